@@ -1,0 +1,139 @@
+// Package ech reads and makes Encrypted Client Hello configurations (RFC 9849 §4).
+package ech
+
+import (
+	"crypto/ecdh"
+	"crypto/hpke"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"strings"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+)
+
+const (
+	version            = 0xfe0d
+	mandatoryExtension = 0x8000
+	exportOnlyAEAD     = 0xffff
+)
+
+// Usable returns the configs of an ECHConfigList that crypto/tls can use, in order. If there is none it says why.
+// crypto/tls itself reports such lists with untyped errors, in the middle of a handshake.
+func Usable(list []byte) ([][]byte, error) {
+	in := cryptobyte.String(list)
+	var configs cryptobyte.String
+	if !in.ReadUint16LengthPrefixed(&configs) || !in.Empty() {
+		return nil, errors.New("not an ECHConfigList")
+	}
+	var usable [][]byte
+	reason := errors.New("the list is empty")
+	for !configs.Empty() {
+		start := configs
+		var configVersion uint16
+		var contents cryptobyte.String
+		if !configs.ReadUint16(&configVersion) || !configs.ReadUint16LengthPrefixed(&contents) {
+			return nil, errors.New("a config is cut off")
+		}
+		if configVersion != version {
+			reason = fmt.Errorf("unknown version %#04x", configVersion)
+		} else if reason = checkContents(contents); reason == nil {
+			usable = append(usable, start[:len(start)-len(configs)])
+		}
+	}
+	if usable == nil {
+		return nil, reason
+	}
+	return usable, nil
+}
+
+func checkContents(in cryptobyte.String) error {
+	var kemID uint16
+	var publicKey, suites, publicName, extensions cryptobyte.String
+	if !in.Skip(1) || !in.ReadUint16(&kemID) || !in.ReadUint16LengthPrefixed(&publicKey) ||
+		!in.ReadUint16LengthPrefixed(&suites) || len(suites)%4 != 0 || !in.Skip(1) ||
+		!in.ReadUint8LengthPrefixed(&publicName) || !in.ReadUint16LengthPrefixed(&extensions) || !in.Empty() {
+		return errors.New("a config is malformed")
+	}
+	kem, err := hpke.NewKEM(kemID)
+	if err != nil {
+		return fmt.Errorf("unknown KEM %#04x", kemID)
+	}
+	if _, err := kem.NewPublicKey(publicKey); err != nil {
+		return errors.New("bad public key")
+	}
+	if !hasKnownSuite(suites) {
+		return errors.New("no known cipher suite")
+	}
+	if !isPublicName(strings.ToLower(string(publicName))) {
+		return fmt.Errorf("bad public name %q", publicName)
+	}
+	for !extensions.Empty() {
+		var kind uint16
+		var data cryptobyte.String
+		if !extensions.ReadUint16(&kind) || !extensions.ReadUint16LengthPrefixed(&data) {
+			return errors.New("an extension is malformed")
+		}
+		if kind&mandatoryExtension != 0 {
+			return fmt.Errorf("unknown mandatory extension %#04x", kind)
+		}
+	}
+	return nil
+}
+
+func hasKnownSuite(suites cryptobyte.String) bool {
+	var kdf, aead uint16
+	for suites.ReadUint16(&kdf) && suites.ReadUint16(&aead) {
+		_, kdfErr := hpke.NewKDF(kdf)
+		_, aeadErr := hpke.NewAEAD(aead)
+		if kdfErr == nil && aeadErr == nil && aead != exportOnlyAEAD {
+			return true
+		}
+	}
+	return false
+}
+
+// isPublicName wants two or more labels of letters, digits and inner hyphens.
+func isPublicName(name string) bool {
+	dotted := "." + name + "."
+	return hostname.IsName(name) && strings.Contains(name, ".") && !strings.Contains(name, "_") &&
+		!strings.Contains(dotted, ".-") && !strings.Contains(dotted, "-.")
+}
+
+// List joins configs into an ECHConfigList, the form that clients and DNS use.
+func List(configs ...[]byte) []byte {
+	var b cryptobyte.Builder
+	b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) {
+		for _, config := range configs {
+			b.AddBytes(config)
+		}
+	})
+	return b.BytesOrPanic()
+}
+
+// NewKey makes a server's key: X25519, HKDF-SHA256 and AES-128-GCM.
+func NewKey(id uint8, publicName string) (tls.EncryptedClientHelloKey, error) {
+	private, err := ecdh.X25519().GenerateKey(rand.Reader)
+	if err != nil {
+		return tls.EncryptedClientHelloKey{}, err
+	}
+	var b cryptobyte.Builder
+	b.AddUint16(version)
+	b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) {
+		b.AddUint8(id)
+		b.AddUint16(hpke.DHKEM(ecdh.X25519()).ID())
+		b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) { b.AddBytes(private.PublicKey().Bytes()) })
+		b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) {
+			b.AddUint16(hpke.HKDFSHA256().ID())
+			b.AddUint16(hpke.AES128GCM().ID())
+		})
+		b.AddUint8(0) // maximum_name_length: unknown
+		b.AddUint8LengthPrefixed(func(b *cryptobyte.Builder) { b.AddBytes([]byte(publicName)) })
+		b.AddUint16(0) // no extensions
+	})
+	config, err := b.Bytes()
+	return tls.EncryptedClientHelloKey{Config: config, PrivateKey: private.Bytes(), SendAsRetry: true}, err
+}
