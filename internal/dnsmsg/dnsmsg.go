@@ -14,6 +14,9 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
 )
 
+// MediaType is the type of a DNS message carried by HTTP (RFC 8484 §6).
+const MediaType = "application/dns-message"
+
 // A Question is a name, in lower case and without a final dot, and a type.
 type Question struct {
 	Name string

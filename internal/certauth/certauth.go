@@ -1,0 +1,108 @@
+// Package certauth is a small certificate authority, for interception and for the loopback lab.
+package certauth
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+)
+
+const (
+	rootLife = 10 * 365 * 24 * time.Hour
+	leafLife = 30 * 24 * time.Hour
+	backdate = time.Hour // for clients whose clock is behind
+)
+
+// An Authority issues certificates.
+type Authority struct {
+	Certificate *x509.Certificate
+	key         crypto.Signer
+}
+
+// New makes an authority that lives in memory.
+func New(name string) (*Authority, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	template := newTemplate(name, rootLife)
+	template.IsCA, template.MaxPathLenZero = true, true
+	template.KeyUsage = x509.KeyUsageCertSign | x509.KeyUsageCRLSign
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if err != nil {
+		return nil, err
+	}
+	cert, err := x509.ParseCertificate(der)
+	return &Authority{cert, key}, err
+}
+
+func newTemplate(name string, life time.Duration) *x509.Certificate {
+	const maxCommonName = 64
+	return &x509.Certificate{
+		Subject:               pkix.Name{CommonName: name[:min(len(name), maxCommonName)]},
+		NotBefore:             time.Now().Add(-backdate),
+		NotAfter:              time.Now().Add(life),
+		BasicConstraintsValid: true,
+	}
+}
+
+// Issue makes a certificate for one or more normal hosts.
+func (a *Authority) Issue(hosts ...string) (*tls.Certificate, error) {
+	return a.issue(x509.ExtKeyUsageServerAuth, hosts)
+}
+
+// IssueClient makes a client's certificate.
+func (a *Authority) IssueClient(name string) (*tls.Certificate, error) {
+	return a.issue(x509.ExtKeyUsageClientAuth, []string{name})
+}
+
+func (a *Authority) issue(usage x509.ExtKeyUsage, hosts []string) (*tls.Certificate, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	template := newTemplate(hosts[0], leafLife)
+	template.KeyUsage, template.ExtKeyUsage = x509.KeyUsageDigitalSignature, []x509.ExtKeyUsage{usage}
+	for _, host := range hosts {
+		if addr, ok := hostname.Addr(host); ok {
+			template.IPAddresses = append(template.IPAddresses, addr.AsSlice())
+		} else {
+			template.DNSNames = append(template.DNSNames, host)
+		}
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, a.Certificate, key.Public(), a.key)
+	if err != nil {
+		return nil, err
+	}
+	leaf, err := x509.ParseCertificate(der)
+	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, err
+}
+
+// Pool returns a pool that trusts only this authority.
+func (a *Authority) Pool() *x509.CertPool {
+	pool := x509.NewCertPool()
+	pool.AddCert(a.Certificate)
+	return pool
+}
+
+// PEM returns the authority's certificate.
+func (a *Authority) PEM() []byte { return CertificatePEM(a.Certificate) }
+
+// CertificatePEM encodes a certificate.
+func CertificatePEM(cert *x509.Certificate) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})
+}
+
+// KeyPEM encodes a private key.
+func KeyPEM(key crypto.PrivateKey) ([]byte, error) {
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
+}

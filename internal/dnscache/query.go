@@ -1,0 +1,50 @@
+package dnscache
+
+import (
+	"sync"
+	"time"
+)
+
+// A Query is a question on its way to an answer.
+type Query struct {
+	Started time.Time
+
+	mu       sync.Mutex
+	answer   *Answer
+	watchers []chan<- struct{}
+}
+
+// Answer returns the answer, or nil while there is none yet.
+func (q *Query) Answer() *Answer {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.answer
+}
+
+// Notify signals wake once the query has its answer. One buffered channel can watch many queries.
+func (q *Query) Notify(wake chan<- struct{}) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.answer != nil {
+		signal(wake)
+	} else {
+		q.watchers = append(q.watchers, wake)
+	}
+}
+
+func (q *Query) finish(a *Answer) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.answer = a
+	for _, wake := range q.watchers {
+		signal(wake)
+	}
+	q.watchers = nil
+}
+
+func signal(wake chan<- struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,105 @@
+package dnsclient
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"net/url"
+	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+)
+
+// The schemes of a spec. The first two are whole specs, without an address.
+const (
+	schemeSystem = "system"
+	schemeOff    = "off"
+	schemeUDP    = "udp"
+	schemeTCP    = "tcp"
+	schemeTLS    = "tls"
+	schemeHTTPS  = "https"
+	schemeQUIC   = "quic"
+)
+
+var defaultPorts = map[string]uint16{schemeUDP: 53, schemeTCP: 53, schemeTLS: 853, schemeHTTPS: 443, schemeQUIC: 853}
+
+// A spec is a parsed [DOMAIN=]URL[#ADDR,...].
+type spec struct {
+	domain string // empty for every name
+	scheme string
+	host   string
+	port   uint16
+	path   string       // with its query, for DoH
+	addrs  []netip.Addr // where host is, if known
+
+	vouchesFor string // the IP address that a discovered server's certificate must hold as well
+}
+
+func udpSpec(server netip.AddrPort) spec {
+	return spec{scheme: schemeUDP, host: server.Addr().String(), port: server.Port()}
+}
+
+// CheckSpec reports what is wrong with the description of a server.
+func CheckSpec(text string) error {
+	_, err := parseSpec(text)
+	return err
+}
+
+func parseSpec(text string) (s spec, err error) {
+	if domain, rest, ok := strings.Cut(text, "="); ok && !strings.Contains(domain, "/") {
+		if s.domain, err = hostname.Normalize(strings.TrimPrefix(domain, "*.")); err != nil {
+			return s, err
+		}
+		text = rest
+	}
+	if s.scheme = strings.ToLower(text); s.scheme == schemeSystem || s.scheme == schemeOff {
+		return s, nil
+	}
+	if addr, err := netip.ParseAddr(text); err == nil {
+		s.scheme, s.host, s.port = schemeUDP, addr.String(), defaultPorts[schemeUDP]
+		return s, nil
+	}
+	if !strings.Contains(text, "://") {
+		text = "udp://" + text
+	}
+	return s, s.setURL(text)
+}
+
+func (s *spec) setURL(text string) error {
+	u, err := url.Parse(text)
+	if err != nil || defaultPorts[u.Scheme] == 0 || u.User != nil {
+		return errors.New("a DNS server is IP[:port], or a tcp://, tls://, https:// or quic:// URL without a user name")
+	}
+	s.scheme = u.Scheme
+	if s.host, s.port, err = hostname.Split(u.Host, defaultPorts[u.Scheme]); err != nil {
+		return err
+	}
+	if _, isAddr := hostname.Addr(s.host); !isAddr && !s.encrypted() {
+		return fmt.Errorf("a plain DNS server is given by its IP address, not as %q", s.host)
+	}
+	if s.path = u.RequestURI(); u.Path == "" {
+		s.path = "/dns-query"
+	}
+	for field := range strings.FieldsFuncSeq(u.Fragment, func(c rune) bool { return c == ',' }) {
+		addr, err := netip.ParseAddr(strings.Trim(field, "[]"))
+		if err != nil {
+			return fmt.Errorf("after # come the server's IP addresses, not %q", field)
+		}
+		s.addrs = append(s.addrs, addr)
+	}
+	return nil
+}
+
+func (s spec) encrypted() bool {
+	return s.scheme == schemeTLS || s.scheme == schemeHTTPS || s.scheme == schemeQUIC
+}
+
+func (s spec) authority() string { return hostname.Join(s.host, s.port) }
+
+// String leaves a DoH path out, since it often holds an account's token.
+func (s spec) String() string {
+	if s.scheme == schemeUDP {
+		return s.authority()
+	}
+	return s.scheme + "://" + s.authority()
+}

@@ -1,0 +1,72 @@
+package svcbresolve
+
+import (
+	"net/netip"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/svcbproxy/svcbproxy/internal/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+)
+
+// machineTTL is the TTL, in seconds, given to addresses that have none.
+const machineTTL = 60
+
+var loopback = []netip.Addr{netip.IPv6Loopback(), netip.AddrFrom4([4]byte{127, 0, 0, 1})}
+
+// localRecords are the user's own records, by owner and type.
+type localRecords map[dnsmsg.Question][]dnsmsg.Record
+
+func indexRecords(records []dnsmsg.Record) localRecords {
+	index := localRecords{}
+	for _, r := range records {
+		index[r.Question] = append(index[r.Question], r)
+	}
+	return index
+}
+
+// find returns the records for q, or else a CNAME, from the name itself or from the closest wildcard that has either.
+func (l localRecords) find(q dnsmsg.Question) []dnsmsg.Record {
+	for owner, parent := q.Name, q.Name; len(l) > 0 && parent != ""; owner = "*." + parent {
+		records := l[dnsmsg.Question{Name: owner, Type: q.Type}]
+		if records == nil {
+			records = l[dnsmsg.Question{Name: owner, Type: dns.TypeCNAME}]
+		}
+		if records != nil {
+			found := make([]dnsmsg.Record, len(records))
+			for i, r := range records {
+				r.Name = q.Name
+				found[i] = r
+			}
+			return found
+		}
+		_, parent, _ = strings.Cut(parent, ".")
+	}
+	return nil
+}
+
+// localAnswer answers q without DNS if the machine itself knows the name, and says from what.
+func (r *Resolver) localAnswer(n *network, q dnsmsg.Question) (a *dnscache.Answer, source string) {
+	if records := r.local.find(q); records != nil {
+		return dnscache.Extract(records, q), "local records"
+	}
+	// A host that the user pinned to an address is not to be sent elsewhere by a public record, on any port.
+	host := q.Name
+	for strings.HasPrefix(host, "_") && n.hosts[host] == nil {
+		_, host, _ = strings.Cut(host, ".")
+	}
+	addrs, source := n.hosts[host], "hosts file"
+	if hostname.Within(host, "localhost") { // RFC 6761 §6.3
+		addrs, source = loopback, "localhost"
+	}
+	if addrs == nil {
+		return nil, ""
+	}
+	var records []dnsmsg.Record
+	for _, addr := range addrs {
+		records = append(records, dnsmsg.AddrRecord(host, machineTTL, addr))
+	}
+	return dnscache.Extract(records, q), source
+}

@@ -1,0 +1,80 @@
+package svcbresolve
+
+import (
+	"net/netip"
+	"testing"
+
+	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+)
+
+func TestLiteralsAndLocalhostAreNeverLookedUp(t *testing.T) {
+	f := newFixture(t, "")
+	f.system.Search, f.system.NDots = []string{"corp.test"}, 5
+	f.expect("https://127.0.0.5", "127.0.0.5:443[127.0.0.5]")
+	f.expect("http://[::1]:81", "::1:81[::1]")
+	f.expect("http://localhost", "localhost:80[::1 127.0.0.1]")
+	f.expect("https://app.localhost:8443", "app.localhost:8443[::1 127.0.0.1]")
+	f.expectQueries()
+}
+
+func TestHostsFilePinsAName(t *testing.T) {
+	f := newFixture(t, hosts+"a.test HTTPS 1 b.test")
+	f.machine.HostsFile = labtest.File(t, "hosts", "\ufeff127.0.0.7 A.test\r\n")
+	f.expect("a.test", "a.test:443[127.0.0.7]")
+	f.expect("a.test:8443", "a.test:8443[127.0.0.7]")
+	f.expectQueries()
+}
+
+func TestSearchDomains(t *testing.T) {
+	f := newFixture(t, hosts+"wiki.two.test A 127.0.0.4\nwiki.two.test HTTPS 1 . port=8443\na.test.one.test A 127.0.0.5")
+	f.system.Search = []string{"one.test", "two.test"}
+	result := f.expect("wiki", "wiki.two.test:8443[127.0.0.4] wiki:443[127.0.0.4]")
+	labtest.Equal(t, "name on the way", result.Endpoints[1].Via[0], "wiki.two.test")
+	f.expect("a.test", own)
+}
+
+func TestSystemSplitDNS(t *testing.T) {
+	f := newFixture(t, "")
+	corp, err := f.StartDNS()
+	labtest.Check(t, err)
+	labtest.Check(t, corp.SetZone(hosts))
+	f.system.Split = map[string][]netip.AddrPort{"a.test": {corp.Addr}}
+	f.expect("a.test", own)
+	f.expectQueries()
+}
+
+func TestLocalRecordsBeatDNSPerNameAndType(t *testing.T) {
+	f := newFixture(t, hosts+"a.test HTTPS 1 c.test")
+	f.cfg.RecordsFile = labtest.File(t, "records", `
+		a.test     HTTPS 1 b.test
+		app.test   HTTPS 1 . port=8443 ipv4hint=127.0.0.1
+		*.dev.test A     127.0.0.6
+		x.dev.test HTTPS 1 . port=9443
+		www.test   CNAME a.test`)
+	f.expect("a.test", atB+" "+own)
+	f.expect("app.test", "app.test:8443[127.0.0.1]")
+	f.expect("deep.er.dev.test", "deep.er.dev.test:443[127.0.0.6]")
+	f.expect("x.dev.test", "x.dev.test:9443[127.0.0.6] x.dev.test:443[127.0.0.6]")
+	f.expect("www.test", atB+" www.test:443[127.0.0.1]")
+}
+
+func TestDNSOff(t *testing.T) {
+	f := newFixture(t, hosts)
+	f.cfg.Servers = []string{"off"}
+	if _, err := f.try("a.test"); err == nil {
+		t.Error("the name resolved")
+	}
+	f.expectQueries()
+}
+
+func FuzzParseOrigin(f *testing.F) {
+	f.Add("wss://Bücher.example:8443/a?b")
+	f.Add("ssh://[::1]:22")
+	f.Fuzz(func(t *testing.T, url string) {
+		if origin, err := ParseOrigin(url); err == nil {
+			if again, err := ParseOrigin(origin.String()); again != origin {
+				t.Fatalf("%q gave %v, then %v, %v", url, origin, again, err)
+			}
+		}
+	})
+}
