@@ -17,9 +17,10 @@ const maxCNAMEs = 16 // on the way to an address
 
 // A recordSet is the end of a name's CNAME chain.
 type recordSet struct {
-	*dnscache.Answer                 // nil if pending
-	question         dnsmsg.Question // the last one asked
-	via              []string        // the CNAME targets passed
+	*dnscache.Answer                    // nil if pending
+	question         dnsmsg.Question    // the last one asked
+	via              []string           // the CNAME targets passed
+	answers          []*dnscache.Answer // all on the way
 	looped           bool
 	protected        bool
 	pending          bool
@@ -38,6 +39,7 @@ func (p *pass) follow(q dnsmsg.Question, from *dnscache.Answer) recordSet {
 			set.pending, set.started = true, l.query.Started
 			return set
 		}
+		set.answers = append(set.answers, l.answer)
 		if l.answer.Refresh.Before(p.validUntil) {
 			p.validUntil = l.answer.Refresh
 		}

@@ -31,20 +31,24 @@ type pass struct {
 	waitUntil time.Time // when to look again even if no answer has come; zero for never
 }
 
-func (r *resolution) pass() *pass {
+func (r *resolution) pass(walk func(*pass)) *pass {
 	r.collect()
 	now := time.Now()
 	p := &pass{resolution: r, now: now, traced: map[dnsmsg.Question]bool{}, result: &Result{Origin: r.origin}, validUntil: now.Add(maxResultLife)}
-	if addr, ok := hostname.Addr(r.origin.Host); ok {
-		p.note(r.origin.Host, "an IP address is not looked up")
-		p.result.Endpoints = []Endpoint{{Kind: KindOrigin, Target: r.origin.Host, Port: r.origin.Port, Addrs: []netip.Addr{addr}}}
-		return p
+	walk(p)
+	return p
+}
+
+func (p *pass) findEndpoints() {
+	if addr, ok := hostname.Addr(p.origin.Host); ok {
+		p.note(p.origin.Host, "an IP address is not looked up")
+		p.result.Endpoints = []Endpoint{{Kind: KindOrigin, Target: p.origin.Host, Port: p.origin.Port, Addrs: []netip.Addr{addr}}}
+		return
 	}
 	own, found := p.search()
 	if p.err == nil && !p.waiting {
 		p.assemble(own, found)
 	}
-	return p
 }
 
 // wait asks for another pass before the result is used: when an answer comes, and at the latest at until, if given.

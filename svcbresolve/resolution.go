@@ -43,9 +43,9 @@ func newResolution(r *Resolver, origin Origin) *resolution {
 }
 
 // run makes passes until one has nothing left that is worth waiting for.
-func (r *resolution) run(ctx context.Context) (*pass, error) {
+func (r *resolution) run(ctx context.Context, walk func(*pass)) (*pass, error) {
 	for {
-		p := r.pass()
+		p := r.pass(walk)
 		if !p.waiting {
 			return p, nil
 		}

@@ -120,7 +120,7 @@ func (r *Resolver) Resolve(ctx context.Context, origin Origin) (*Result, error) 
 		return nil, err
 	}
 	r.misses.Add(1)
-	p, err := newResolution(r, normal).run(ctx)
+	p, err := newResolution(r, normal).run(ctx, (*pass).findEndpoints)
 	if err != nil {
 		return nil, err
 	}

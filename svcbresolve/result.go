@@ -107,7 +107,7 @@ func (r *Result) Next(ctx context.Context) *Result {
 	rest := r.rest.fork()
 	select {
 	case <-rest.wake:
-		if next := rest.pass().result; len(next.Endpoints) > 0 {
+		if next := rest.pass((*pass).findEndpoints).result; len(next.Endpoints) > 0 {
 			return next
 		}
 		last := *r // the search domains changed under the resolution

@@ -43,8 +43,8 @@ func TestOnlyTheFirstRequestWaitsForAnUnansweredQuery(t *testing.T) {
 		f.DNS.SetHook(labtest.Drop("a.test HTTPS"))
 		f.expect("a.test", own)
 		second := newResolution(f.Resolver, Origin{"https", "a.test", 443})
-		second.pass() // which gives up on the query at once
-		if second.pass().waiting {
+		second.pass((*pass).findEndpoints) // which gives up on the query at once
+		if second.pass((*pass).findEndpoints).waiting {
 			t.Errorf("%s: the second request waits too", name)
 		}
 	}

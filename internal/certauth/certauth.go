@@ -96,6 +96,9 @@ func (a *Authority) Pool() *x509.CertPool {
 // PEM returns the authority's certificate.
 func (a *Authority) PEM() []byte { return CertificatePEM(a.Certificate) }
 
+// KeyPEM returns the authority's private key.
+func (a *Authority) KeyPEM() ([]byte, error) { return KeyPEM(a.key) }
+
 // CertificatePEM encodes a certificate.
 func CertificatePEM(cert *x509.Certificate) []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})

@@ -1,10 +1,12 @@
 package certauth
 
 import (
+	"crypto"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"regexp"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/textfile"
 )
@@ -51,6 +53,19 @@ func LoadPair(certFile, keyFile string) (*tls.Certificate, error) {
 		return nil, fmt.Errorf("%s and %s: %w", certFile, keyFile, err)
 	}
 	return &pair, nil
+}
+
+// Load reads an authority.
+func Load(certFile, keyFile string) (*Authority, error) {
+	pair, err := LoadPair(certFile, keyFile)
+	if err != nil {
+		return nil, err
+	}
+	key, canSign := pair.PrivateKey.(crypto.Signer)
+	if !canSign || !pair.Leaf.IsCA || time.Now().After(pair.Leaf.NotAfter) {
+		return nil, fmt.Errorf("%s is not the certificate of a CA, or has expired", certFile)
+	}
+	return &Authority{pair.Leaf, key}, nil
 }
 
 var indentation = regexp.MustCompile(`(?m)^[ \t]+`)

@@ -1,0 +1,216 @@
+package connect
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/quic-go/quic-go"
+	"github.com/quic-go/quic-go/http3"
+	"github.com/quic-go/quic-go/quicvarint"
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+)
+
+const (
+	udpProtocol = "connect-udp"
+	udpPath     = "/.well-known/masque/udp/" // then {target_host}/{target_port}/
+
+	capsuleDatagram = 0
+	contextUDP      = 0
+	maxPayload      = 65527
+)
+
+// Packets is the client's end of a CONNECT-UDP flow. One goroutine may read while another writes.
+type Packets interface {
+	// ReadPacket returns the next UDP payload, which is valid until the next call, or io.EOF at the flow's end.
+	ReadPacket() ([]byte, error)
+	WritePacket(payload []byte) error
+	io.Closer
+}
+
+// IsUDPUpgrade reports whether an HTTP/1.1 request asks this proxy for CONNECT-UDP.
+func IsUDPUpgrade(method, target string, header http.Header) bool {
+	return method == http.MethodGet && httpguts.HeaderValuesContainsToken(header["Upgrade"], udpProtocol) &&
+		httpguts.HeaderValuesContainsToken(header["Connection"], "upgrade") && (strings.HasPrefix(target, "/") || strings.Contains(target, udpPath))
+}
+
+// IsUDPRequest reports whether an HTTP/3 request is CONNECT-UDP.
+func IsUDPRequest(r *http.Request) bool {
+	return r.Method == http.MethodConnect && r.Proto == udpProtocol
+}
+
+// ParseUDPTarget reads the destination from a request target that follows the default URI template. The host comes
+// back as from ParseTarget.
+func ParseUDPTarget(target string) (host string, port uint16, err error) {
+	_, rest, found := strings.Cut(target, udpPath)
+	escaped, digits, _ := strings.Cut(strings.TrimSuffix(rest, "/"), "/")
+	if host, err = url.PathUnescape(escaped); !found || err != nil {
+		return "", 0, errors.New("the path must be " + udpPath + "HOST/PORT/")
+	}
+	if host, err = hostname.Normalize(host); err != nil {
+		return "", 0, err
+	}
+	port, err = hostname.ParsePort(digits)
+	return host, port, err
+}
+
+// UDPUpgradeHeader returns the fields of the 101 response that opens a flow over HTTP/1.1.
+func UDPUpgradeHeader(status Status) http.Header {
+	return http.Header{"Connection": {"Upgrade"}, "Upgrade": {udpProtocol}, http3.CapsuleProtocolHeader: {"?1"}, "Proxy-Status": {status.String()}}
+}
+
+// NewCapsules returns the flow that a stream carries in DATAGRAM capsules (RFC 9297 §3.5).
+func NewCapsules(stream io.ReadWriteCloser) Packets {
+	return &capsules{ReadWriteCloser: stream, in: bufio.NewReader(stream)}
+}
+
+type capsules struct {
+	io.ReadWriteCloser
+	in *bufio.Reader
+}
+
+func (c *capsules) ReadPacket() ([]byte, error) {
+	for {
+		kind, err := quicvarint.Read(c.in)
+		if err != nil {
+			return nil, err
+		}
+		value, err := c.readValue(kind)
+		if errors.Is(err, io.EOF) {
+			return nil, io.ErrUnexpectedEOF
+		} else if err != nil {
+			return nil, err
+		}
+		if payload, ok := udpPayload(value); ok {
+			return payload, nil
+		}
+	}
+}
+
+// readValue skips a capsule of an unknown type.
+func (c *capsules) readValue(kind uint64) ([]byte, error) {
+	const maxContextID = 8
+	size, err := quicvarint.Read(c.in)
+	switch {
+	case err != nil:
+		return nil, err
+	case kind != capsuleDatagram:
+		_, err = io.CopyN(io.Discard, c.in, int64(size))
+		return nil, err
+	case size > maxPayload+maxContextID:
+		return nil, fmt.Errorf("a datagram of %d bytes", size)
+	}
+	value := make([]byte, size)
+	_, err = io.ReadFull(c.in, value)
+	return value, err
+}
+
+// udpPayload reports false for a datagram of another context, which is to be dropped.
+func udpPayload(datagram []byte) ([]byte, bool) {
+	id, n, err := quicvarint.Parse(datagram)
+	if err != nil || id != contextUDP {
+		return nil, false
+	}
+	return datagram[n:], true
+}
+
+func (c *capsules) WritePacket(payload []byte) error {
+	head := append(quicvarint.Append([]byte{capsuleDatagram}, uint64(1+len(payload))), contextUDP)
+	_, err := c.Write(append(head, payload...))
+	return err
+}
+
+// AcceptUDP tells an HTTP/3 client that its flow is open, and returns it.
+func AcceptUDP(w http.ResponseWriter, status Status) (Packets, error) {
+	streamer, ok := w.(http3.HTTPStreamer)
+	if !ok {
+		return nil, errors.New("CONNECT-UDP on a stream needs HTTP/3")
+	}
+	w.Header().Set(http3.CapsuleProtocolHeader, "?1")
+	w.Header().Set("Proxy-Status", status.String())
+	if err := open(w); err != nil {
+		return nil, err
+	}
+	stream := streamer.HTTPStream()
+	d := &datagrams{stream: stream, capsules: NewCapsules(&http3Conn{Stream: stream}), arrived: make(chan []byte), peer: w.(http3.Settingser)}
+	d.ctx, d.end = context.WithCancelCause(context.Background())
+	go d.pump(d.capsules.ReadPacket, true)
+	go d.pump(d.receive, false)
+	return d, nil
+}
+
+// datagrams is a flow over HTTP/3, where a client may use both QUIC datagrams and capsules. A goroutine reads each,
+// until the flow is closed.
+type datagrams struct {
+	stream   *http3.Stream
+	capsules Packets
+	peer     http3.Settingser
+	arrived  chan []byte
+	ctx      context.Context
+	end      context.CancelCauseFunc
+}
+
+// pump passes on what read returns. It is the stream that says when the flow ends.
+func (d *datagrams) pump(read func() ([]byte, error), isStream bool) {
+	for {
+		payload, err := read()
+		if err != nil {
+			if isStream {
+				d.end(err)
+			}
+			return
+		}
+		select {
+		case d.arrived <- payload:
+		case <-d.ctx.Done():
+			return
+		}
+	}
+}
+
+func (d *datagrams) receive() ([]byte, error) {
+	for {
+		datagram, err := d.stream.ReceiveDatagram(d.ctx)
+		if payload, ok := udpPayload(datagram); ok || err != nil {
+			return payload, err
+		}
+	}
+}
+
+func (d *datagrams) ReadPacket() ([]byte, error) {
+	select {
+	case payload := <-d.arrived:
+		return payload, nil
+	case <-d.ctx.Done():
+		return nil, context.Cause(d.ctx)
+	}
+}
+
+// WritePacket drops what does not fit a datagram: a capsule would carry it, and mislead the MTU discovery inside (§6.1).
+func (d *datagrams) WritePacket(payload []byte) error {
+	select {
+	case <-d.peer.ReceivedSettings():
+	case <-d.ctx.Done():
+		return context.Cause(d.ctx)
+	}
+	if !d.peer.Settings().EnableDatagrams {
+		return d.capsules.WritePacket(payload)
+	}
+	err := d.stream.SendDatagram(append([]byte{contextUDP}, payload...))
+	if _, tooLarge := errors.AsType[*quic.DatagramTooLargeError](err); tooLarge {
+		return nil
+	}
+	return err
+}
+
+func (d *datagrams) Close() error {
+	d.end(io.EOF)
+	return d.capsules.Close()
+}

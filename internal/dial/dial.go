@@ -1,0 +1,163 @@
+// Package dial is the one place that opens sockets to destinations. It checks each address just before it does, and
+// races the attempts as Happy Eyeballs does.
+package dial
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/lru"
+	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// Defaults of Config.
+const (
+	DefaultTimeout      = 10 * time.Second
+	DefaultAttemptDelay = 250 * time.Millisecond
+)
+
+// Config configures a Dialer.
+type Config struct {
+	Timeout      time.Duration // of a whole race
+	AttemptDelay time.Duration
+	RootCAs      *x509.CertPool
+	Sources      []netip.Addr // at most one for each family
+	NoIPv4       bool
+	NoIPv6       bool
+	PreferIPv4   bool
+	NoResumption bool                                     // every TLS handshake shows its certificate
+	Resolver     *svcbresolve.Resolver                    // finds parents
+	IsOwn        func(addr netip.AddrPort, udp bool) bool // the proxy's own ports, which are never dialled
+}
+
+// A Dialer connects to endpoints. It is safe for concurrent use, and holds nothing open between connections.
+type Dialer struct {
+	cfg      Config
+	failures *lru.Cache[place, time.Time] // until when each place is tried last
+	sessions tls.ClientSessionCache
+	udp4     quicSocket
+	udp6     quicSocket
+}
+
+// New returns a Dialer.
+func New(cfg Config) *Dialer {
+	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
+	cfg.AttemptDelay = cmp.Or(cfg.AttemptDelay, DefaultAttemptDelay)
+	return &Dialer{cfg: cfg, failures: lru.New[place, time.Time](maxFailures), sessions: tls.NewLRUClientSessionCache(1024)}
+}
+
+// Transports is a set of ways to reach an endpoint.
+type Transports uint8
+
+// The transports.
+const (
+	TCP  Transports = 1 << iota
+	QUIC            // with HTTP/3
+	UDP             // a bare socket, which "connects" if there is a route
+)
+
+func (t Transports) String() string {
+	switch t {
+	case QUIC:
+		return "quic"
+	case UDP:
+		return "udp"
+	default:
+		return "tcp"
+	}
+}
+
+// A Guard decides where one request may go. Its methods may be called from several goroutines.
+type Guard interface {
+	// CheckEndpoint judges the names that lead to an endpoint, and its port.
+	CheckEndpoint(*svcbresolve.Endpoint) error
+	// CheckAddr judges an address. The zero address stands for whatever a parent finds for a name.
+	CheckAddr(netip.AddrPort) error
+	// Strict reports whether a parent must be handed a checked address in place of a name.
+	Strict() bool
+}
+
+// A Request describes the connection that is wanted.
+type Request struct {
+	Plan *svcbresolve.Result
+	// Alternatives are tried before the plan's endpoints.
+	Alternatives []svcbresolve.Endpoint
+	// Use chooses the transports for an endpoint; none skips it. Nil means TCP for all.
+	Use func(*svcbresolve.Endpoint) Transports
+	// ALPN, if set, makes us the TLS client, and is offered over TCP.
+	ALPN  []string
+	Guard Guard // nil allows everything
+
+	Parent *parent.Proxy
+	Via    []string // for a CONNECT to the parent
+	// Forward asks for a connection to an HTTP parent itself, for plain requests in absolute form.
+	Forward bool
+
+	// Attempts, if set, is appended to.
+	Attempts *[]Attempt
+}
+
+// A Route is where a connection went.
+type Route struct {
+	Endpoint  *svcbresolve.Endpoint
+	Addr      netip.Addr // zero if a parent was handed the name
+	Transport Transports
+	Protocol  string // the ALPN id, where we are the TLS client
+	ECH       ECH
+}
+
+// Authority returns the address that was dialled, or the name that a parent was handed, with the port.
+func (r Route) Authority() string {
+	if r.Addr.IsValid() {
+		return r.addrPort().String()
+	}
+	return hostname.Join(r.Endpoint.Target, r.Endpoint.Port)
+}
+
+func (r Route) addrPort() netip.AddrPort { return netip.AddrPortFrom(r.Addr, r.Endpoint.Port) }
+
+// ECH says how Encrypted Client Hello went. It is empty if it was not offered.
+type ECH string
+
+// The outcomes.
+const (
+	ECHAccepted ECH = "accepted"
+	ECHRetried  ECH = "retried"  // accepted with the server's new configs, so the record is stale
+	ECHDisabled ECH = "disabled" // the server proved that it has switched ECH off
+)
+
+// A Conn is an open connection. It has either Stream or QUIC.
+type Conn struct {
+	Route
+	Stream net.Conn
+	QUIC   *quic.Conn
+}
+
+// noError is H3_NO_ERROR (RFC 9114 §8.1).
+const noError = 0x100
+
+// Close closes the connection.
+func (c *Conn) Close() {
+	if c.QUIC != nil {
+		c.QUIC.CloseWithError(noError, "")
+	} else {
+		c.Stream.Close()
+	}
+}
+
+// An Attempt is one line in the history of a race.
+type Attempt struct {
+	Route
+	Start time.Time
+	Took  time.Duration
+	Won   bool
+	Err   error // nil for the winner, and for those that were still trying when it won
+}

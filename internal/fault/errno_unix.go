@@ -1,0 +1,18 @@
+//go:build !windows
+
+package fault
+
+import "syscall"
+
+var errnoKinds = map[syscall.Errno]*Kind{
+	syscall.ECONNREFUSED:  Refused,
+	syscall.ENETUNREACH:   NoRoute,
+	syscall.EHOSTUNREACH:  NoRoute,
+	syscall.EADDRNOTAVAIL: NoRoute,
+	syscall.EAFNOSUPPORT:  NoRoute,
+	syscall.ECONNRESET:    Terminated,
+	syscall.EPIPE:         Terminated,
+	syscall.EMFILE:        Overloaded,
+	syscall.ENFILE:        Overloaded,
+	syscall.ENOBUFS:       Overloaded,
+}

@@ -1,0 +1,20 @@
+package fault
+
+import (
+	"syscall"
+
+	"golang.org/x/sys/windows"
+)
+
+var errnoKinds = map[syscall.Errno]*Kind{
+	windows.WSAECONNREFUSED:          Refused,
+	windows.ERROR_CONNECTION_REFUSED: Refused,
+	windows.WSAENETUNREACH:           NoRoute,
+	windows.WSAEHOSTUNREACH:          NoRoute,
+	windows.WSAEADDRNOTAVAIL:         NoRoute,
+	windows.WSAEAFNOSUPPORT:          NoRoute,
+	windows.WSAECONNRESET:            Terminated,
+	windows.WSAECONNABORTED:          Terminated,
+	windows.WSAEMFILE:                Overloaded,
+	windows.WSAENOBUFS:               Overloaded,
+}

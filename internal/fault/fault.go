@@ -1,0 +1,123 @@
+// Package fault is the proxy's one error type. A fault knows how each door reports it, and how the log names it.
+package fault
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"syscall"
+
+	"github.com/svcbproxy/svcbproxy/internal/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/textfile"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// A Kind is a class of failure.
+type Kind struct {
+	Reason      string // in the log and the metrics
+	Status      int    // HTTP
+	ProxyStatus string // RFC 9209 §2.3
+	SOCKS       byte   // RFC 1928 §6
+}
+
+// statusClientGone is never sent, since there is nobody to send it to.
+const statusClientGone = 499
+
+// The kinds.
+var (
+	BadRequest      = &Kind{"bad_request", http.StatusBadRequest, "http_request_error", 1}
+	HeadTooLarge    = &Kind{"head_too_large", http.StatusRequestHeaderFieldsTooLarge, "http_request_error", 1}
+	SlowClient      = &Kind{"client_timeout", http.StatusRequestTimeout, "http_request_error", 1}
+	Misdirected     = &Kind{"misdirected", http.StatusMisdirectedRequest, "http_request_error", 2}
+	Unsupported     = &Kind{"unsupported", http.StatusNotImplemented, "http_request_error", 7}
+	ClientGone      = &Kind{"client_gone", statusClientGone, "http_request_error", 1}
+	Unauthenticated = &Kind{"unauthenticated", http.StatusProxyAuthRequired, "http_request_denied", 2}
+	Denied          = &Kind{"denied", http.StatusForbidden, "http_request_denied", 2}
+	AddressDenied   = &Kind{"address_denied", http.StatusForbidden, "destination_ip_prohibited", 2}
+	RateLimited     = &Kind{"rate_limited", http.StatusTooManyRequests, "http_request_denied", 2}
+	Overloaded      = &Kind{"overloaded", http.StatusServiceUnavailable, "connection_limit_reached", 1}
+	Loop            = &Kind{"loop", http.StatusLoopDetected, "proxy_loop_detected", 2}
+
+	NoSuchHost = &Kind{"no_such_host", http.StatusBadGateway, "dns_error", 4}
+	DNSFailed  = &Kind{"dns_failed", http.StatusBadGateway, "dns_error", 4}
+	DNSTimeout = &Kind{"dns_timeout", http.StatusGatewayTimeout, "dns_timeout", 6}
+
+	NoEndpoint  = &Kind{"no_endpoint", http.StatusBadGateway, "destination_unavailable", 4}
+	NoRoute     = &Kind{"no_route", http.StatusBadGateway, "destination_ip_unroutable", 3}
+	Refused     = &Kind{"refused", http.StatusBadGateway, "connection_refused", 5}
+	Timeout     = &Kind{"timeout", http.StatusGatewayTimeout, "connection_timeout", 6}
+	Certificate = &Kind{"certificate", http.StatusBadGateway, "tls_certificate_error", 1}
+	TLS         = &Kind{"tls", http.StatusBadGateway, "tls_protocol_error", 1}
+	Parent      = &Kind{"parent", http.StatusBadGateway, "destination_unavailable", 1}
+
+	Terminated  = &Kind{"terminated", http.StatusBadGateway, "connection_terminated", 1}
+	BadResponse = &Kind{"bad_response", http.StatusBadGateway, "http_protocol_error", 1}
+	Idle        = &Kind{"idle", http.StatusGatewayTimeout, "connection_read_timeout", 6}
+	Shutdown    = &Kind{"shutdown", http.StatusServiceUnavailable, "proxy_internal_response", 1}
+	Internal    = &Kind{"internal", http.StatusInternalServerError, "proxy_internal_error", 1}
+)
+
+// An Error is a failure of some kind. Its text goes to the client and the log, so it must hold no secret.
+type Error struct {
+	*Kind
+	Err  error
+	Rule string // behind a denial
+}
+
+func (e *Error) Error() string { return e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+// Line returns the error as one printable line of bounded length.
+func (e *Error) Line() string { return textfile.Printable(fmt.Sprintf("%.500s", e.Error())) }
+
+// Errorf returns an error of this kind.
+func (k *Kind) Errorf(format string, args ...any) *Error {
+	return &Error{Kind: k, Err: fmt.Errorf(format, args...)}
+}
+
+// Has reports whether err is of this kind.
+func (k *Kind) Has(err error) bool { return err != nil && From(err, Internal).Kind == k }
+
+// From returns err as an Error, or nil if it is nil. One that it cannot classify gets the fallback kind.
+func From(err error, fallback *Kind) *Error {
+	if err == nil {
+		return nil
+	}
+	if e, ok := errors.AsType[*Error](err); ok {
+		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule}
+	}
+	if kind := classify(err); kind != nil {
+		return &Error{Kind: kind, Err: err}
+	}
+	return &Error{Kind: fallback, Err: err}
+}
+
+func classify(err error) *Kind {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	netErr, isNet := errors.AsType[net.Error](err)
+	timedOut := isNet && netErr.Timeout()
+	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+	switch dnsFailed := errors.Is(err, svcbresolve.ErrLookupFailed) || errors.Is(err, svcbresolve.ErrProtectedLookupFailed); {
+	case errnoKinds[errno] == Overloaded, errors.Is(err, dnscache.ErrBusy):
+		return Overloaded
+	case errors.Is(err, svcbresolve.ErrNotFound):
+		return NoSuchHost
+	case dnsFailed && timedOut:
+		return DNSTimeout
+	case dnsFailed:
+		return DNSFailed
+	case badCertificate:
+		return Certificate
+	case timedOut:
+		return Timeout
+	case errors.Is(err, context.Canceled):
+		return ClientGone
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return Terminated
+	}
+	return errnoKinds[errno]
+}

@@ -1,0 +1,64 @@
+package h1
+
+import (
+	"io"
+	"net/http"
+	"net/http/httputil"
+	"sync/atomic"
+
+	"github.com/svcbproxy/svcbproxy/internal/message"
+)
+
+// A body is content that ends after a length, with its last chunk, or when the connection closes.
+type body struct {
+	conn      *Conn
+	chunks    io.Reader
+	remaining int64
+	trailer   http.Header
+	done      atomic.Bool // once set, the body never touches conn again
+}
+
+func (c *Conn) newBody(length int64, chunked bool) *body {
+	b := &body{conn: c, remaining: length}
+	if chunked {
+		b.chunks = httputil.NewChunkedReader(c.Reader)
+	}
+	return b
+}
+
+func (b *body) Read(p []byte) (n int, err error) {
+	switch {
+	case b.done.Load():
+		return 0, io.EOF
+	case b.chunks != nil:
+		if n, err = b.chunks.Read(p); err == io.EOF {
+			err = b.readTrailer()
+		}
+	case b.remaining == message.Unknown:
+		n, err = b.conn.Read(p)
+	default:
+		n, err = b.conn.Read(p[:min(int64(len(p)), b.remaining)])
+		if b.remaining -= int64(n); b.remaining == 0 {
+			err = io.EOF
+		} else if err == io.EOF {
+			err = io.ErrUnexpectedEOF
+		}
+	}
+	b.done.Store(err == io.EOF)
+	return n, err
+}
+
+func (b *body) readTrailer() (err error) {
+	b.conn.limit()
+	defer b.conn.unlimit()
+	if b.trailer, err = b.conn.readFields(); err != nil {
+		return err
+	}
+	return io.EOF
+}
+
+func (b *body) Trailer() http.Header { return b.trailer }
+func (b *body) consumed() bool       { return b == nil || b.done.Load() }
+
+// Ready does not vouch for chunks, since what is buffered may be only their framing.
+func (b *body) Ready() bool { return b.done.Load() || b.chunks == nil && b.conn.Buffered() > 0 }

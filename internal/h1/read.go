@@ -1,0 +1,194 @@
+package h1
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/textproto"
+	"strconv"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/svcbproxy/svcbproxy/internal/message"
+)
+
+// A Request is a request that was read, with what it says about the connection.
+type Request struct {
+	message.Request
+	KeepAlive bool
+	body      *body
+}
+
+// Consumed reports whether the request has been read to its end. Any goroutine may ask.
+func (r *Request) Consumed() bool { return r.body.consumed() }
+
+// A Response is a response that was read, with what it says about the connection.
+type Response struct {
+	message.Response
+	KeepAlive bool
+	body      *body
+}
+
+// Consumed reports whether the response has been read to its end.
+func (r *Response) Consumed() bool { return r.body.consumed() }
+
+// ReadRequest reads a request's head. No error repeats what was sent, which may hold a secret.
+func (c *Conn) ReadRequest() (*Request, error) {
+	c.limit()
+	defer c.unlimit()
+	line, err := c.readFirstLine()
+	if err != nil {
+		return nil, err
+	}
+	req := new(Request)
+	method, rest, _ := strings.Cut(line, " ")
+	target, protocol, _ := strings.Cut(rest, " ")
+	req.Method, req.Target, req.Version = method, target, version(protocol)
+	if !httpguts.ValidHeaderFieldName(method) || !ValidTarget(target) || req.Version == "" {
+		return nil, c.unlessCutShort(errors.New("malformed request line: want METHOD TARGET HTTP/1.1"))
+	}
+	if req.Header, err = c.readFields(); err != nil {
+		return nil, err
+	}
+	switch hosts := req.Header["Host"]; {
+	case len(hosts) > 1:
+		return nil, errors.New("more than one Host field")
+	case len(hosts) == 1:
+		if req.Host = hosts[0]; !httpguts.ValidHostHeader(req.Host) && strings.HasPrefix(target, "/") {
+			return nil, errors.New("malformed Host field")
+		}
+		delete(req.Header, "Host")
+	case req.Version == "1.1" && method != http.MethodConnect:
+		return nil, errors.New("the Host field is missing")
+	}
+	var chunked bool
+	if req.Length, chunked, err = takeFraming(req.Header, req.Version); err != nil {
+		return nil, err
+	}
+	if chunked && req.Length != message.Unknown {
+		return nil, errors.New("both Content-Length and Transfer-Encoding")
+	}
+	req.KeepAlive = keepAlive(req.Header, req.Version)
+	// What follows a CONNECT belongs to the tunnel, whatever the fields say (RFC 9110 §9.3.6).
+	if (chunked || req.Length > 0) && method != http.MethodConnect {
+		req.body = c.newBody(req.Length, chunked)
+		req.Body = req.body
+	}
+	return req, nil
+}
+
+// ValidTarget reports whether a request target can be written on a request line.
+func ValidTarget(target string) bool {
+	for i := range len(target) {
+		if target[i] <= ' ' || target[i] == 0x7f {
+			return false
+		}
+	}
+	return target != ""
+}
+
+// ReadResponse reads the head of a response to a request with that method.
+func (c *Conn) ReadResponse(method string) (*Response, error) {
+	c.limit()
+	defer c.unlimit()
+	line, err := c.readFirstLine()
+	if err != nil {
+		return nil, err
+	}
+	resp := new(Response)
+	protocol, rest, _ := strings.Cut(line, " ")
+	code, reason, _ := strings.Cut(strings.TrimLeft(rest, " "), " ")
+	resp.Version, resp.Reason = version(protocol), reason
+	resp.Status, _ = strconv.Atoi(code)
+	if resp.Version == "" || len(code) != 3 || resp.Status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
+		return nil, c.unlessCutShort(errors.New("malformed status line"))
+	}
+	if resp.Header, err = c.readFields(); err != nil {
+		return nil, err
+	}
+	var chunked bool
+	if resp.Length, chunked, err = takeFraming(resp.Header, resp.Version); err != nil {
+		return nil, err
+	}
+	resp.KeepAlive = keepAlive(resp.Header, resp.Version)
+	if chunked && resp.Length != message.Unknown { // the chunks count, and the connection is not trusted again (RFC 9112 §6.3)
+		resp.Length, resp.KeepAlive = message.Unknown, false
+	}
+	if message.HasBody(method, resp.Status) && resp.Length != 0 {
+		resp.KeepAlive = resp.KeepAlive && (chunked || resp.Length > 0)
+		resp.body = c.newBody(resp.Length, chunked)
+		resp.Body = resp.body
+	}
+	return resp, nil
+}
+
+// readFirstLine skips the empty lines that some peers leave after a body (RFC 9112 §2.2).
+func (c *Conn) readFirstLine() (string, error) {
+	for {
+		if line, err := (&textproto.Reader{R: c.Reader}).ReadLine(); line != "" || err != nil {
+			return line, err
+		}
+	}
+}
+
+// unlessCutShort blames the limit for a line that it cut in two.
+func (c *Conn) unlessCutShort(err error) error {
+	if c.source.budget <= 0 && c.Buffered() == 0 {
+		return ErrHeadTooLarge
+	}
+	return err
+}
+
+func (c *Conn) readFields() (http.Header, error) {
+	fields, err := (&textproto.Reader{R: c.Reader}).ReadMIMEHeader()
+	if _, malformed := errors.AsType[textproto.ProtocolError](err); malformed {
+		return nil, c.unlessCutShort(errors.New("malformed header field"))
+	}
+	if errors.Is(err, io.EOF) {
+		return nil, io.ErrUnexpectedEOF
+	}
+	if err != nil {
+		return nil, err
+	}
+	for name := range fields {
+		if !httpguts.ValidHeaderFieldName(name) {
+			return nil, errors.New("malformed header field name")
+		}
+	}
+	return http.Header(fields), nil
+}
+
+func version(protocol string) string {
+	if protocol == "HTTP/1.1" || protocol == "HTTP/1.0" {
+		return protocol[len("HTTP/"):]
+	}
+	return ""
+}
+
+// takeFraming removes the framing fields, and returns what they said.
+func takeFraming(header http.Header, version string) (length int64, chunked bool, err error) {
+	length = message.Unknown
+	for i, value := range header["Content-Length"] {
+		n, err := strconv.ParseUint(value, 10, 63)
+		if err != nil || i > 0 && value != header["Content-Length"][0] {
+			return 0, false, errors.New("malformed or conflicting Content-Length")
+		}
+		length = int64(n)
+	}
+	codings, chunked := header["Transfer-Encoding"]
+	if chunked && (len(codings) != 1 || len(codings[0]) != len("chunked") || !strings.EqualFold(codings[0], "chunked") || version != "1.1") {
+		return 0, false, fmt.Errorf("unsupported Transfer-Encoding in HTTP/%s: only chunked is, in HTTP/1.1", version)
+	}
+	delete(header, "Content-Length")
+	delete(header, "Transfer-Encoding")
+	return length, chunked, nil
+}
+
+func keepAlive(header http.Header, version string) bool {
+	says := func(token string) bool {
+		return httpguts.HeaderValuesContainsToken(header["Connection"], token) || httpguts.HeaderValuesContainsToken(header["Proxy-Connection"], token)
+	}
+	return !says("close") && (version == "1.1" || says("keep-alive"))
+}

@@ -1,0 +1,186 @@
+// Package identity finds out who a client is, from a password or a certificate.
+package identity
+
+import (
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"runtime"
+	"strings"
+	"sync/atomic"
+
+	"github.com/tg123/go-htpasswd"
+	"golang.org/x/time/rate"
+
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/limit"
+	"github.com/svcbproxy/svcbproxy/internal/lru"
+	"github.com/svcbproxy/svcbproxy/internal/textfile"
+)
+
+// Wrong passwords allowed from one client.
+const (
+	failureBurst      = 10
+	failuresPerSecond = 0.2
+	maxClients        = 1 << 16
+)
+
+// The errors of Check.
+var (
+	ErrMissing = fault.Unauthenticated.Errorf("this proxy needs a user name and password")
+	ErrWrong   = fault.Unauthenticated.Errorf("wrong user name or password")
+	ErrTooMany = fault.RateLimited.Errorf("too many wrong passwords; try again later")
+)
+
+var hashParsers = []htpasswd.PasswdParser{htpasswd.AcceptBcrypt, htpasswd.AcceptMd5, htpasswd.AcceptSha, htpasswd.AcceptCryptSha}
+
+// Passwords checks users against an htpasswd file. A password is hashed the slow way only until it has been right once.
+type Passwords struct {
+	users   map[string]*user
+	decoy   htpasswd.EncodedPasswd // hashed for unknown users, so that timing does not tell who exists
+	key     []byte
+	hashing chan struct{} // leaves processors for traffic
+	clients *lru.Cache[netip.Addr, *client]
+}
+
+type user struct {
+	hash     htpasswd.EncodedPasswd
+	verified atomic.Pointer[digest]
+}
+
+func (u *user) remembers(sum digest) bool {
+	return u != nil && u.verified.Load() != nil && *u.verified.Load() == sum
+}
+
+// A digest is a keyed hash of a user's name and password.
+type digest = [sha256.Size]byte
+
+type client struct {
+	failures *rate.Limiter
+	known    *lru.Cache[digest, struct{}] // credentials that were right from this client
+}
+
+// LoadPasswords reads an htpasswd file.
+func LoadPasswords(path string) (*Passwords, error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return parsePasswords(path, text)
+}
+
+func parsePasswords(path, text string) (*Passwords, error) {
+	p := &Passwords{
+		users: map[string]*user{}, key: []byte(rand.Text()), clients: lru.New[netip.Addr, *client](maxClients),
+		hashing: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
+	}
+	for i, line := range strings.Split(text, "\n") {
+		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+			continue
+		}
+		name, rest, _ := strings.Cut(line, ":")
+		encoded, _, _ := strings.Cut(rest, ":") // a comment may follow
+		name = strings.TrimSpace(name)
+		hash := parseHash(strings.TrimSpace(encoded))
+		if name == "" || hash == nil {
+			return nil, fmt.Errorf("%s:%d: want USER:HASH, with a bcrypt, apr1 or SHA hash (htpasswd -B makes one)", path, i+1)
+		}
+		if p.users[name] != nil {
+			return nil, fmt.Errorf("%s:%d: the user %q is listed twice", path, i+1, name)
+		}
+		p.users[name], p.decoy = &user{hash: hash}, hash
+	}
+	return p, nil
+}
+
+// parseHash drops the library's errors, which repeat the hash.
+func parseHash(encoded string) htpasswd.EncodedPasswd {
+	for _, parse := range hashParsers {
+		if hash, err := parse(encoded); hash != nil && err == nil {
+			return hash
+		}
+	}
+	return nil
+}
+
+// Check checks a password that came from an address.
+func (p *Passwords) Check(from netip.Addr, name, password string) error {
+	mac := hmac.New(sha256.New, p.key)
+	fmt.Fprintf(mac, "%d:%s%s", len(name), name, password)
+	sum := digest(mac.Sum(nil))
+
+	// A client that is being held back learns nothing, unless it has shown this very password before: one guesser
+	// behind a NAT must not lock out the people who are already at work there.
+	c := p.client(from)
+	if _, known := c.known.Get(sum); known {
+		return nil
+	}
+	if c.failures.Tokens() < 1 {
+		return ErrTooMany
+	}
+	if err := p.verify(c, name, password, sum); err != nil {
+		return err
+	}
+	c.known.Put(sum, struct{}{}, 1)
+	return nil
+}
+
+func (p *Passwords) client(from netip.Addr) *client {
+	key := limit.ClientKey(from)
+	c, ok := p.clients.Get(key)
+	if !ok {
+		c = &client{rate.NewLimiter(failuresPerSecond, failureBurst), lru.New[digest, struct{}](2*len(p.users) + 2)}
+		p.clients.Put(key, c, 1)
+	}
+	return c
+}
+
+func (p *Passwords) verify(c *client, name, password string, sum digest) error {
+	u := p.users[name]
+	if u.remembers(sum) {
+		return nil
+	}
+	p.hashing <- struct{}{}
+	defer func() { <-p.hashing }()
+	switch {
+	case c.failures.Tokens() < 1: // used up while this one waited
+		return ErrTooMany
+	case u.remembers(sum): // a browser opens many connections at once
+		return nil
+	case u != nil && u.hash.MatchesPassword(password):
+		u.verified.Store(&sum)
+		return nil
+	case u == nil && p.decoy != nil:
+		p.decoy.MatchesPassword(password)
+	}
+	c.failures.Allow()
+	return ErrWrong
+}
+
+// ParseBasic reads the value of a Proxy-Authorization or Authorization field (RFC 7617).
+func ParseBasic(field string) (name, password string, ok bool) {
+	if field == "" {
+		return "", "", false
+	}
+	return (&http.Request{Header: http.Header{"Authorization": {field}}}).BasicAuth()
+}
+
+// Role returns the name in a verified client certificate: its common name, or else its first DNS or URI name.
+func Role(state tls.ConnectionState) string {
+	if len(state.VerifiedChains) == 0 {
+		return ""
+	}
+	switch leaf := state.VerifiedChains[0][0]; {
+	case leaf.Subject.CommonName != "":
+		return leaf.Subject.CommonName
+	case len(leaf.DNSNames) > 0:
+		return leaf.DNSNames[0]
+	case len(leaf.URIs) > 0:
+		return leaf.URIs[0].String()
+	}
+	return ""
+}

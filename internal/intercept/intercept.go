@@ -1,0 +1,132 @@
+// Package intercept keeps the local certificate authority with which the proxy ends the TLS of chosen hosts.
+package intercept
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/lru"
+)
+
+const (
+	certName    = "ca.pem"
+	keyName     = "ca.key"
+	maxLeaves   = 2048
+	renewBefore = 24 * time.Hour
+)
+
+// An Issuer makes certificates for intercepted hosts.
+type Issuer struct {
+	*certauth.Authority
+	CertFile string
+	leaves   *lru.Cache[string, *tls.Certificate]
+}
+
+// paths returns the files in dir, or with an empty dir, in the user's configuration folder.
+func paths(dir string) (certFile, keyFile string, err error) {
+	if dir == "" {
+		if dir, err = os.UserConfigDir(); err != nil {
+			return "", "", fmt.Errorf("%w; choose a folder with --intercept-ca", err)
+		}
+		dir = filepath.Join(dir, "svcbproxy", "ca")
+	}
+	return filepath.Join(dir, certName), filepath.Join(dir, keyName), nil
+}
+
+// Open loads the authority in dir, and makes one if there is none. It never replaces a file: devices trust that one.
+func Open(dir string) (*Issuer, error) {
+	certFile, keyFile, err := paths(dir)
+	if err != nil {
+		return nil, err
+	}
+	if absent(certFile) && absent(keyFile) {
+		if err := create(certFile, keyFile); err != nil {
+			return nil, err
+		}
+	}
+	authority, err := load(certFile, keyFile)
+	if err != nil {
+		return nil, err
+	}
+	return &Issuer{authority, certFile, lru.New[string, *tls.Certificate](maxLeaves)}, nil
+}
+
+// Check reports whether Open would refuse what is in dir. It makes nothing.
+func Check(dir string) error {
+	certFile, keyFile, err := paths(dir)
+	if err == nil && (!absent(certFile) || !absent(keyFile)) {
+		_, err = load(certFile, keyFile)
+	}
+	return err
+}
+
+func absent(path string) bool {
+	_, err := os.Lstat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func load(certFile, keyFile string) (*certauth.Authority, error) {
+	if absent(certFile) || absent(keyFile) {
+		return nil, fmt.Errorf("%s holds only one of %s and %s: restore the other, or move it away to get a new CA", filepath.Dir(certFile), certName, keyName)
+	}
+	return certauth.Load(certFile, keyFile)
+}
+
+func create(certFile, keyFile string) error {
+	authority, err := certauth.New("svcbproxy interception CA " + time.Now().UTC().Format("2006-01-02 15:04:05"))
+	if err != nil {
+		return err
+	}
+	key, err := authority.KeyPEM()
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(keyFile), 0o700); err != nil {
+		return err
+	}
+	if err := writeNew(keyFile, key, 0o600); err != nil {
+		return err
+	}
+	if err := writeNew(certFile, authority.PEM(), 0o644); err != nil {
+		return errors.Join(err, os.Remove(keyFile))
+	}
+	return nil
+}
+
+func writeNew(path string, content []byte, mode fs.FileMode) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(content)
+	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	return nil
+}
+
+// Config returns the server side of TLS for one host. Whatever name the client sends, it gets no other's certificate.
+func (i *Issuer) Config(host string) *tls.Config {
+	return &tls.Config{
+		NextProtos:             []string{"h2", "http/1.1"},
+		SessionTicketsDisabled: true, // this config serves one connection
+		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return i.leaf(host) },
+	}
+}
+
+func (i *Issuer) leaf(host string) (*tls.Certificate, error) {
+	if cert, ok := i.leaves.Get(host); ok && time.Until(cert.Leaf.NotAfter) > renewBefore {
+		return cert, nil
+	}
+	cert, err := i.Issue(host)
+	if err == nil {
+		i.leaves.Put(host, cert, 1)
+	}
+	return cert, err
+}

@@ -1,0 +1,120 @@
+// Package journal is the one record of each connection or request. The log, the metrics and the page all read it.
+package journal
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/dial"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// A Door is the way that a request came in.
+type Door string
+
+// The doors.
+const (
+	DoorHTTP       Door = "http"
+	DoorConnect    Door = "connect"
+	DoorSOCKS5     Door = "socks5"
+	DoorSOCKS4     Door = "socks4"
+	DoorSOCKSUDP   Door = "socks5-udp"
+	DoorConnectUDP Door = "connect-udp"
+	DoorIntercept  Door = "intercept"
+	DoorDNS        Door = "dns"
+)
+
+// An Entry tells of one tunnel, UDP flow or HTTP request. Whoever serves it writes it until it is published; from then
+// on only the counts change, until it is closed.
+type Entry struct {
+	Start  time.Time
+	Door   Door
+	Client netip.AddrPort
+	User   string
+	Origin svcbresolve.Origin // as asked for; a tunnel's has no scheme
+	Method string
+	Path   string // without the query
+
+	Rule      string // that allowed or denied it
+	WouldDeny string // the rule that reported it
+	Plan      *svcbresolve.Result
+	Attempts  []dial.Attempt
+	Route     dial.Route // its Endpoint is nil unless a connection was made
+	Parent    string
+	Reused    bool
+	Upgrade   string // "redirect" or "originate", if it was upgraded
+	Status    int
+
+	Sent     atomic.Int64 // bytes from the client
+	Received atomic.Int64 // bytes to the client
+	Duration time.Duration
+	Err      *fault.Error
+
+	id       uint64
+	previous *Entry // in the history's list of live entries
+	next     *Entry
+}
+
+// OriginText returns what was asked for, or nothing if the request did not get that far.
+func (e *Entry) OriginText() string {
+	if e.Origin.Host == "" {
+		return ""
+	}
+	return e.Origin.String()
+}
+
+// DecidingRule returns the rule that denied the request, or else the one that allowed it.
+func (e *Entry) DecidingRule() string {
+	if e.Err != nil && e.Err.Rule != "" {
+		return e.Err.Rule
+	}
+	return e.Rule
+}
+
+// Outcome is "ok", or the reason of the error.
+func (e *Entry) Outcome() string {
+	if e.Err != nil {
+		return e.Err.Reason
+	}
+	return "ok"
+}
+
+// SVCB names what the records did for the connection: the kind of endpoint that it reached, or "none".
+func (e *Entry) SVCB() string {
+	if e.Route.Endpoint == nil || e.Route.Endpoint.Kind == svcbresolve.KindOrigin {
+		return "none"
+	}
+	return string(e.Route.Endpoint.Kind)
+}
+
+// Protocol is what was spoken to the destination, as far as the proxy knows.
+func (e *Entry) Protocol() string {
+	if e.Route.Protocol == "" && e.Route.Endpoint != nil {
+		return e.Route.Transport.String()
+	}
+	return e.Route.Protocol
+}
+
+// A Sink hears of each entry when it is closed. It must not block.
+type Sink interface{ Record(*Entry) }
+
+// A Journal hands entries to its sinks, and keeps the recent ones.
+type Journal struct {
+	sinks []Sink
+	history
+}
+
+// New returns a journal that keeps up to keep closed entries. With zero it keeps no live ones either.
+func New(keep int, sinks ...Sink) *Journal {
+	return &Journal{sinks: sinks, history: history{recent: make([]*Entry, keep)}}
+}
+
+// Close ends an entry. An error of no known kind counts as a connection that was cut.
+func (j *Journal) Close(e *Entry, err error) {
+	j.retire(e, time.Since(e.Start), fault.From(err, fault.Terminated))
+	for _, sink := range j.sinks {
+		sink.Record(e)
+	}
+}

@@ -1,0 +1,59 @@
+// Package pages makes what the proxy itself shows to a browser: the page for a failed request, and the PAC file.
+package pages
+
+import (
+	"cmp"
+	_ "embed"
+	"html/template"
+	"net/http"
+	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/message"
+)
+
+//go:embed explain.html
+var explainHTML string
+
+var explainPage = template.Must(template.New("explain").Parse(explainHTML))
+
+const (
+	askOperator = "Ask whoever runs this proxy, and give them the line above."
+	tryLater    = "Try again in a moment."
+	siteIsDown  = "The site may be down, or its HTTPS record may be out of date. svcbproxy check shows which endpoints work."
+	brokenHTTPS = "The site's HTTPS record sends it to https, so it was not tried in clear text. If you trust its issuer, start the proxy with --ca-file; to ignore the record, with --no-svcb."
+)
+
+var advice = map[*fault.Kind]string{
+	fault.NoSuchHost:      "Check the spelling of the address. svcbproxy resolve shows what DNS answered.",
+	fault.DNSFailed:       "Check the network, and the proxy's DNS server (--dns). svcbproxy resolve shows what DNS answered.",
+	fault.DNSTimeout:      "Check the network, and the proxy's DNS server (--dns).",
+	fault.Denied:          askOperator,
+	fault.AddressDenied:   askOperator,
+	fault.Parent:          askOperator,
+	fault.Unauthenticated: "Reload the page, and give your user name and password for the proxy.",
+	fault.Refused:         siteIsDown,
+	fault.Timeout:         siteIsDown,
+	fault.NoRoute:         siteIsDown,
+	fault.NoEndpoint:      siteIsDown,
+	fault.Certificate:     brokenHTTPS,
+	fault.TLS:             brokenHTTPS,
+	fault.Loop:            "Trying again will not help. " + askOperator,
+	fault.BadRequest:      "Check the address, and your browser's proxy settings.",
+}
+
+// Explain gives a refusal a page with its cause, and what to try.
+func Explain(resp *message.Response, failure *fault.Error, host string) {
+	var page strings.Builder
+	err := explainPage.Execute(&page, struct {
+		Status                    int
+		Text, Host, Cause, Advice string
+	}{failure.Status, http.StatusText(failure.Status), host, failure.Line(), cmp.Or(advice[failure.Kind], tryLater)})
+	if err != nil {
+		return // the plain line stays
+	}
+	html := message.Local(resp.Status, "text/html; charset=utf-8", page.String())
+	resp.Length, resp.Body = html.Length, html.Body
+	resp.Header["Content-Type"] = html.Header["Content-Type"]
+	resp.Header.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; sandbox")
+}

@@ -1,0 +1,52 @@
+package pages
+
+import (
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+)
+
+// pacTemplate never resolves a name, which would leak it, and has no DIRECT to fall back on, which would skip policy.
+const pacTemplate = `function FindProxyForURL(url, host) {
+  host = host.toLowerCase().replace(/^\[|\]$|\.$/g, "");
+  var given = /^[a-z]+:\/\/[^\/?#]*:(\d+)(?:[\/?#]|$)/i.exec(url);
+  var port = given ? Number(given[1]) : /^(https|wss):/i.test(url) ? 443 : 80;
+  var ipv4 = /^\d+(\.\d+){3}$/.test(host);
+  var ipv6 = host.indexOf(":") >= 0 && typeof isInNetEx == "function";
+%s  return %q;
+}
+`
+
+// PAC returns a proxy auto-configuration file that sends everything to proxy, such as "PROXY 127.0.0.1:3128", except
+// what bypass lists. Normal hosts hold nothing that needs escaping in JavaScript.
+func PAC(proxy string, bypass *hostname.Bypass) string {
+	var conditions []string
+	bypass.Hosts.Each(func(host string, port uint16, wildcard bool) {
+		condition := fmt.Sprintf("host == %q", host)
+		if wildcard {
+			condition = fmt.Sprintf("shExpMatch(host, %q)", strings.TrimSuffix("*."+host, "."))
+		}
+		if port != 0 {
+			condition += fmt.Sprintf(" && port == %d", port)
+		}
+		conditions = append(conditions, condition)
+	})
+	for _, network := range bypass.Networks {
+		if addr := network.Addr(); addr.Is4() {
+			conditions = append(conditions, fmt.Sprintf("ipv4 && isInNet(host, %q, %q)", addr, net.IP(net.CIDRMask(network.Bits(), 32))))
+		} else if network.IsSingleIP() {
+			conditions = append(conditions, fmt.Sprintf("host == %q", addr))
+		} else {
+			conditions = append(conditions, fmt.Sprintf("ipv6 && isInNetEx(host, %q)", network))
+		}
+	}
+	slices.Sort(conditions)
+	var lines strings.Builder
+	for _, condition := range conditions {
+		fmt.Fprintf(&lines, "  if (%s) return \"DIRECT\";\n", condition)
+	}
+	return fmt.Sprintf(pacTemplate, lines.String(), proxy)
+}

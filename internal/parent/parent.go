@@ -1,0 +1,130 @@
+// Package parent speaks to the next proxy, over HTTP, HTTPS or SOCKS5.
+package parent
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"golang.org/x/net/proxy"
+
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/h1"
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/sock"
+)
+
+const maxHead = 64 << 10
+
+var defaultPorts = map[string]uint16{"http": 80, "https": 443, "socks5": 1080, "socks5h": 1080}
+
+// A Proxy is a parent. Its credentials are kept where printing cannot show them.
+type Proxy struct {
+	Scheme string
+	Host   string
+	Port   uint16
+	user   *url.Userinfo
+}
+
+// Parse reads a parent's URL. An error does not repeat it, since it may hold a password.
+func Parse(rawURL string) (*Proxy, error) {
+	u, err := url.Parse(rawURL)
+	if err != nil || defaultPorts[u.Scheme] == 0 || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" || u.Fragment != "" {
+		return nil, errors.New("a parent is http://, https:// or socks5://, then [USER:PASSWORD@]HOST[:PORT], with any @ : / ? # in the password percent-encoded")
+	}
+	p := &Proxy{Scheme: u.Scheme, user: u.User}
+	p.Host, p.Port, err = hostname.Split(u.Host, defaultPorts[u.Scheme])
+	return p, err
+}
+
+func (p *Proxy) String() string { return p.Scheme + "://" + hostname.Join(p.Host, p.Port) }
+
+// SpeaksHTTP reports whether the parent takes plain HTTP requests in absolute form.
+func (p *Proxy) SpeaksHTTP() bool { return strings.HasPrefix(p.Scheme, "http") }
+
+// Authorize adds the parent's credentials, if it has any, to a request that is sent to it.
+func (p *Proxy) Authorize(header http.Header) {
+	if p.user != nil {
+		password, _ := p.user.Password()
+		header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(p.user.Username()+":"+password)))
+	}
+}
+
+// Tunnel asks the parent, at the other end of conn, for a tunnel to authority. It closes conn if that fails.
+func (p *Proxy) Tunnel(ctx context.Context, conn net.Conn, authority string, via []string) (net.Conn, error) {
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	var early []byte
+	var err error
+	if p.SpeaksHTTP() {
+		early, err = p.connect(conn, authority, via)
+	} else {
+		err = p.socks(conn, authority)
+	}
+	if !stop() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		conn.Close()
+		return nil, fault.From(fmt.Errorf("parent %s: %w", p, err), fault.Parent)
+	}
+	return sock.WithPrefix(conn, early), nil
+}
+
+func (p *Proxy) connect(conn net.Conn, authority string, via []string) (early []byte, err error) {
+	wire := h1.NewConn(conn, maxHead)
+	defer func() { early = wire.Release() }()
+	req := &message.Request{Method: http.MethodConnect, Target: authority, Host: authority, Header: http.Header{"Via": via}, Length: message.Unknown}
+	p.Authorize(req.Header)
+	if err := wire.WriteContent(nil, wire.WriteRequestHead(req)); err != nil {
+		return nil, err
+	}
+	for {
+		resp, err := wire.ReadResponse(req.Method)
+		switch {
+		case err != nil:
+			return nil, err
+		case resp.Status >= http.StatusMultipleChoices:
+			return nil, Refusal(resp.Status)
+		case resp.Status >= http.StatusOK:
+			return nil, nil
+		}
+	}
+}
+
+// Refusal is the error for a parent's HTTP status. A 407 is about our credentials, so the client does not get one.
+func Refusal(status int) error {
+	kind := fault.Parent
+	switch status {
+	case http.StatusForbidden:
+		kind = fault.Denied
+	case http.StatusLoopDetected:
+		kind = fault.Loop
+	case http.StatusGatewayTimeout:
+		kind = fault.Timeout
+	}
+	return kind.Errorf("the parent answered %d %s", status, http.StatusText(status))
+}
+
+func (p *Proxy) socks(conn net.Conn, authority string) error {
+	var auth *proxy.Auth
+	if p.user != nil {
+		auth = &proxy.Auth{User: p.user.Username()}
+		auth.Password, _ = p.user.Password()
+	}
+	dialer, err := proxy.SOCKS5("tcp", hostname.Join(p.Host, p.Port), auth, dialled{conn})
+	if err == nil {
+		_, err = dialer.Dial("tcp", authority)
+	}
+	return err
+}
+
+// dialled hands x/net's SOCKS client a connection that is already open.
+type dialled struct{ conn net.Conn }
+
+func (d dialled) Dial(string, string) (net.Conn, error) { return d.conn, nil }

@@ -1,0 +1,41 @@
+package sock
+
+import (
+	"net"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/windows"
+)
+
+var wsaPoll = windows.NewLazySystemDLL("ws2_32.dll").NewProc("WSAPoll")
+
+// Events of WSAPoll.
+const (
+	pollFailed   = 0x0001 | 0x0002 | 0x0004 // POLLERR, POLLHUP, POLLNVAL
+	pollReadable = 0x0100                   // POLLRDNORM
+)
+
+// Peek looks at a connection's input without waiting or consuming any.
+func Peek(conn net.Conn) State {
+	socket, ok := Raw(conn).(syscall.Conn)
+	if !ok {
+		return Quiet
+	}
+	state := Ended
+	if raw, err := socket.SyscallConn(); err == nil {
+		raw.Control(func(fd uintptr) {
+			poll := struct {
+				socket          uintptr
+				events, revents int16
+			}{socket: fd, events: pollReadable}
+			wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
+			if poll.revents == 0 {
+				state = Quiet
+			} else if poll.revents&pollFailed == 0 {
+				state = Readable
+			}
+		})
+	}
+	return state
+}

@@ -1,0 +1,84 @@
+// Package sock has the few things that the proxy needs from a connection beyond net.Conn.
+package sock
+
+import (
+	"io"
+	"net"
+	"time"
+)
+
+// Past is a deadline that interrupts a read or a write at once.
+var Past = time.Unix(1, 0)
+
+// Raw returns the connection beneath TLS and other wrappers.
+func Raw(conn net.Conn) net.Conn {
+	for {
+		wrapper, ok := conn.(interface{ NetConn() net.Conn })
+		if !ok {
+			return conn
+		}
+		conn = wrapper.NetConn()
+	}
+}
+
+// CloseWrite ends the sending half of a connection, or all of one that has no halves.
+func CloseWrite(conn net.Conn) error {
+	if halves, ok := conn.(interface{ CloseWrite() error }); ok {
+		return halves.CloseWrite()
+	}
+	return conn.Close()
+}
+
+// Reset closes a connection so that its peer sees an error, and not a clean end.
+func Reset(conn net.Conn) {
+	raw := Raw(conn)
+	if tcp, ok := raw.(interface{ SetLinger(seconds int) error }); ok {
+		tcp.SetLinger(0)
+	}
+	raw.Close()
+}
+
+// Linger lets the peer read what was sent before the connection is closed. Closing with input unread sends a reset,
+// which can destroy a refusal on its way (RFC 9112 §9.6).
+func Linger(conn net.Conn) {
+	const patience, maxBytes = 500 * time.Millisecond, 4 << 20
+	conn.SetDeadline(time.Now().Add(patience))
+	if CloseWrite(conn) == nil {
+		io.CopyN(io.Discard, Raw(conn), maxBytes)
+	}
+}
+
+// WithPrefix returns a connection that reads prefix first. It hides the socket, so only use it off the hot path.
+func WithPrefix(conn net.Conn, prefix []byte) net.Conn {
+	if len(prefix) == 0 {
+		return conn
+	}
+	return &prefixed{conn, prefix}
+}
+
+type prefixed struct {
+	net.Conn
+	prefix []byte
+}
+
+func (c *prefixed) Read(p []byte) (int, error) {
+	if len(c.prefix) == 0 {
+		return c.Conn.Read(p)
+	}
+	n := copy(p, c.prefix)
+	c.prefix = c.prefix[n:]
+	return n, nil
+}
+
+func (c *prefixed) NetConn() net.Conn { return c.Conn }
+func (c *prefixed) CloseWrite() error { return CloseWrite(c.Conn) }
+
+// A State is what a look at a socket's input shows.
+type State int
+
+// The states.
+const (
+	Quiet    State = iota // nothing to read, or no way to tell
+	Readable              // data is waiting
+	Ended                 // the peer has closed or reset it
+)

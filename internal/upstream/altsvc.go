@@ -1,0 +1,107 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/altsvc"
+	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+const (
+	kindAltSvc svcbresolve.Kind = "alt-svc"
+
+	altSvcBytes     = 4 << 20
+	maxAlternatives = 3
+	// alternativeWait is how long a request waits for the look-ups of alternatives, which it can do without.
+	alternativeWait = 100 * time.Millisecond
+)
+
+// An advertisement is an origin's last Alt-Svc field.
+type advertisement struct {
+	alternatives []altsvc.Alternative
+	generated    time.Time
+}
+
+// learn notes a response's Alt-Svc field, which replaces the last (RFC 7838 §3.1).
+func (p *Pool) learn(req *Request, resp *Response) {
+	origin, field := req.origin(), resp.Header["Alt-Svc"]
+	if field == nil || origin.Scheme != "https" || resp.Status == http.StatusMisdirectedRequest {
+		return
+	}
+	offered, err := altsvc.Parse(strings.Join(field, ","))
+	if err != nil {
+		return
+	}
+	age, _ := strconv.ParseUint(resp.Header.Get("Age"), 10, 32)
+	ad := advertisement{generated: time.Now().Add(-time.Duration(age) * time.Second)}
+	for _, alt := range offered {
+		known := slices.Contains([]string{"h3", "h2", "http/1.1"}, alt.ALPN)
+		if known && (!svcb.BadPort(alt.Port) || alt.Port == origin.Port) && len(ad.alternatives) < maxAlternatives {
+			// Copies, so that the cache does not keep a large field alive.
+			alt.ALPN, alt.Host, alt.Params = strings.Clone(alt.ALPN), strings.Clone(cmp.Or(alt.Host, origin.Host)), nil
+			ad.alternatives = append(ad.alternatives, alt)
+		}
+	}
+	if ad.alternatives == nil {
+		p.altSvc.Delete(origin)
+		return
+	}
+	const bytesEach = 400
+	p.altSvc.Put(origin, ad, bytesEach*len(ad.alternatives))
+}
+
+// alternatives returns the endpoints that the origin's advertisement adds to its plan.
+func (p *Pool) alternatives(ctx context.Context, req *Request) (endpoints []svcbresolve.Endpoint) {
+	ad, ok := p.altSvc.Get(req.origin())
+	if !ok {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, alternativeWait)
+	defer cancel()
+	own := req.Dial.Plan
+	needECH := slices.ContainsFunc(own.Endpoints, func(e svcbresolve.Endpoint) bool { return e.ECH != nil })
+	for _, alt := range ad.alternatives {
+		if time.Since(ad.generated) >= time.Duration(alt.MaxAge)*time.Second {
+			continue
+		}
+		plan := own
+		if authority := (svcbresolve.Origin{Scheme: "https", Host: alt.Host, Port: alt.Port}); authority != own.Origin {
+			var err error
+			if plan, err = p.resolver.Resolve(ctx, authority); err != nil {
+				continue
+			}
+		}
+		for _, e := range fitting(plan, alt) {
+			if (e.ECH != nil || !needECH) && !alreadyOffers(own, e) {
+				endpoints = append(endpoints, e)
+			}
+		}
+	}
+	return endpoints
+}
+
+// fitting returns the endpoints that agree with both an alternative and its own records (RFC 9460 §9.3).
+func fitting(plan *svcbresolve.Result, alt altsvc.Alternative) (endpoints []svcbresolve.Endpoint) {
+	hasRecords := plan.Endpoints[0].Kind == svcbresolve.KindService
+	for _, e := range plan.Endpoints {
+		if !hasRecords || slices.Contains(e.ALPN, alt.ALPN) {
+			e.Kind, e.ALPN, e.Pending = kindAltSvc, []string{alt.ALPN}, false
+			e.Via = append(slices.Clip(e.Via), alt.Host)
+			endpoints = append(endpoints, e)
+		}
+	}
+	return endpoints
+}
+
+func alreadyOffers(plan *svcbresolve.Result, alt svcbresolve.Endpoint) bool {
+	return slices.ContainsFunc(plan.Endpoints, func(e svcbresolve.Endpoint) bool {
+		return e.Target == alt.Target && e.Port == alt.Port && overAnyHTTP(&e)&overAnyHTTP(&alt) != 0
+	})
+}

@@ -1,0 +1,51 @@
+package policy
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/textfile"
+)
+
+// Hosts is a list of host patterns: "example.com" is that host, "*.example.com" is everything below it, "*" is every
+// host, and each may end in ":PORT". Matching takes the same time however long the list. The zero Hosts is empty.
+type Hosts struct{ set hostname.Set }
+
+// Add adds patterns.
+func (h *Hosts) Add(patterns ...string) error {
+	for _, pattern := range patterns {
+		if err := h.set.Add(pattern); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// boilerplate are the names that block lists in hosts format carry over from a system's own hosts file.
+var boilerplate = []string{
+	"localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0",
+	"ip6-localhost", "ip6-loopback", "ip6-localnet", "ip6-mcastprefix", "ip6-allnodes", "ip6-allrouters", "ip6-allhosts",
+}
+
+// AddFile adds the patterns in a file: one on each line, or in hosts format, where an address comes first and is
+// ignored. A "#" starts a comment.
+func (h *Hosts) AddFile(path string) error {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return err
+	}
+	for line, words := range textfile.Fields(text) {
+		if len(words) > 1 {
+			if _, err := netip.ParseAddr(words[0]); err != nil {
+				return fmt.Errorf("%s:%d: want one pattern, or an address and then names", path, line)
+			}
+			words = slices.DeleteFunc(words[1:], func(name string) bool { return slices.Contains(boilerplate, name) })
+		}
+		if err := h.Add(words...); err != nil {
+			return fmt.Errorf("%s:%d: %w", path, line, err)
+		}
+	}
+	return nil
+}
