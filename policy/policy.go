@@ -2,7 +2,7 @@
 // socket and makes no look-up.
 //
 // A request is judged in three steps: [Policy.Decide] on the host that was asked for, before any look-up;
-// [Policy.CheckName] on each name that DNS leads through; and [Policy.CheckAddr] on each address about to be dialled.
+// [Policy.CheckNames] on the names that DNS leads through; and [Policy.CheckAddr] on each address about to be dialled.
 package policy
 
 import "net/netip"
@@ -87,23 +87,24 @@ func (p *Policy) byName(req Request) (Decision, int) {
 	return Decision{Action: p.Unmatched, Rule: "unmatched"}, len(p.Rules)
 }
 
-// CheckName judges a CNAME, alias or target on the way, with the port that will be dialled.
+// CheckNames judges the CNAMEs, aliases and targets on the way to an endpoint, and the port that will be dialled. It
+// also returns the name that the decision is about.
 //
-// Only a rule that lists the name, or the port if a record changed it, has a say, and the first such decides. So an
-// allow list need not know every CDN behind its sites, while a denied name or port cannot be reached by a detour.
-func (p *Policy) CheckName(req Request, name string, port uint16) Decision {
-	decision := p.checkPort(req, port)
-	if decision.Action == Deny || name == req.Host {
-		return decision
-	}
-	for _, port := range [...]uint16{port, req.Port} {
-		if listed := p.checkListed(req, name, port); listed.Action == Deny {
-			return listed
-		} else if listed.Action == Report {
-			decision = listed
+// Only a rule that lists a name, or the port if a record changed it, has a say, and the first such decides. So an allow
+// list need not know every CDN behind its sites, while a denied name or port cannot be reached by a detour.
+func (p *Policy) CheckNames(req Request, names []string, port uint16) (decision Decision, about string) {
+	decision, about = p.checkPort(req, port), req.Host
+	for _, name := range names {
+		for _, port := range [...]uint16{port, req.Port} {
+			if decision.Action == Deny || name == req.Host {
+				break
+			}
+			if listed := p.checkListed(req, name, port); listed.Action != Allow {
+				decision, about = listed, name
+			}
 		}
 	}
-	return decision
+	return decision, about
 }
 
 // checkPort looks for a rule that matches the request only because of its new port.

@@ -157,7 +157,7 @@ func (j *job) arrived(route dial.Route) {
 		j.entry.Parent = j.parent.String()
 	}
 	if len(j.policy.Rules) > 0 {
-		decision, _ := j.judgeEndpoint(route.Endpoint)
+		decision, _ := j.policy.CheckNames(j.ask, route.Endpoint.Via, route.Endpoint.Port)
 		if j.noteReport(decision); route.Addr.IsValid() {
 			j.noteReport(j.policy.CheckAddr(j.ask, netip.AddrPortFrom(route.Addr, route.Endpoint.Port)))
 		}
@@ -165,23 +165,9 @@ func (j *job) arrived(route dial.Route) {
 	j.server.journal.Publish(j.entry)
 }
 
-// judgeEndpoint returns the harshest decision on the way to an endpoint, and the name that it is about.
-func (j *job) judgeEndpoint(e *svcbresolve.Endpoint) (harshest policy.Decision, name string) {
-	harshest, name = j.policy.CheckName(j.ask, e.Target, e.Port), e.Target
-	for _, via := range e.Via {
-		if harshest.Action == policy.Deny {
-			break
-		}
-		if decision := j.policy.CheckName(j.ask, via, e.Port); decision.Action != policy.Allow {
-			harshest, name = decision, via
-		}
-	}
-	return harshest, name
-}
-
 // CheckEndpoint implements dial.Guard.
 func (j *job) CheckEndpoint(e *svcbresolve.Endpoint) error {
-	if decision, name := j.judgeEndpoint(e); decision.Action == policy.Deny {
+	if decision, name := j.policy.CheckNames(j.ask, e.Via, e.Port); decision.Action == policy.Deny {
 		return denial(fault.Denied, j.ask.Host+" leads to "+hostname.Join(name, e.Port)+", which", decision)
 	}
 	return nil

@@ -107,13 +107,9 @@ func dohQuery(req *message.Request) (query []byte, err error) {
 // its name has a prefix, so it stands for https.
 func (j *job) permitName(name string) bool {
 	if j.ask.Host != "" {
-		return j.policy.CheckName(j.ask, name, j.ask.Port).Action != policy.Deny
+		decision, _ := j.policy.CheckNames(j.ask, []string{name}, j.ask.Port)
+		return decision.Action != policy.Deny
 	}
-	origin := svcbresolve.Origin{Host: name, Port: httpsPort}
-	if labels := strings.SplitN(name, ".", 3); len(labels) == 3 && strings.HasPrefix(labels[0], "_") && strings.HasPrefix(labels[1], "_") {
-		if port, err := hostname.ParsePort(labels[0][1:]); err == nil {
-			origin = svcbresolve.Origin{Host: labels[2], Port: port}
-		}
-	}
-	return j.admit(origin) == nil
+	_, host, port := hostname.CutPrefix(name)
+	return j.admit(svcbresolve.Origin{Host: host, Port: port}) == nil
 }

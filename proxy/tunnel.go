@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -153,12 +153,8 @@ func ownEndpoint(plan *svcbresolve.Result) *svcbresolve.Endpoint {
 
 // overTCP admits the endpoints that a tunnel can use. Its client does the TLS, and knows nothing of the record.
 func overTCP(e *svcbresolve.Endpoint) dial.Transports {
-	if e.ECHMandatory || e.ALPN != nil && !slices.ContainsFunc(e.ALPN, runsOverTCP) {
+	if e.ECHMandatory || e.ALPN != nil && !slices.ContainsFunc(e.ALPN, svcb.OverTCP) {
 		return 0
 	}
 	return dial.TCP
-}
-
-func runsOverTCP(id string) bool {
-	return id != "h3" && id != "doq" && !strings.HasPrefix(id, "h3-") && !strings.HasPrefix(id, "hq")
 }

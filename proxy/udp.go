@@ -9,6 +9,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -74,7 +75,7 @@ func (j *job) dialUDP(ctx context.Context, host string, port uint16) (*dial.Conn
 }
 
 func overUDP(e *svcbresolve.Endpoint) dial.Transports {
-	if e.ECHMandatory || e.ALPN != nil && !slices.ContainsFunc(e.ALPN, func(id string) bool { return !runsOverTCP(id) }) {
+	if e.ECHMandatory || e.ALPN != nil && !slices.ContainsFunc(e.ALPN, svcb.OverQUIC) {
 		return 0
 	}
 	return dial.UDP

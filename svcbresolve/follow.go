@@ -78,11 +78,11 @@ func (p *pass) traceLookup(q dnsmsg.Question, l lookup) {
 		p.trace(step)
 		return
 	case l.abandoned:
-		step.Data, step.Reason = "no answer in time", "went on without it"
+		step.Data, step.Reason, step.Fault = "no answer in time", "went on without it", true
 	case a.Stale:
 		step.Data, step.Reason = summary(a), "stale, since DNS is down"
 	default:
-		step.Data, step.Authentic = summary(a), a.Authentic
+		step.Data, step.Authentic, step.Fault = summary(a), a.Authentic, a.Err != nil
 	}
 	p.trace(step)
 	for _, cname := range a.Chain {

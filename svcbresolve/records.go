@@ -85,14 +85,11 @@ func (p *pass) services(set recordSet, records []svcb.Record, origin Origin) []E
 // judge turns a service record into an endpoint, and says whether and why it is kept.
 func judge(set recordSet, r svcb.Record, origin Origin) (Endpoint, Step) {
 	e := Endpoint{
-		Kind: KindService, Priority: r.Priority, Target: r.Target, Port: r.Port(origin.Port), ALPN: r.ALPN(), Hints: r.Hints(),
+		Kind: KindService, Priority: r.Priority, Target: r.Target, Port: r.Port(origin.Port), ALPN: r.ALPNSet(origin.isWeb()), Hints: r.Hints(),
 		ECHMandatory: slices.Contains(r.Mandatory(), svcb.KeyECH),
 	}
 	if e.Target == "." {
 		e.Target = set.Owner // §2.5.2
-	}
-	if origin.isWeb() && !r.Has(svcb.KeyNoDefaultALPN) && !slices.Contains(e.ALPN, "http/1.1") {
-		e.ALPN = append(e.ALPN, "http/1.1")
 	}
 	text := r.String()
 	if err := r.Consistent(); err != nil {
@@ -128,5 +125,5 @@ func judge(set recordSet, r svcb.Record, origin Origin) (Endpoint, Step) {
 }
 
 func speaksHTTP(e Endpoint) bool {
-	return slices.ContainsFunc(e.ALPN, func(id string) bool { return id == "http/1.1" || id == "h2" || id == "h3" })
+	return slices.ContainsFunc(e.ALPN, svcb.IsHTTP)
 }

@@ -75,7 +75,7 @@ type Step struct {
 	Type   string `json:"type,omitempty"`
 	Data   string `json:"data,omitempty"`   // the record or the answer
 	Reason string `json:"reason,omitempty"` // why, or for a query where the answer came from
-	// Fault is set when the zone is wrong, as opposed to merely of no use to this client.
+	// Fault is set when the zone is wrong or a query failed, as opposed to merely of no use to this client.
 	Fault bool `json:"fault,omitempty"`
 	// Authentic is set on a query whose answer had the AD bit: the DNS server says that it validated it.
 	Authentic bool `json:"authentic,omitempty"`

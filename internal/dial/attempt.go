@@ -107,7 +107,7 @@ func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echLis
 		config.ClientSessionCache = d.sessions
 	}
 	if conn.Transport == QUIC {
-		conn.Protocol = "h3"
+		conn.Protocol = cmp.Or(req.QUICProtocol, "h3")
 		config.NextProtos = []string{conn.Protocol}
 		if conn.QUIC, err = d.dialQUIC(ctx, conn.addrPort(), config); err != nil {
 			return fault.From(err, fault.TLS)

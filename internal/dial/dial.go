@@ -59,9 +59,9 @@ type Transports uint8
 
 // The transports.
 const (
-	TCP  Transports = 1 << iota
-	QUIC            // with HTTP/3
-	UDP             // a bare socket, which "connects" if there is a route
+	TCP Transports = 1 << iota
+	QUIC
+	UDP // a bare socket, which "connects" if there is a route
 )
 
 func (t Transports) String() string {
@@ -93,8 +93,10 @@ type Request struct {
 	// Use chooses the transports for an endpoint; none skips it. Nil means TCP for all.
 	Use func(*svcbresolve.Endpoint) Transports
 	// ALPN, if set, makes us the TLS client, and is offered over TCP.
-	ALPN  []string
-	Guard Guard // nil allows everything
+	ALPN []string
+	// QUICProtocol is offered over QUIC. Empty means h3.
+	QUICProtocol string
+	Guard        Guard // nil allows everything
 
 	Parent *parent.Proxy
 	Via    []string // for a CONNECT to the parent

@@ -4,6 +4,8 @@ package fault
 
 import "syscall"
 
+const errHostUnreachable = syscall.EHOSTUNREACH
+
 var errnoKinds = map[syscall.Errno]*Kind{
 	syscall.ECONNREFUSED:  Refused,
 	syscall.ENETUNREACH:   NoRoute,

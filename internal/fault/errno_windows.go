@@ -6,6 +6,8 @@ import (
 	"golang.org/x/sys/windows"
 )
 
+const errHostUnreachable = windows.WSAEHOSTUNREACH
+
 var errnoKinds = map[syscall.Errno]*Kind{
 	windows.WSAECONNREFUSED:          Refused,
 	windows.ERROR_CONNECTION_REFUSED: Refused,

@@ -121,3 +121,9 @@ func classify(err error) *Kind {
 	}
 	return errnoKinds[errno]
 }
+
+// NoLocalRoute reports whether a dial failed before a packet left, as to IPv6 from a machine without it.
+func NoLocalRoute(err error) bool {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return errnoKinds[errno] == NoRoute && errno != errHostUnreachable
+}

@@ -42,8 +42,7 @@ func (p *Pool) learn(req *Request, resp *Response) {
 	age, _ := strconv.ParseUint(resp.Header.Get("Age"), 10, 32)
 	ad := advertisement{generated: time.Now().Add(-time.Duration(age) * time.Second)}
 	for _, alt := range offered {
-		known := slices.Contains([]string{"h3", "h2", "http/1.1"}, alt.ALPN)
-		if known && (!svcb.BadPort(alt.Port) || alt.Port == origin.Port) && len(ad.alternatives) < maxAlternatives {
+		if svcb.IsHTTP(alt.ALPN) && (!svcb.BadPort(alt.Port) || alt.Port == origin.Port) && len(ad.alternatives) < maxAlternatives {
 			// Copies, so that the cache does not keep a large field alive.
 			alt.ALPN, alt.Host, alt.Params = strings.Clone(alt.ALPN), strings.Clone(cmp.Or(alt.Host, origin.Host)), nil
 			ad.alternatives = append(ad.alternatives, alt)

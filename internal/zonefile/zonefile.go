@@ -27,6 +27,7 @@ const DefaultTTL = 300
 // A Zone is the contents of a file.
 type Zone struct {
 	Records  []dnsmsg.Record
+	Others   int      // records of other types
 	Warnings []string // what was dropped, each with file and line
 }
 
@@ -99,7 +100,7 @@ func (p *parser) entry(e entry) (err error) {
 func continuesOwner(field string) bool {
 	_, isTTL := parseTTL(field)
 	_, isType := parseType(strings.ToUpper(field))
-	return isTTL || isType || strings.EqualFold(field, "IN")
+	return isTTL || isType || draftTypes[strings.ToUpper(field)] != nil || strings.EqualFold(field, "IN")
 }
 
 func (p *parser) directive(fields []string) (err error) {
@@ -122,6 +123,9 @@ func (p *parser) directive(fields []string) (err error) {
 
 func (p *parser) record(ttl uint32, typeName string, data []string) (err error) {
 	r := dnsmsg.Record{Question: dnsmsg.Question{Name: p.owner}, TTL: ttl}
+	if read, ok := draftTypes[typeName]; ok {
+		return p.draftRecord(r, read, data)
+	}
 	var known bool
 	if r.Type, known = parseType(typeName); !known {
 		return fmt.Errorf("unknown record type %.40q (want A, AAAA, CNAME, HTTPS or SVCB)", typeName)
@@ -147,6 +151,7 @@ func (p *parser) record(ttl uint32, typeName string, data []string) (err error) 
 		}
 		return p.addService(r, service)
 	default:
+		p.zone.Others++
 		return nil
 	}
 	p.zone.Records = append(p.zone.Records, r)
@@ -284,4 +289,13 @@ func parseTTL(field string) (uint32, bool) {
 		}
 	}
 	return uint32(total + number), true
+}
+
+// Format writes records one on each line, with absolute names.
+func Format(records []dnsmsg.Record) string {
+	var text strings.Builder
+	for _, r := range records {
+		text.WriteString(r.String() + "\n")
+	}
+	return text.String()
 }

@@ -1,0 +1,21 @@
+//go:build unix
+
+package publish
+
+import (
+	"io/fs"
+	"os"
+	"syscall"
+)
+
+// keepOwner gives a file the group and owner of the one that it replaces, as far as this user may, so that the name
+// server can still read it.
+func keepOwner(file *os.File, old fs.FileInfo) {
+	if old == nil {
+		return
+	}
+	if stat, ok := old.Sys().(*syscall.Stat_t); ok {
+		_ = file.Chown(-1, int(stat.Gid))
+		_ = file.Chown(int(stat.Uid), -1)
+	}
+}

@@ -1,0 +1,145 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/svcbproxy/svcbproxy/internal/check"
+	"github.com/svcbproxy/svcbproxy/internal/ech"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/policy"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// Limits on the connections that one record can cause.
+const (
+	maxHints      = 16
+	maxProtocols  = 8
+	maxECHConfigs = 8
+)
+
+// verify proves that a record would work for clients (§6.2). Like them it names only the origin, so it need not know
+// whether ECH is in shared or split mode.
+func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
+	if r.IsAlias() {
+		return f.verifyAlias(ctx, s, r.Target)
+	}
+	https := s.Type == dns.TypeHTTPS
+	e := svcbresolve.Endpoint{Kind: svcbresolve.KindService, Priority: r.Priority, Port: r.Port(s.origin.Port), ALPN: r.ALPNSet(https), Hints: r.Hints()}
+	switch {
+	case e.Port == 0 || https && svcb.BadPort(e.Port) && e.Port != s.origin.Port:
+		return fmt.Errorf("clients refuse port %d", e.Port)
+	case len(e.Hints) > maxHints || len(e.ALPN) > maxProtocols:
+		return fmt.Errorf("more than %d hints or %d protocols", maxHints, maxProtocols)
+	case e.ALPN == nil && r.Has(svcb.KeyECH):
+		return errors.New("ech cannot be tested without alpn")
+	case e.ALPN == nil: // nothing says that it speaks TLS, or even TCP
+		return nil
+	}
+	if err := f.findAddresses(ctx, s, r.Target, &e); err != nil {
+		return err
+	}
+	if !r.Has(svcb.KeyECH) {
+		return f.probe(ctx, s, e)
+	}
+	configs, err := ech.Usable(r.Value(svcb.KeyECH))
+	if err != nil {
+		return fmt.Errorf("ech cannot be used: %w", err)
+	}
+	// A list may hold GREASE that is meant not to work, so one config that does is enough.
+	for _, config := range configs[:min(len(configs), maxECHConfigs)] {
+		e.ECH = ech.List(config)
+		if err = f.probe(ctx, s, e); err == nil {
+			break
+		}
+	}
+	return err
+}
+
+func (f *Factory) findAddresses(ctx context.Context, s Source, target string, e *svcbresolve.Endpoint) (err error) {
+	names := []string{target}
+	if target == "." {
+		names = []string{s.Name, s.origin.Host}
+	}
+	for _, e.Target = range slices.Compact(names) {
+		var plan *svcbresolve.Result
+		if plan, err = f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Host: e.Target, Port: e.Port}); err == nil {
+			e.Addrs = plan.Wait(ctx).Endpoints[0].Addrs
+			return nil
+		}
+	}
+	if errors.Is(err, svcbresolve.ErrNotFound) && len(e.Hints) > 0 {
+		return nil
+	}
+	return err
+}
+
+// probe wants every address and protocol to work. An address that this machine cannot route to passes only if DNS
+// already gives it, since then the record adds nothing to it (§7).
+func (f *Factory) probe(ctx context.Context, s Source, e svcbresolve.Endpoint) error {
+	probes := f.Prober.Endpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e))
+	for _, probe := range probes {
+		if code, detail := check.Diagnose(probe, probes); code != "" && (probe.Hint || !probe.Untested) {
+			return errors.New(detail)
+		}
+	}
+	if !slices.ContainsFunc(probes, check.Probe.Works) {
+		return fmt.Errorf("no address of %s can be reached from here", e.Target)
+	}
+	return nil
+}
+
+// verifyAlias wants one of the target's endpoints to serve the origin. The target's records are its own affair.
+func (f *Factory) verifyAlias(ctx context.Context, s Source, target string) error {
+	if target == s.Name {
+		return errors.New("the alias points to itself")
+	}
+	if s.Type != dns.TypeHTTPS {
+		return nil
+	}
+	plan, err := f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Scheme: "https", Host: target})
+	if err != nil {
+		return err
+	}
+	err = fmt.Errorf("%s has no endpoint with an address", target)
+	for _, e := range plan.Wait(ctx).Endpoints {
+		if slices.Contains(e.Via, s.Name) {
+			return errors.New("the alias leads back to the origin")
+		}
+		if e.Port == plan.Origin.Port { // the default, which through the alias is the origin's port
+			e.Port = s.origin.Port
+		}
+		for _, probe := range f.Prober.Endpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e)) {
+			if probe.Certificate == "valid" {
+				return nil
+			}
+			err = errors.New(probe.Error)
+		}
+	}
+	return err
+}
+
+// Guard keeps a document from aiming the factory's handshakes at cloud metadata and other link-local addresses.
+type Guard struct{}
+
+var anyButLinkLocal = policy.Policy{Guard: policy.Guard{AllowPrivate: true}}
+
+// CheckAddr implements dial.Guard.
+func (Guard) CheckAddr(to netip.AddrPort) error {
+	if decision := anyButLinkLocal.CheckAddr(policy.Request{}, to); decision.Action == policy.Deny {
+		return fault.AddressDenied.Errorf("%s is not dialled (%s)", to, decision.Rule)
+	}
+	return nil
+}
+
+// CheckEndpoint implements dial.Guard.
+func (Guard) CheckEndpoint(*svcbresolve.Endpoint) error { return nil }
+
+// Strict implements dial.Guard.
+func (Guard) Strict() bool { return false }

@@ -1,0 +1,149 @@
+package zonefile
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/svcbproxy/svcbproxy/internal/altsvc"
+	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/svcb"
+)
+
+// A draftReader reads a record as a draft before RFC 9460 spelled it. It returns errDiscarded for one to leave out.
+type draftReader func(p *parser, data []string) (svcb.Record, error)
+
+var draftTypes = map[string]draftReader{"HTTP": (*parser).httpRecord, "HTTPSSVC": (*parser).httpssvcRecord}
+
+var errDiscarded = errors.New("discarded")
+
+func (p *parser) draftRecord(r dnsmsg.Record, read draftReader, data []string) error {
+	service, err := read(p, data)
+	if errors.Is(err, errDiscarded) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	r.Type = dns.TypeHTTPS
+	return p.addService(r, service)
+}
+
+func (p *parser) warn(format string, args ...any) {
+	p.zone.Warnings = append(p.zone.Warnings, p.position+": "+fmt.Sprintf(format, args...))
+}
+
+// httpRecord reads draft-bellis-dnsop-http-record, which is an alias.
+func (p *parser) httpRecord(data []string) (svcb.Record, error) {
+	if len(data) != 1 {
+		return svcb.Record{}, errors.New("want one name")
+	}
+	return p.serviceHead([]string{"0", data[0]})
+}
+
+func (p *parser) httpssvcRecord(data []string) (svcb.Record, error) {
+	if len(data) == 1 {
+		return p.httpRecord(data)
+	}
+	if _, err := strconv.Atoi(data[1]); err == nil {
+		return p.altSvcForm(data)
+	}
+	return p.pairsForm(data)
+}
+
+// pairsForm reads draft-nygren-dnsop-svcb-httpssvc: PRIORITY TARGET KEY=VALUE...
+func (p *parser) pairsForm(data []string) (svcb.Record, error) {
+	service, err := p.serviceHead(data)
+	if err != nil {
+		return service, err
+	}
+	for _, field := range data[2:] {
+		name, value, _ := strings.Cut(field, "=")
+		name = strings.ToLower(name)
+		key, generic, unknown := svcb.ParseKey(name)
+		// The draft numbered its keys differently, so its key2 is not today's.
+		if unknown != nil || generic && key <= svcb.KeyOHTTP {
+			if err := p.dropParam(name); err != nil {
+				return service, err
+			}
+			continue
+		}
+		param, err := svcb.ParseParam(name + "=" + value)
+		if err == nil {
+			err = service.Add(param)
+		}
+		if err != nil {
+			return service, err
+		}
+	}
+	return service, nil
+}
+
+// dropParam deals with a parameter that RFC 9460 does not have.
+func (p *parser) dropParam(name string) error {
+	switch name {
+	case "persist":
+		p.warn("the record is discarded, because it has persist")
+		return errDiscarded
+	case "esnikeys", "esniconfig":
+		p.warn("%s is dropped: ESNI keys are not ECH keys", name)
+	default:
+		p.warn("%.40q is dropped: it has no RFC 9460 form", name)
+	}
+	return nil
+}
+
+// missingSemicolon finds a parameter that follows a quoted value after a space alone, as in the draft's own examples.
+var missingSemicolon = regexp.MustCompile(`"\s+([A-Za-z][\w-]*=)`)
+
+// altSvcForm reads draft-nygren-httpbis-httpssvc: TYPE PRIORITY TARGET "ALT-SVC VALUE".
+func (p *parser) altSvcForm(data []string) (svcb.Record, error) {
+	service, err := p.serviceHead(data[1:])
+	switch {
+	case err != nil:
+		return service, err
+	case data[0] == "0" && service.IsAlias():
+		return service, nil
+	case data[0] != "1":
+		return service, errors.New("want record type 0 with priority 0, or record type 1")
+	case len(data) != 4:
+		return service, errors.New("record type 1 takes a priority, a target and one quoted Alt-Svc value")
+	case service.IsAlias():
+		service.Priority = 1
+		p.warn("priority 0 becomes 1, since 0 now means an alias")
+	}
+	value, err := svcb.Unescape(data[3])
+	if err != nil {
+		return service, err
+	}
+	alts, err := altsvc.Parse(missingSemicolon.ReplaceAllString(strings.ReplaceAll(value, "\n", " "), `"; $1`))
+	if err != nil {
+		return service, fmt.Errorf("bad Alt-Svc value: %w", err)
+	}
+	if len(alts) != 1 || alts[0].Host != "" {
+		return service, errors.New(`want one Alt-Svc value without a host, such as "h2=\":8002\""`)
+	}
+	return p.withAlternative(service, alts[0])
+}
+
+func (p *parser) withAlternative(service svcb.Record, alt altsvc.Alternative) (svcb.Record, error) {
+	if slices.ContainsFunc(alt.Params, func(param altsvc.Param) bool { return param.Name == "persist" }) {
+		return service, p.dropParam("persist")
+	}
+	for _, param := range alt.Params {
+		_ = p.dropParam(param.Name) // only persist fails
+	}
+	if alt.MaxAge != altsvc.DefaultMaxAge {
+		p.warn("ma is dropped: the TTL takes its place")
+	}
+	if alt.ALPN == "hq" {
+		alt.ALPN = "h3"
+		p.warn("hq becomes h3, its name since")
+	}
+	err := service.SetAlternative(alt.ALPN, alt.Port)
+	return service, err
+}
