@@ -1,0 +1,148 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/svcbproxy/svcbproxy/internal/cli"
+	"github.com/svcbproxy/svcbproxy/internal/textfile"
+)
+
+// A node is a part of a YAML file, which knows where it is.
+type node struct {
+	*yaml.Node
+	file string
+}
+
+var (
+	yamlPosition = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+	bareWildcard = regexp.MustCompile(`(?m)(?:^\s*-|:|\[|,)\s*\*(?:[.:,\]]|\s*$)`)
+)
+
+func readYAML(path string) (node, error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return node{}, err
+	}
+	return parseYAML(path, text)
+}
+
+func parseYAML(path, text string) (node, error) {
+	var first, second yaml.Node
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	err := decoder.Decode(&first)
+	if errors.Is(err, io.EOF) {
+		return node{&yaml.Node{Kind: yaml.MappingNode}, path}, nil
+	}
+	if err == nil {
+		if err = decoder.Decode(&second); err == nil && second.Content[0].Tag != "!!null" {
+			return node{}, node{&second, path}.errorf("a second YAML document starts here; the file takes one")
+		}
+	}
+	if err == nil || errors.Is(err, io.EOF) {
+		return node{first.Content[0], path}, nil
+	}
+	message := strings.Replace(yamlPosition.ReplaceAllString(err.Error(), path+":$1: "), ":: ", ": ", 1)
+	if bareWildcard.MatchString(text) {
+		message += `; a pattern that starts with * needs quotes, as in "*.example.com"`
+	}
+	return node{}, errors.New(message)
+}
+
+func (n node) errorf(format string, args ...any) error {
+	return fmt.Errorf("%s:%d: %w", n.file, n.Line, fmt.Errorf(format, args...))
+}
+
+func (n node) child(i int) node {
+	child := n.Content[i]
+	if child.Kind == yaml.AliasNode {
+		child = child.Alias
+	}
+	return node{child, n.file}
+}
+
+func (n node) isNull() bool { return n.Tag == "!!null" }
+
+// items returns the members of a list. A lone value counts as a list of one.
+func (n node) items() []node {
+	switch {
+	case n.isNull():
+		return nil
+	case n.Kind != yaml.SequenceNode:
+		return []node{n}
+	}
+	items := make([]node, len(n.Content))
+	for i := range items {
+		items[i] = n.child(i)
+	}
+	return items
+}
+
+// sections are the keys of a mapping whose values are more than flags can take.
+type sections map[string]func(node) error
+
+// apply reads a mapping whose keys are the names of flags or sections. It passes over the flags in skip.
+func (n node) apply(flags, skip cli.Flags, more sections) error {
+	if n.Kind != yaml.MappingNode && !n.isNull() {
+		return n.errorf("want KEY: VALUE lines here")
+	}
+	var seen []string
+	for i := 0; i < len(n.Content); i += 2 {
+		key, value := n.child(i), n.child(i+1)
+		name := strings.ToLower(key.Value)
+		var err error
+		switch f := flags.Find(name); {
+		case slices.Contains(seen, name):
+			err = key.errorf("%s is given twice", name)
+		case more[name] != nil:
+			err = more[name](value)
+		case f == nil:
+			known := slices.AppendSeq(flags.Names(), maps.Keys(more))
+			err = key.errorf("unknown or unsupported key %.60q%s", key.Value, cli.Suggest(name, known, ""))
+		case !slices.Contains(skip, f):
+			err = value.set(f)
+		}
+		if err != nil {
+			return err
+		}
+		seen = append(seen, name)
+	}
+	return nil
+}
+
+func (n node) set(f *cli.Flag) error {
+	if n.Kind == yaml.SequenceNode && !f.List {
+		return n.errorf("%s takes one value, not a list", f.Name)
+	}
+	for _, item := range n.items() {
+		if item.Kind != yaml.ScalarNode {
+			return item.errorf("%s takes plain values; one that holds a colon or brackets needs quotes", f.Name)
+		}
+		value := strings.TrimSpace(item.Value)
+		if f.Path && value != "" && value != "-" && value != "off" && !filepath.IsAbs(value) {
+			value = filepath.Join(filepath.Dir(n.file), value)
+		}
+		if err := f.Set(value); err != nil {
+			return item.errorf("%s: %w", f.Name, err)
+		}
+	}
+	return nil
+}
+
+// has reports whether a mapping has the key, even with an empty value.
+func (n node) has(name string) bool {
+	for i := 0; i < len(n.Content); i += 2 {
+		if strings.EqualFold(n.child(i).Value, name) {
+			return true
+		}
+	}
+	return false
+}
