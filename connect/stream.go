@@ -21,8 +21,7 @@ import (
 func AcceptStream(w http.ResponseWriter, r *http.Request, status Status) (net.Conn, error) {
 	w.Header().Set("Proxy-Status", status.String())
 	err := open(w)
-	local, _ := r.Context().Value(http.LocalAddrContextKey).(net.Addr)
-	ends := ends{local, streamAddr(r.RemoteAddr)}
+	ends := ends{streamAddr(r.Host), streamAddr(r.RemoteAddr)}
 	if streamer, ok := w.(http3.HTTPStreamer); ok {
 		return &http3Conn{Stream: streamer.HTTPStream(), ends: ends}, err
 	}
@@ -48,9 +47,22 @@ func (a streamAddr) String() string { return string(a) }
 type http3Conn struct {
 	*http3.Stream
 	ends
+	writing sync.Mutex // quic-go does not allow closing during a Write
 }
 
-func (c *http3Conn) CloseWrite() error { return c.Stream.Close() }
+func (c *http3Conn) Write(p []byte) (int, error) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	return c.Stream.Write(p)
+}
+
+func (c *http3Conn) CloseWrite() error {
+	if !c.writing.TryLock() {
+		return c.SetLinger(0)
+	}
+	defer c.writing.Unlock()
+	return c.Stream.Close()
+}
 
 func (c *http3Conn) SetLinger(int) error {
 	c.CancelWrite(quic.StreamErrorCode(http3.ErrCodeConnectError))
@@ -59,8 +71,7 @@ func (c *http3Conn) SetLinger(int) error {
 
 func (c *http3Conn) Close() error {
 	c.CancelRead(quic.StreamErrorCode(http3.ErrCodeNoError))
-	c.SetWriteDeadline(time.Now())
-	return c.Stream.Close()
+	return c.CloseWrite()
 }
 
 // An http2Conn reads through a pipe, fed by a goroutine that ends with the handler, because a deadline on the body

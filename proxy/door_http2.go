@@ -1,56 +1,39 @@
 package proxy
 
 import (
+	"crypto/tls"
 	"log/slog"
 	"net"
 	"net/http"
 	"time"
 )
 
-// serveHTTP2 hands the session's TLS connection to net/http, and waits until it has ended.
+// serveHTTP2 hands the session's TLS connection to net/http's HTTP/2 server, and waits until it has ended.
+//
+// It calls that server as net/http itself would, because going through Serve sets Request.TLS on every request, and
+// whether that is set is all that tells a request for http:// from one for https://.
 func (c *session) serveHTTP2() {
 	cfg := &c.server.engine.Load().cfg
-	handler, waitForStreams := c.server.streamHandler(c.ctx, &c.visitor)
-	ended := make(chan struct{})
 	server := &http.Server{
-		Handler:                      handler,
-		DisableGeneralOptionsHandler: true,
-		MaxHeaderBytes:               cfg.MaxHead,
-		IdleTimeout:                  min(keepAliveIdle, cfg.IdleTimeout),
-		ErrorLog:                     slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
-		HTTP2:                        &http.HTTP2Config{WriteByteTimeout: cfg.IdleTimeout},
-		ConnState: func(_ net.Conn, state http.ConnState) {
-			if state == http.StateClosed {
-				close(ended)
-			}
-		},
+		MaxHeaderBytes: cfg.MaxHead,
+		IdleTimeout:    min(keepAliveIdle, cfg.IdleTimeout),
+		ErrorLog:       slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+		HTTP2:          &http.HTTP2Config{WriteByteTimeout: cfg.IdleTimeout},
 	}
+	server.Serve(closedListener{}) //nolint:errcheck // This only fills in TLSNextProto.
 	if c.refusal == nil {
 		c.conn.SetDeadline(time.Time{})
 	}
-	server.Serve(&oneConn{conn: c.conn}) //nolint:errcheck // It returns as soon as it has the connection.
-	goAway := func() { go server.Shutdown(c.ctx) }
-	if !c.whenDraining(goAway) {
-		goAway()
+	handler, waitForStreams := c.server.streamHandler(c.ctx, &c.visitor)
+	if c.whenDraining(func() { go server.Shutdown(c.ctx) }) {
+		server.TLSNextProto["h2"](server, c.conn.(*tls.Conn), handler)
 	}
-	<-ended
 	c.cancel(errClientGone)
 	waitForStreams()
 }
 
-// oneConn is a listener that has one connection to give.
-type oneConn struct {
-	conn  net.Conn
-	given bool
-}
+type closedListener struct{}
 
-func (l *oneConn) Accept() (net.Conn, error) {
-	if l.given {
-		return nil, net.ErrClosed
-	}
-	l.given = true
-	return l.conn, nil
-}
-
-func (l *oneConn) Addr() net.Addr { return l.conn.LocalAddr() }
-func (l *oneConn) Close() error   { return nil }
+func (closedListener) Accept() (net.Conn, error) { return nil, net.ErrClosed }
+func (closedListener) Addr() net.Addr            { return &net.TCPAddr{} }
+func (closedListener) Close() error              { return nil }

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"net/http"
@@ -66,6 +65,8 @@ func (d *streamDoor) serve(ctx context.Context, cancel context.CancelCauseFunc, 
 		s.newHTTPJob(&v, journal.DoorConnect, req).refuseTunnel(d, fault.Unsupported.Errorf("the only extended CONNECT is connect-udp"))
 	case req.Method == http.MethodConnect:
 		s.newHTTPJob(&v, journal.DoorConnect, req).connect(ctx, d, d.r.Host)
+	case d.r.ProtoMajor == 3 && !v.addressesProxy(d.r): // quic-go drops :scheme, and a guess could send https in the clear
+		s.newHTTPJob(&v, journal.DoorHTTP, req).refuseRequest(d, req, fault.Unsupported.Errorf("over HTTP/3 this proxy takes CONNECT and CONNECT-UDP only"))
 	case !h1.ValidTarget(req.Target) || !httpguts.ValidHeaderFieldName(req.Method): // either may go out over HTTP/1
 		s.newHTTPJob(&v, v.httpDoor(), req).refuseRequest(d, req, fault.BadRequest.Errorf("malformed method or path"))
 	default:
@@ -85,22 +86,20 @@ func (d *streamDoor) serve(ctx context.Context, cancel context.CancelCauseFunc, 
 func (d *streamDoor) request(v *visitor) *message.Request {
 	r := d.r
 	req := &message.Request{Method: r.Method, Target: r.RequestURI, Host: r.Host, Version: strconv.Itoa(r.ProtoMajor), Header: r.Header, Length: r.ContentLength}
-	bodiless := r.Header["Content-Length"] == nil && (r.Method == http.MethodGet || r.Method == http.MethodHead)
-	switch {
-	case bodiless && (r.ContentLength == 0 || r.ProtoMajor == 3): // HTTP/3 does not say if a body follows
-		req.Length = message.Unknown
-	case r.ContentLength != 0:
+	if r.ContentLength != 0 {
 		req.Body = message.Stream(r.Body, r.ContentLength, &r.Trailer)
+	} else if r.Header["Content-Length"] == nil && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
+		req.Length = message.Unknown
 	}
 	delete(req.Header, "Content-Length")
 	delete(req.Header, "Host")
 	message.DeclareTrailer(req.Header, r.Trailer)
 
-	scheme := r.URL.Scheme
-	if scheme == "" && r.TLS == nil { // the only trace that net/http leaves of :scheme
+	scheme := "https"
+	if r.TLS == nil { // the only trace that net/http leaves of :scheme
 		scheme = "http"
 	}
-	if scheme = cmp.Or(scheme, "https"); !v.inTunnel() && (scheme != "https" || !v.addressesProxy(r)) {
+	if !v.inTunnel() && (scheme != "https" || !v.addressesProxy(r)) {
 		req.Target = scheme + "://" + r.Host + strings.TrimPrefix(r.RequestURI, "*")
 	}
 	return req

@@ -15,6 +15,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/relay"
 	"github.com/svcbproxy/svcbproxy/internal/sniff"
 	"github.com/svcbproxy/svcbproxy/internal/sock"
+	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -222,7 +223,7 @@ func (s *steering) legFor(ctx context.Context, offered []string) *leg {
 		offered = []string{"http/1.1"}
 	}
 	use := func(e *svcbresolve.Endpoint) dial.Transports {
-		if e.ALPN != nil && !slices.ContainsFunc(e.ALPN, func(id string) bool { return slices.Contains(offered, id) }) {
+		if e.ALPN != nil && !slices.ContainsFunc(e.ALPN, func(id string) bool { return svcb.OverTCP(id) && slices.Contains(offered, id) }) {
 			return 0
 		}
 		return overTCP(e)

@@ -30,14 +30,15 @@ type Conn struct {
 type source struct {
 	net.Conn
 	budget int
+	err    error // of the last read
 }
 
 func (s *source) Read(p []byte) (int, error) {
-	if s.budget <= 0 {
-		return 0, ErrHeadTooLarge
+	n, err := 0, ErrHeadTooLarge
+	if s.budget > 0 {
+		n, err = s.Conn.Read(p[:min(len(p), s.budget)])
 	}
-	n, err := s.Conn.Read(p[:min(len(p), s.budget)])
-	if s.budget != math.MaxInt {
+	if s.err = err; s.budget != math.MaxInt {
 		s.budget -= n
 	}
 	return n, err
@@ -48,7 +49,7 @@ var conns = sync.Pool{New: func() any { return &Conn{Reader: bufio.NewReader(nil
 // NewConn wraps a connection. maxHead bounds each head and trailer that is read.
 func NewConn(conn net.Conn, maxHead int) *Conn {
 	c := conns.Get().(*Conn)
-	c.source, c.maxHead = source{conn, math.MaxInt}, maxHead
+	c.source, c.maxHead = source{Conn: conn, budget: math.MaxInt}, maxHead
 	c.Reset(&c.source)
 	c.out.Reset(conn)
 	return c

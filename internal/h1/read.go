@@ -133,10 +133,10 @@ func (c *Conn) readFirstLine() (string, error) {
 	}
 }
 
-// unlessCutShort blames the limit for a line that it cut in two.
+// unlessCutShort blames the limit or the deadline for a line that it cut in two, which bufio returns as if whole.
 func (c *Conn) unlessCutShort(err error) error {
-	if c.source.budget <= 0 && c.Buffered() == 0 {
-		return ErrHeadTooLarge
+	if c.source.err != nil && c.Buffered() == 0 {
+		return c.source.err
 	}
 	return err
 }
