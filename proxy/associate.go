@@ -65,7 +65,7 @@ func (j *job) associate(door socksDoor) {
 	door.conn.SetDeadline(time.Time{})
 	ctx, cancel := context.WithCancel(door.ctx)
 	a.running.Go(func() {
-		io.Copy(io.Discard, door.conn)
+		_, _ = io.Copy(io.Discard, door.conn)
 		a.socket.Close()
 	})
 	a.receive(ctx, j.cfg.IdleTimeout)
@@ -176,7 +176,7 @@ func (f *socksFlow) ReadPacket() ([]byte, error) {
 
 // WritePacket drops what cannot be sent, such as a datagram that its header makes too long.
 func (f *socksFlow) WritePacket(payload []byte) error {
-	f.socket.WriteToUDPAddrPort(socks.Datagram{Host: f.to.host, Port: f.to.port, Payload: payload}.Append(nil), f.sender)
+	_, _ = f.socket.WriteToUDPAddrPort(socks.Datagram{Host: f.to.host, Port: f.to.port, Payload: payload}.Append(nil), f.sender)
 	return nil
 }
 

@@ -26,7 +26,10 @@ type http1Door struct {
 // serveHTTP1 serves requests until the connection ends or becomes a tunnel. The handshake's deadline is running.
 func (c *session) serveHTTP1() {
 	d := &http1Door{session: c}
-	for d.serveOne() && d.awaitNext() {
+	for d.serveOne() {
+		if !d.awaitNext() {
+			return
+		}
 	}
 }
 

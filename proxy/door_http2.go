@@ -25,7 +25,7 @@ func (c *session) serveHTTP2() {
 		c.conn.SetDeadline(time.Time{})
 	}
 	handler, waitForStreams := c.server.streamHandler(c.ctx, &c.visitor)
-	if c.whenDraining(func() { go server.Shutdown(c.ctx) }) {
+	if c.whenDraining(func() { go server.Shutdown(c.ctx) }) { //nolint:errcheck // It only sends GOAWAY.
 		server.TLSNextProto["h2"](server, c.conn.(*tls.Conn), handler)
 	}
 	c.cancel(errClientGone)

@@ -81,7 +81,7 @@ func (s *Server) serveHTTP3(conn *quic.Conn) {
 		Handler: handler, EnableDatagrams: true, MaxHeaderBytes: e.cfg.MaxHead, ReadHeaderTimeout: e.cfg.HandshakeTimeout,
 		IdleTimeout: min(keepAliveIdle, e.cfg.IdleTimeout), Logger: slog.Default(),
 	}
-	if m.whenDraining(func() { go server.Shutdown(ctx) }) {
+	if m.whenDraining(func() { go server.Shutdown(ctx) }) { //nolint:errcheck // It only sends GOAWAY.
 		server.ServeQUICConn(conn) //nolint:errcheck // Its errors are the ways in which a client can leave.
 	}
 	cancel(errClientGone)

@@ -99,7 +99,7 @@ func TestDrainDelayGoesOnAcceptingAndTheTimeoutCuts(t *testing.T) {
 		ctx, timeOut := context.WithCancel(t.Context())
 		done := make(chan error, 1)
 		go func() { done <- server.Shutdown(ctx) }()
-		labtest.Eventually(t, "/readyz fails", func() bool { return f.admin("GET", "/readyz").StatusCode == 503 })
+		labtest.Eventually(t, "/readyz fails", func() bool { return f.admin("GET", "/readyz").StatusCode == http.StatusServiceUnavailable })
 		f.tunnel(door, at("127.0.0.1", f.echo())).say("x").hear("x")
 		labtest.Equal(t, "clients are asked to leave", f.expect("http://"+f.plain("").Addr.String(), "200").Close, true)
 		if timeOut(); !errors.Is(<-done, context.Canceled) {

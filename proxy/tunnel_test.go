@@ -235,7 +235,7 @@ func TestHelloMaySpanRecordsAndSegments(t *testing.T) {
 }
 
 func TestWildcardRecordNeverDivertsOtherProtocols(t *testing.T) {
-	overEveryDoor(t, func(t *testing.T, f *fixture, door string) {
+	overEveryDoor(t, func(_ *testing.T, f *fixture, door string) {
 		greeter := func(name string) uint16 {
 			return f.TCP(func(conn *net.TCPConn) { fmt.Fprint(conn, name); io.Copy(struct{ io.Writer }{conn}, conn) })
 		}

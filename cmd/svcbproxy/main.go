@@ -26,7 +26,7 @@ const (
 
 func main() {
 	// quic-go would warn of small UDP buffers in the middle of our output; docs/performance.md covers them.
-	os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true")
+	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true")
 	os.Exit(run(os.Args[1:]))
 }
 

@@ -129,7 +129,7 @@ func (j *Job) write(s set, to string) (string, error) {
 }
 
 func (j *Job) writeJSON(s set) (string, error) {
-	doc := originsvcb.Document{RegenInterval: max(1, 2*min(s.ttl, math.MaxInt32)), Records: s.records}
+	doc := originsvcb.Document{RegenInterval: max(1, 2*s.ttl), Records: s.records}
 	if first := s.records[0]; first.IsAlias() {
 		if first.Target == "." {
 			return "", errors.New(`an alias to "." has no JSON form`)
@@ -139,6 +139,9 @@ func (j *Job) writeJSON(s set) (string, error) {
 		}
 	}
 	out, err := doc.Marshal()
+	if err == nil {
+		_, err = originsvcb.Parse(out) // for its limits
+	}
 	return string(out) + "\n", err
 }
 
@@ -193,11 +196,12 @@ func (j *Job) pick(records []dnsmsg.Record, followAliases bool) (set, error) {
 			}
 		}
 		slices.SortStableFunc(s.records, func(a, b svcb.Record) int { return cmp.Compare(a.Priority, b.Priority) })
-		if followAliases && len(s.records) > 0 && s.records[0].IsAlias() {
+		switch {
+		case followAliases && len(s.records) > 0 && s.records[0].IsAlias():
 			q.Name = s.records[0].Target
-		} else if len(s.records) > 0 {
+		case len(s.records) > 0:
 			return j.adopt(s, records), nil
-		} else if q == s.Question {
+		case q == s.Question:
 			return s, fmt.Errorf("%s has no %s record for %s (an alias has an Alt-Svc form only through its target's records)", j.File, dns.Type(q.Type), q.Name)
 		}
 	}

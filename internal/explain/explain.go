@@ -28,7 +28,7 @@ func table(w io.Writer, title string, rows [][]string) {
 		}
 		fmt.Fprintln(columns)
 	}
-	columns.Flush()
+	_ = columns.Flush() // into memory
 	fmt.Fprintf(w, "\n%s\n", title)
 	for line := range strings.Lines(aligned.String()) {
 		fmt.Fprintln(w, strings.TrimRight(line, " \n"))

@@ -5,7 +5,7 @@ import (
 	"runtime/debug"
 )
 
-// Contain, when deferred, keeps a panic from ending the process. It logs the stack, and passes an error to report,
+// Contain is deferred to keep a panic from ending the process. It logs the stack, and passes an error to report,
 // which should end the connection that the goroutine served.
 func Contain(report func(error)) {
 	if value := recover(); value != nil {

@@ -113,10 +113,10 @@ func (c *Conn) writeField(name string, values []string) {
 // write leaves errors to the next flush, which repeats them.
 func (c *Conn) write(parts ...string) {
 	for _, part := range parts {
-		c.out.WriteString(part)
+		_, _ = c.out.WriteString(part)
 	}
 }
 
 func (c *Conn) writeInt(n int64) {
-	c.out.Write(strconv.AppendInt(c.out.AvailableBuffer(), n, 10))
+	_, _ = c.out.Write(strconv.AppendInt(c.out.AvailableBuffer(), n, 10))
 }

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tg123/go-htpasswd"
+	"golang.org/x/crypto/bcrypt"
 	"golang.org/x/time/rate"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -99,6 +100,9 @@ func parsePasswords(path, text string) (*Passwords, error) {
 
 // parseHash drops the library's errors, which repeat the hash.
 func parseHash(encoded string) htpasswd.EncodedPasswd {
+	if _, err := bcrypt.Cost([]byte(encoded)); err != nil && strings.HasPrefix(encoded, "$2") {
+		return nil // the library would take it, and then match nothing
+	}
 	for _, parse := range hashParsers {
 		if hash, err := parse(encoded); hash != nil && err == nil {
 			return hash

@@ -125,7 +125,7 @@ func Copy(w io.Writer, flush func() error, body Body) error {
 			return nil
 		}
 		if err != nil {
-			flush() // what did arrive is still the reader's
+			_ = flush() // what did arrive is still the reader's
 			return err
 		}
 	}

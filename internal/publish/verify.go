@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -24,6 +25,9 @@ const (
 	maxECHConfigs = 8
 )
 
+// dohPath is the form of RFC 9461 §5. A name server refuses a whole zone for a record that breaks that RFC.
+var dohPath = regexp.MustCompile(`^/[\w./~=&?-]*\{[?&]?dns\}[\w./~=&-]*$`)
+
 // verify proves that a record would work for clients (§6.2). Like them it names only the origin, so it need not know
 // whether ECH is in shared or split mode.
 func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
@@ -37,6 +41,10 @@ func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
 		return fmt.Errorf("clients refuse port %d", e.Port)
 	case len(e.Hints) > maxHints || len(e.ALPN) > maxProtocols:
 		return fmt.Errorf("more than %d hints or %d protocols", maxHints, maxProtocols)
+	case r.Has(svcb.KeyDoHPath) && !dohPath.Match(r.Value(svcb.KeyDoHPath)):
+		return errors.New("dohpath must be a path with the variable dns, such as /dns-query{?dns}")
+	case s.origin.Scheme == "dns" && (e.ALPN == nil || slices.ContainsFunc(e.ALPN, svcb.IsHTTP) && !r.Has(svcb.KeyDoHPath)):
+		return errors.New("a DNS server's record needs alpn, and with an HTTP version also dohpath")
 	case e.ALPN == nil && r.Has(svcb.KeyECH):
 		return errors.New("ech cannot be tested without alpn")
 	case e.ALPN == nil: // nothing says that it speaks TLS, or even TCP

@@ -132,7 +132,7 @@ func (l *loop) work(events []unix.EpollEvent) {
 	}
 	// Yielding would not make the scheduler poll the network, but waiting does. Go's poller wakes on news only, so
 	// make some.
-	sock.Write(l.nudge, []byte{1, 0, 0, 0, 0, 0, 0, 0})
+	_, _ = sock.Write(l.nudge, []byte{1, 0, 0, 0, 0, 0, 0, 0})
 }
 
 func (l *loop) serve(e *end, events uint32) {
@@ -193,7 +193,7 @@ func (l *loop) finish(k *link, err error) {
 		l.dropBacklog(e)
 		delete(l.ends, int32(e.fd))
 		if err != nil && (k.broken || !e.peer.ended) {
-			unix.SetsockoptLinger(e.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+			_ = unix.SetsockoptLinger(e.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 		}
 		sock.Close(e.fd)
 	}

@@ -16,7 +16,7 @@ func Peek(conn net.Conn) State {
 	}
 	state := Ended
 	if raw, err := socket.SyscallConn(); err == nil {
-		raw.Control(func(fd uintptr) {
+		_ = raw.Control(func(fd uintptr) {
 			var b [1]byte
 			if n, _, err := syscall.Recvfrom(int(fd), b[:], syscall.MSG_PEEK); n > 0 {
 				state = Readable

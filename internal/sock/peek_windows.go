@@ -24,12 +24,12 @@ func Peek(conn net.Conn) State {
 	}
 	state := Ended
 	if raw, err := socket.SyscallConn(); err == nil {
-		raw.Control(func(fd uintptr) {
+		_ = raw.Control(func(fd uintptr) {
 			poll := struct {
 				socket          uintptr
 				events, revents int16
 			}{socket: fd, events: pollReadable}
-			wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
+			_, _, _ = wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
 			if poll.revents == 0 {
 				state = Quiet
 			} else if poll.revents&pollFailed == 0 {

@@ -44,7 +44,7 @@ func Linger(conn net.Conn) {
 	const patience, maxBytes = 500 * time.Millisecond, 4 << 20
 	conn.SetDeadline(time.Now().Add(patience))
 	if CloseWrite(conn) == nil {
-		io.CopyN(io.Discard, Raw(conn), maxBytes)
+		_, _ = io.CopyN(io.Discard, Raw(conn), maxBytes)
 	}
 }
 

@@ -42,10 +42,12 @@ func EpollPoll(epoll int, events []unix.EpollEvent) (int, error) {
 }
 
 // Shutdown is shutdown(2).
-func Shutdown(fd, how int) { unix.RawSyscall(unix.SYS_SHUTDOWN, uintptr(fd), uintptr(how), 0) }
+func Shutdown(fd, how int) {
+	_, _, _ = unix.RawSyscall(unix.SYS_SHUTDOWN, uintptr(fd), uintptr(how), 0)
+}
 
 // Close is close(2).
-func Close(fd int) { unix.RawSyscall(unix.SYS_CLOSE, uintptr(fd), 0, 0) }
+func Close(fd int) { _, _, _ = unix.RawSyscall(unix.SYS_CLOSE, uintptr(fd), 0, 0) }
 
 // DetachPair takes two plain TCP connections out of Go's poller and returns their descriptors, or leaves both alone.
 func DetachPair(a, b net.Conn) (fdA, fdB int, ok bool) {

@@ -179,6 +179,7 @@ func (p Param) check() error {
 		ok = size > 0 && size%4 == 0
 	case KeyIPv6Hint:
 		ok = size > 0 && size%16 == 0
+	default:
 	}
 	switch {
 	case !ok && size == 0:

@@ -86,7 +86,7 @@ func (u upload) Read(p []byte) (int, error) {
 
 // roundTrip sends the request. refused recognises the origin's word that it did not act on it.
 func (s *stream) roundTrip(via http.RoundTripper, refused func(error) bool) (*Response, error) {
-	resp, err := via.RoundTrip(s.Request)
+	resp, err := via.RoundTrip(s.Request) //nolint:bodyclose // finish closes it.
 	s.mu.Lock()
 	s.returned = true
 	s.mu.Unlock()

@@ -4,6 +4,7 @@ package labtest
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -170,4 +171,12 @@ func Hold(t testing.TB, queries ...string) (hook lab.Hook, release func()) {
 		}
 		return true
 	}, func() { close(released) }
+}
+
+// Link starts a link to a server.
+func (l *Lab) Link(to netip.AddrPort, delay time.Duration) *lab.Link {
+	l.T.Helper()
+	link := &lab.Link{To: to, Delay: delay}
+	Check(l.T, l.StartLink(link))
+	return link
 }

@@ -1,0 +1,63 @@
+package accesslog
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/dial"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+func entry(text string) *journal.Entry {
+	return &journal.Entry{
+		Door: journal.DoorHTTP, Method: "GET", Origin: svcbresolve.Origin{Scheme: "http", Host: "a.test", Port: 80}, Path: text,
+		Route:   dial.Route{Endpoint: &svcbresolve.Endpoint{Target: "b.test", Port: 8443}, Addr: netip.IPv6Loopback(), Protocol: "h3", ECH: dial.ECHAccepted},
+		Upgrade: "originate", Status: 200, Duration: 12 * time.Millisecond, Err: fault.Terminated.Errorf("%s", text),
+	}
+}
+
+func TestText(t *testing.T) {
+	labtest.Equal(t, "line", string(AppendText(nil, entry("/x"))),
+		"00:00:00 http    GET http://a.test/x -> b.test:8443 (::1) h3 ech=accepted upgrade=originate 200 0 B up, 0 B down, 12ms TERMINATED: /x\n")
+}
+
+func TestBlockedDestinationCostsCountedLines(t *testing.T) {
+	reader, writer := io.Pipe()
+	out, err := Open("-", writer)
+	labtest.Check(t, err)
+	log := New()
+	log.SetOutput(out)
+	const lines = 60000
+	for range lines {
+		log.Record(entry("/x"))
+	}
+	written := make(chan int)
+	go func() { all, _ := io.ReadAll(reader); written <- bytes.Count(all, []byte("\n")) }()
+	log.Close()
+	writer.Close()
+	if got := <-written; log.Lost() == 0 || got+int(log.Lost()) != lines {
+		t.Errorf("%d written and %d lost, of %d", got, log.Lost(), lines)
+	}
+}
+
+func FuzzTextStaysText(f *testing.F) {
+	f.Add("/\"\\\n\x1b[2J\xff\u0085\u202e")
+	f.Fuzz(func(t *testing.T, text string) {
+		var parsed struct{ Path string }
+		line := appendJSON(nil, entry(text))
+		if err := json.Unmarshal(line, &parsed); err != nil || parsed.Path != string([]rune(text)) || bytes.Count(line, []byte("\n")) != 1 {
+			t.Fatalf("%s: %v", line, err)
+		}
+		if line := AppendText(nil, entry(text)); strings.ContainsAny(string(line[:len(line)-1]), "\n\r\x1b\u202e") {
+			t.Fatalf("%q", line)
+		}
+	})
+}

@@ -1,0 +1,147 @@
+import { byId, bytes, duration, element } from "./dom.js";
+import { resolution, timeline } from "./picture.js";
+
+const refreshMilliseconds = 1000;
+const rows = new Map(); // by id; kept between refreshes, so that focus and selection stay where they are
+let selected = null;
+let refreshes = 0;
+
+async function api(path, options = {}) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(`api/${path}`, { ...options, headers: token ? { Authorization: `Bearer ${token}` } : {} });
+  byId("login").hidden = response.status !== 401;
+  if (!response.ok) throw new Error((await response.text()).trim());
+  return response.status === 204 ? null : response.json();
+}
+
+function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+function newRow(id) {
+  const open = element("button", "link");
+  open.type = "button";
+  const cells = ["Time", "Origin", "Endpoint", "Protocol", "Upgrade", "ECH", "Bytes", "Result"].map((label) => {
+    const cell = element("td", "", label === "Origin" && open);
+    cell.dataset.label = label;
+    return cell;
+  });
+  const row = element("tr", "", ...cells);
+  row.addEventListener("click", () => showDetail(id));
+  return row;
+}
+
+function fillRow(row, c) {
+  const [time, origin, ...rest] = row.cells;
+  setText(time, new Date(c.time).toLocaleTimeString([], { hour12: false }));
+  setText(origin.firstChild, c.origin + (c.path ?? "") || c.door);
+  const result = c.error ?? (c.live ? "open" : String(c.status ?? "closed"));
+  [c.endpoint, c.protocol, c.upgrade, c.ech, `↑ ${bytes(c.sent)} ↓ ${bytes(c.received)}`, result].forEach((text, i) => setText(rest[i], text ?? ""));
+  rest.at(-1).className = c.error ? "bad" : c.live ? "good" : "";
+}
+
+function showRows(connections) {
+  const body = byId("rows");
+  const shown = new Set(connections.map((c) => c.id));
+  for (const [id, row] of rows) {
+    if (!shown.has(id)) {
+      row.remove();
+      rows.delete(id);
+    }
+  }
+  connections.sort((a, b) => b.id - a.id).forEach((c, i) => {
+    if (!rows.has(c.id)) {
+      rows.set(c.id, newRow(c.id));
+      body.insertBefore(rows.get(c.id), body.rows[i] ?? null);
+    }
+    fillRow(rows.get(c.id), c);
+  });
+}
+
+function showStatus(status) {
+  // A listener on every address is reached as this page was.
+  const proxy = (status.proxies?.[0] ?? "HOST:PORT").replace(/^(0\.0\.0\.0|\[::\])/, location.hostname);
+  document.querySelectorAll(".proxy").forEach((node) => setText(node, proxy));
+  setText(byId("status"), `Proxy ${proxy} · DNS ${status.dns} · ${status.cached_answers} answers cached`);
+  const why = !status.history ? "The history is off (--history 0)."
+    : byId("filter").value ? "No connection matches the filter." : `No connections yet. Try: curl -x ${proxy} https://example.com/`;
+  setText(byId("empty"), rows.size ? "" : why);
+}
+
+async function refresh() {
+  const mine = ++refreshes;
+  try {
+    const [status, connections] = await Promise.all([api("status"), api(`connections?${new URLSearchParams({ filter: byId("filter").value })}`)]);
+    if (mine !== refreshes) return;
+    showRows(connections);
+    showStatus(status);
+  } catch (error) {
+    setText(byId("status"), error instanceof TypeError ? "The proxy does not answer." : error.message);
+  }
+}
+
+function select(id) {
+  rows.get(selected)?.classList.remove("selected");
+  rows.get((selected = id))?.classList.add("selected");
+}
+
+async function showDetail(id) {
+  select(id);
+  let title = "Connection";
+  let parts;
+  try {
+    const c = await api(`connections/${id}`);
+    title = [c.method, c.origin + (c.path ?? "")].join(" ").trim() || title;
+    const facts = [`${c.door} from ${c.client}`, c.user && `user ${c.user}`, c.rule && `rule ${c.rule}`, duration(c.duration_us)];
+    parts = [
+      element("p", "quiet", facts.filter((fact) => fact).join(" · ")),
+      c.error && element("p", "bad", c.error),
+      element("h3", "", "Resolution"),
+      c.resolution ? resolution(c.resolution, c) : element("p", "quiet", "Nothing was looked up."),
+      element("h3", "", "Dial race"),
+      c.attempts.length ? timeline(c.attempts) : element("p", "quiet", c.reused ? "None: it used a connection that was open." : "Nothing was dialled."),
+    ];
+  } catch (error) {
+    parts = [element("p", "bad", error.message)];
+  }
+  if (selected !== id) return;
+  setText(byId("detail-title"), title);
+  byId("detail-body").replaceChildren(...parts.filter((part) => part));
+  byId("detail").hidden = false;
+  byId("detail-title").focus();
+}
+
+function closeDetail() {
+  byId("detail").hidden = true;
+  (rows.get(selected)?.querySelector("button") ?? byId("filter")).focus();
+  select(null);
+}
+
+byId("close").addEventListener("click", closeDetail);
+byId("detail").addEventListener("keydown", (event) => event.key === "Escape" && closeDetail());
+byId("filter").addEventListener("input", refresh);
+
+byId("explain").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const out = byId("explanation");
+  out.replaceChildren(element("p", "quiet", "Looking it up…"));
+  const answer = await api("explain", { method: "POST", body: new URLSearchParams({ url: byId("url").value }) }).catch((error) => ({ error: error.message }));
+  out.replaceChildren(element("div", "", answer.error && element("p", "bad", answer.error), answer.resolution && resolution(answer.resolution)));
+});
+
+byId("flush").addEventListener("click", async () => {
+  const outcome = await api("flush", { method: "POST" }).then(() => "The DNS cache is flushed.", (error) => error.message);
+  setText(byId("notice"), outcome);
+  setTimeout(() => setText(byId("notice"), ""), 4 * refreshMilliseconds);
+  refresh();
+});
+
+byId("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", byId("token").value);
+  byId("token").value = "";
+  refresh();
+});
+
+setInterval(() => document.hidden || byId("pause").checked || refresh(), refreshMilliseconds);
+refresh();

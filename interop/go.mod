@@ -1,0 +1,27 @@
+module github.com/svcbproxy/svcbproxy/interop
+
+go 1.26.8
+
+replace github.com/svcbproxy/svcbproxy => ../
+
+require (
+	github.com/chromedp/cdproto v0.160.1
+	github.com/chromedp/chromedp v0.24.0
+	github.com/quic-go/quic-go v0.66.0
+	github.com/svcbproxy/svcbproxy v0.0.0-00010101000000-000000000000
+	golang.org/x/net v0.64.0
+	google.golang.org/grpc v1.85.0
+)
+
+require (
+	github.com/go-json-experiment/json v0.0.0-20260213210345-44df1a37e875 // indirect
+	github.com/miekg/dns v1.1.73 // indirect
+	github.com/quic-go/qpack v0.6.0 // indirect
+	go.uber.org/goleak v1.3.0 // indirect
+	golang.org/x/crypto v0.61.0 // indirect
+	golang.org/x/sys v0.51.0 // indirect
+	golang.org/x/text v0.45.0 // indirect
+	google.golang.org/genproto/googleapis/rpc v0.0.0-20260817212433-ac3dfec99bb1 // indirect
+	google.golang.org/protobuf v1.36.12 // indirect
+	pgregory.net/rapid v1.3.0 // indirect
+)
