@@ -36,9 +36,9 @@ linters:
       # A Reader returns io.EOF itself, and one that is wrapped in another error is no clean end.
       - linters: [errorlint]
         source: '[!=]= io\.EOF'
-      # Tests and the lab's servers check outcomes, not each call on the way.
+      # Tests, the lab and the load generators check outcomes, not each call on the way.
       - linters: [errcheck, bodyclose]
-        path: '_test\.go|internal/lab/'
+        path: '_test\.go|internal/lab/|bench/'
 formatters:
   enable: [gofmt, goimports]
   settings:

@@ -46,14 +46,15 @@ func startChromium(t *testing.T, flags ...string) browser {
 	return browser{t, ctx}
 }
 
-func (b browser) do(actions ...chromedp.Action) {
+func (b browser) do(actions ...chromedp.Action[chromedp.Void]) {
 	b.t.Helper()
-	labtest.Check(b.t, chromedp.Run(b.ctx, actions...))
+	labtest.Check(b.t, chromedp.Do(b.ctx, actions...))
 }
 
-func (b browser) eval(script string) (value string) {
+func (b browser) eval(script string) string {
 	b.t.Helper()
-	b.do(chromedp.Evaluate("String("+script+")", &value))
+	value, err := chromedp.Run(b.ctx, chromedp.Evaluate[string]("String("+script+")"))
+	labtest.Check(b.t, err)
 	return value
 }
 
@@ -70,8 +71,9 @@ func (b browser) visit(url string) string {
 }
 
 func (b browser) screenshot(name string) {
-	var image []byte
-	if b.do(chromedp.FullScreenshot(&image, 100)); *screenshots != "" {
+	if *screenshots != "" {
+		image, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
+		labtest.Check(b.t, err)
 		labtest.Check(b.t, os.WriteFile(filepath.Join(*screenshots, name+".png"), image, 0o600))
 	}
 }
@@ -131,7 +133,7 @@ func TestPage(t *testing.T) {
 	b.do(chromedp.KeyEvent(kb.Tab + kb.Tab + kb.Enter))
 	b.await(`document.activeElement.id == "detail-title"`)
 	labtest.Contains(t, b.eval(`document.querySelector("#detail").innerText`), "priority 1", "priority 2", "failed: connection refused", "won")
-	b.do(chromedp.Evaluate(`filter.value = ""; filter.dispatchEvent(new Event("input"))`, nil))
+	b.eval(`(filter.value = "", filter.dispatchEvent(new Event("input")))`)
 	b.await(`document.querySelectorAll("#rows tr").length == 8`)
 	b.screenshot("page")
 	b.do(chromedp.KeyEvent(kb.Escape))
@@ -143,8 +145,10 @@ func TestPage(t *testing.T) {
 	b.await(`notice.innerText.includes("flushed") && document.querySelector("#status").innerText.includes(" 0 answers")`)
 
 	light := b.eval(`getComputedStyle(document.body).backgroundColor`)
-	b.do(emulation.SetEmulatedMedia().WithFeatures([]*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "dark"}}),
-		chromedp.Evaluate(`document.querySelectorAll("#rows button")[5].click(); document.querySelectorAll("details").forEach(d => d.open = true)`, nil))
+	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "dark"}}})
+	labtest.Check(t, err)
+	b.eval(`[...document.querySelectorAll("#rows button")].find(b => b.innerText == "shop.test:443").click()`)
+	b.eval(`document.querySelectorAll("details").forEach(d => d.open = true)`)
 	b.await(`!detail.hidden`)
 	labtest.Equal(t, "dark looks like light", b.eval(`getComputedStyle(document.body).backgroundColor`) == light, false)
 	b.screenshot("dark")
@@ -162,7 +166,7 @@ func TestPageKeepsTextAsTextAndAsksForItsToken(t *testing.T) {
 	b := startChromium(t)
 	b.do(chromedp.Navigate(p.admin), chromedp.WaitVisible("#token"))
 	labtest.Equal(t, "rows without the token", b.eval(`rows.children.length`), "0")
-	b.do(chromedp.SendKeys("#token", "sesame"+kb.Enter), chromedp.Click("#rows button", chromedp.ByQuery), chromedp.WaitVisible("#detail"))
+	b.do(chromedp.SendKeys("#token", "sesame"+kb.Enter), chromedp.Click("#rows button"), chromedp.WaitVisible("#detail"))
 	labtest.Contains(t, b.eval(`rows.innerText`), markup)
 	labtest.Contains(t, b.eval(`document.querySelector(".branches").innerText`), markup)
 	labtest.Equal(t, "images", b.eval(`document.images.length`), "0")

@@ -29,8 +29,11 @@ type Hook func(query string, reply *dns.Msg) bool
 const maxLoggedQueries = 10000
 
 // StartDNS starts another DNS server.
-func (l *Lab) StartDNS() (*DNS, error) {
-	tcp, udp, err := listenBoth("")
+func (l *Lab) StartDNS() (*DNS, error) { return l.StartDNSAt("") }
+
+// StartDNSAt starts one at an address of the caller's choice.
+func (l *Lab) StartDNSAt(address string) (*DNS, error) {
+	tcp, udp, err := listenBoth(address)
 	if err != nil {
 		return nil, err
 	}

@@ -100,7 +100,11 @@ func (s *stream) roundTrip(via http.RoundTripper, refused func(error) bool) (*Re
 	}
 	delete(out.Header, "Content-Length")
 	message.DeclareTrailer(out.Header, resp.Trailer)
-	if message.HasBody(s.Method, out.Status) {
+	switch {
+	case !message.HasBody(s.Method, out.Status):
+	case resp.ProtoMajor == 2 && resp.ContentLength == 0 && resp.Trailer == nil:
+		out.Length = 0 // the head ended the stream, and gRPC needs it to do so again
+	default:
 		out.Body = message.Stream(resp.Body, out.Length, &resp.Trailer)
 	}
 	return &Response{Response: out, finish: func() bool {

@@ -30,7 +30,7 @@ export function resolution(result, row) {
   return element("div", "",
     element("div", "picture",
       element("ol", "chain",
-        element("li", "", box("", result.origin.host, result.upgrade ? "has a record: http is upgraded" : "name")),
+        element("li", "", box("", result.origin.host, result.upgrade ? "has an HTTPS record" : "name")),
         ...hops.map((hop) => element("li", "", box("", hop.data.replace(/^0 | .*$/g, "").replace(/\.$/, ""), `${hop.action === "cname" ? "CNAME" : "alias"} from ${hop.name}`)))),
       endpoints.length > 0 && element("ol", "branches", ...endpoints.map((e) => branch(e, e === taken, row?.address)))),
     ...skipped.map((step) => element("p", step.fault ? "bad" : "quiet", `Skipped ${words(step)}: ${step.reason}`)),
