@@ -16,6 +16,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/limit"
 	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/internal/upstream"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -52,6 +53,7 @@ type outbound struct {
 }
 
 type engineHooks struct {
+	network sock.Network
 	isOwn   func(addr netip.AddrPort, udp bool) bool
 	onQuery func(time.Duration, error)
 	dryRun  bool
@@ -152,7 +154,7 @@ func (e *engine) startOutbound(hooks engineHooks) error {
 	dialer := dial.New(dial.Config{
 		Timeout: e.cfg.ConnectTimeout, AttemptDelay: e.cfg.AttemptDelay, RootCAs: e.cfg.RootCAs, Sources: e.cfg.Source,
 		NoIPv4: e.cfg.IPFamily == "ipv6", NoIPv6: e.cfg.IPFamily == "ipv4", PreferIPv4: e.cfg.IPFamily == "prefer-ipv4",
-		Resolver: resolver, IsOwn: hooks.isOwn,
+		Network: hooks.network, Resolver: resolver, IsOwn: hooks.isOwn,
 	})
 	e.outbound = &outbound{resolver, dialer, upstream.NewPool(dialer, resolver, min(poolIdle, e.cfg.IdleTimeout))}
 	started.Store(e.outbound)

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -15,6 +14,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/internal/sysdns"
 )
 
@@ -25,6 +25,7 @@ const (
 
 // listeners are a server's sockets. They do not change once they are open.
 type listeners struct {
+	network       sock.Network
 	plain, secure []net.Listener
 	quic          []*quicListener
 	admin         net.Listener
@@ -99,10 +100,7 @@ func (ls *listeners) open(cfg *Config, currentTLS func() *tls.Config) error {
 }
 
 func (ls *listeners) listen(address, flag string) (net.Listener, error) {
-	// The idle clock finds dead clients, so keep-alives would only cost four system calls for each.
-	config := net.ListenConfig{KeepAlive: -1}
-	config.SetMultipathTCP(false)
-	l, err := config.Listen(context.Background(), "tcp", address)
+	l, err := ls.network.Listen(address)
 	if err != nil {
 		return nil, fmt.Errorf("%w (%s chooses another address)", err, flag)
 	}

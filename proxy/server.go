@@ -19,6 +19,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/limit"
 	"github.com/svcbproxy/svcbproxy/internal/metrics"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -30,7 +31,7 @@ type Server struct {
 	engine    atomic.Pointer[engine]
 	pseudonym string // in Via; unique, so that a loop can be told from a chain of these proxies
 	listeners listeners
-	relay     *relay.Relay
+	relay     relay.Relay
 	journal   *journal.Journal
 	log       *accesslog.Log
 	metrics   *metrics.Metrics
@@ -56,8 +57,10 @@ func Start(cfg Config) (*Server, error) {
 		Resolver:    func() svcbresolve.Stats { return s.Resolver().Stats() },
 		LostLines:   func() uint64 { return s.log.Lost() },
 	})
+	s.listeners.network = sock.NewNetwork()
 	e, logOutput, err := s.build(cfg)
 	if err != nil {
+		s.listeners.network.Close()
 		return nil, err
 	}
 	s.engine.Store(e)
@@ -65,9 +68,10 @@ func Start(cfg Config) (*Server, error) {
 		s.listeners.closeAll()
 		logOutput.Close()
 		e.close()
+		s.listeners.network.Close()
 		return nil, err
 	}
-	s.log, s.relay = accesslog.New(), relay.New()
+	s.log = accesslog.New()
 	s.log.SetOutput(logOutput)
 	s.journal = journal.New(cfg.History, s.log, s.metrics)
 	s.serveListeners()
@@ -75,7 +79,7 @@ func Start(cfg Config) (*Server, error) {
 }
 
 func (s *Server) build(cfg Config) (*engine, *accesslog.Output, error) {
-	e, err := newEngine(cfg, engineHooks{isOwn: s.listeners.isOwn, onQuery: s.metrics.Query})
+	e, err := newEngine(cfg, engineHooks{network: s.listeners.network, isOwn: s.listeners.isOwn, onQuery: s.metrics.Query})
 	if err != nil {
 		return nil, nil, err
 	}
@@ -150,9 +154,9 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.stopOnce.Do(func() {
 		close(s.stopped)
 		s.listeners.closeAll()
-		s.relay.Close()
 		s.retiring.Wait()
 		s.engine.Load().close()
+		s.listeners.network.Close()
 		s.log.Close()
 	})
 	if !drained {

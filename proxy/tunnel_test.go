@@ -297,3 +297,10 @@ func TestNoSVCBAsksForAddressesOnly(t *testing.T) {
 		t.Error(queries)
 	}
 }
+
+func TestTunnelDoesNotWaitOnAnEndpointThatNeverAnswers(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.AttemptDelay, f.cfg.ConnectTimeout = 50*time.Millisecond, forever
+	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1\na.test HTTPS 2 . port=%d ipv4hint=127.0.0.1", labtest.Blackhole(t).Port(), f.origin("second").Port)
+	labtest.Equal(t, "origin", f.tunnel("connect", "a.test:443").fetchTLS("a.test"), "second")
+}

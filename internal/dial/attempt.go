@@ -51,16 +51,11 @@ func describe(ctx context.Context, route Route, err error) error {
 
 // open opens a bare socket.
 func (d *Dialer) open(ctx context.Context, route Route, deadline time.Time) (net.Conn, error) {
-	// The idle clock finds dead peers, so keep-alives would only cost four system calls.
-	dialer := net.Dialer{Deadline: deadline, KeepAlive: -1}
-	var source netip.AddrPort
-	if addr := d.source(route.Addr); addr.IsValid() {
-		source = netip.AddrPortFrom(addr, 0)
-	}
+	source := d.source(route.Addr)
 	if route.Transport == UDP {
-		return dialer.DialUDP(ctx, "udp", source, route.addrPort())
+		return net.DialUDP("udp", &net.UDPAddr{IP: source.AsSlice()}, net.UDPAddrFromAddrPort(route.addrPort()))
 	}
-	return dialer.DialTCP(ctx, "tcp", source, route.addrPort())
+	return d.cfg.Network.Dial(ctx, source, route.addrPort(), deadline)
 }
 
 func (d *Dialer) source(to netip.Addr) netip.Addr {

@@ -15,6 +15,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/lru"
 	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -26,6 +27,7 @@ const (
 
 // Config configures a Dialer.
 type Config struct {
+	Network      sock.Network  // nil means the portable one
 	Timeout      time.Duration // of a whole race
 	AttemptDelay time.Duration
 	RootCAs      *x509.CertPool
@@ -49,6 +51,7 @@ type Dialer struct {
 
 // New returns a Dialer.
 func New(cfg Config) *Dialer {
+	cfg.Network = cmp.Or[sock.Network](cfg.Network, sock.Portable{})
 	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
 	cfg.AttemptDelay = cmp.Or(cfg.AttemptDelay, DefaultAttemptDelay)
 	return &Dialer{cfg: cfg, failures: lru.New[place, time.Time](maxFailures), sessions: tls.NewLRUClientSessionCache(1024)}

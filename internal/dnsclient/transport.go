@@ -30,7 +30,8 @@ func newTransport(s spec, roots *x509.CertPool) transport {
 	case schemeQUIC:
 		return newDoQ(s, newTLSConfig(s, roots))
 	default:
-		return udp{s}
+		addr, _ := hostname.Addr(s.host)
+		return udp{s, netip.AddrPortFrom(addr, s.port)}
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"net/netip"
 	"os"
 	"time"
 
@@ -15,7 +16,10 @@ import (
 const firstRetransmit = 400 * time.Millisecond // and twice as long each time after
 
 // udp is plain DNS. Every query has a socket of its own, so that its port is as hard to guess as its id.
-type udp struct{ server spec }
+type udp struct {
+	server spec
+	addr   netip.AddrPort
+}
 
 func (udp) close() {}
 
@@ -37,7 +41,7 @@ func (u udp) roundTrip(ctx context.Context, q dnsmsg.Question, opts dnsmsg.Optio
 	if err != nil {
 		return nil, err
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "udp", u.server.authority())
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(u.addr))
 	if err != nil {
 		return nil, err
 	}

@@ -1,101 +1,150 @@
+//go:build !386
+
 package relay
 
 import (
 	"bytes"
-	"cmp"
+	"io"
+	"sync"
 	"sync/atomic"
-	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
-// bulkThreshold is the size of a read from which splicing, with its extra system call, beats copying.
-const bulkThreshold = 16 << 10
+const (
+	// bulkThreshold is the size of a read from which splicing, with its extra system call, beats copying.
+	bulkThreshold = 16 << 10
+	readsPerTurn  = 2
+)
 
-// A link is a tunnel in a loop. The loop's mutex guards it.
+// A link moves a tunnel's bytes whenever one of its sockets has an event, in the goroutine that reports it.
 type link struct {
-	ends      [2]end
-	idle      time.Duration
-	lastMoved time.Time
-	done      func(error) // nil once called
-	err       error
-	broken    bool
+	*tunnel
+
+	turn     sync.Mutex
+	flows    [2]flow
+	finished bool
 }
 
-// An end is one socket of a link, and the direction that flows from it to its peer.
-type end struct {
-	link    *link
-	peer    *end
-	fd      int
-	count   *atomic.Int64
-	backlog []byte // read, and not yet taken by the peer
-	pipe    *pipe  // the same, when splicing
-	watched uint32 // the events asked of epoll
-	bulk    bool
-	ended   bool
+// A flow is one direction.
+type flow struct {
+	from, to *sock.Conn
+	count    *atomic.Int64
+	backlog  []byte // read, and not yet taken by to
+	pipe     *pipe  // the same, when splicing
+	bulk     bool
+	ended    bool
 }
 
-func (e *end) blocked() bool    { return len(e.backlog) > 0 || e.pipe != nil }
-func (e *end) wantsInput() bool { return !e.ended && !e.blocked() }
+// prepareLink returns nil unless both connections can be driven by events.
+func (t *tunnel) prepareLink() (begin func()) {
+	client, _ := t.Client.Conn.(*sock.Conn)
+	server, _ := t.Server.Conn.(*sock.Conn)
+	if client == nil || server == nil {
+		return nil
+	}
+	k := &link{tunnel: t, flows: [2]flow{
+		{from: client, to: server, count: t.Client.Count, backlog: t.Client.Early},
+		{from: server, to: client, count: t.Server.Count, backlog: t.Server.Early},
+	}}
+	t.Client.Early, t.Server.Early, t.look = nil, nil, k.step
+	return func() {
+		client.OnEvent(&t.look)
+		server.OnEvent(&t.look)
+		k.step()
+	}
+}
 
-// pass reads from e once, and writes to its peer what that will take.
-func (l *loop) pass(e *end) {
-	var n int
-	var err error
-	if e.bulk {
-		e.pipe = l.pipes.get()
+func (k *link) step() {
+	k.turn.Lock()
+	defer k.turn.Unlock()
+	if k.finished {
+		return
 	}
-	if e.pipe != nil {
-		n, err = e.pipe.fill(e.fd)
-	} else {
-		n, err = sock.Read(e.fd, l.buffer)
-		e.backlog = l.buffer[:n]
+	if k.advance(); k.flows[0].ended && k.flows[1].ended {
+		k.finished = true
+		k.dropBacklog(&k.flows[0])
+		k.dropBacklog(&k.flows[1])
+		k.finish()
 	}
-	e.count.Add(int64(n))
-	e.bulk = n >= bulkThreshold
-	if l.flush(e); len(e.backlog) > 0 {
-		e.backlog = bytes.Clone(e.backlog) // the buffer is the loop's
-	}
-	switch {
-	case n > 0, sock.WouldBlock(err):
-	case err != nil:
-		e.link.err, e.link.broken = err, true
-	default:
-		if e.ended = true; !e.peer.ended { // otherwise closing says the same
-			sock.Shutdown(e.peer.fd, unix.SHUT_WR)
+}
+
+func (k *link) advance() {
+	defer fault.Contain(k.fail)
+	for i := range k.flows {
+		f := &k.flows[i]
+		k.flush(f)
+		for reads := 0; !f.ended && len(f.backlog) == 0 && f.pipe == nil && f.from.Readable(); reads++ {
+			if reads == readsPerTurn && f.from.Again() == nil {
+				break
+			}
+			k.pass(f, k.flows[1-i].ended)
 		}
 	}
 }
 
-// flush writes e's backlog to its peer. A failed write ends this direction alone: the side that failed may have said
-// why, and that still has to arrive.
-func (l *loop) flush(e *end) {
+func (k *link) fail(err error) {
+	k.reset(err)
+	k.flows[0].ended, k.flows[1].ended = true, true
+}
+
+// pass reads once, and writes what the other side will take.
+func (k *link) pass(f *flow, last bool) {
 	var n int
 	var err error
+	if f.bulk {
+		f.pipe = k.relay.pipes.get()
+	}
+	if f.pipe != nil {
+		n, err = f.pipe.fill(f.from)
+	} else {
+		buf := buffers.Get().(*[bufferSize]byte)
+		defer buffers.Put(buf)
+		n, err = f.from.TryRead(buf[:])
+		f.backlog = buf[:n]
+	}
+	f.count.Add(int64(n))
+	// Having caught up says nothing about the size of what comes next.
+	f.bulk = n >= bulkThreshold || f.bulk && sock.WouldBlock(err) && !f.from.Readable()
+	if k.flush(f); len(f.backlog) > 0 {
+		f.backlog = bytes.Clone(f.backlog)
+	}
 	switch {
-	case e.pipe != nil && e.pipe.held > 0:
-		n, err = e.pipe.drain(e.peer.fd)
-	case len(e.backlog) > 0:
-		n, err = sock.Write(e.peer.fd, e.backlog)
-		e.backlog = e.backlog[n:]
-	}
-	if n > 0 {
-		e.link.lastMoved = l.now
-	}
-	failed := err != nil && !sock.WouldBlock(err)
-	if failed {
-		e.ended, e.link.err = true, cmp.Or(e.link.err, err)
-	}
-	if failed || len(e.backlog) == 0 && (e.pipe == nil || e.pipe.held == 0) {
-		l.dropBacklog(e)
+	case err == io.EOF:
+		f.ended = true
+		if failed := k.failure(); failed != nil {
+			k.fail(failed)
+		} else if !last { // otherwise closing says the same
+			f.to.CloseWrite()
+		}
+	case err != nil && !sock.WouldBlock(err):
+		k.fail(err)
 	}
 }
 
-func (l *loop) dropBacklog(e *end) {
-	if e.pipe != nil {
-		l.pipes.put(e.pipe)
+// flush writes the backlog. A failed write ends this direction alone: the side that failed may have said why, and that
+// still has to arrive.
+func (k *link) flush(f *flow) {
+	var err error
+	for err == nil && f.pipe != nil && f.pipe.held > 0 {
+		err = f.pipe.drain(f.to)
 	}
-	e.backlog, e.pipe = nil, nil
+	for n := 0; err == nil && len(f.backlog) > 0; f.backlog = f.backlog[n:] {
+		n, err = f.to.TryWrite(f.backlog)
+	}
+	if sock.WouldBlock(err) {
+		return
+	}
+	if k.dropBacklog(f); err != nil {
+		f.ended = true
+		k.note(err)
+	}
+}
+
+func (k *link) dropBacklog(f *flow) {
+	if f.pipe != nil {
+		k.relay.pipes.put(f.pipe)
+	}
+	f.backlog, f.pipe = nil, nil
 }

@@ -1,16 +1,22 @@
+//go:build !386
+
 package relay
 
 import (
+	"sync"
+	"time"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
-// A user other than root gets 64 MiB of pipes, and then only tiny ones. These keep the largest number of loops within
-// that; a flow that finds no pipe free is copied.
+// A user other than root gets 64 MiB of pipes, and then only tiny ones. These stay within half of that; a flow that
+// finds no pipe free is copied.
 const (
-	pipeSize = 512 << 10
-	maxPipes = 8 // for each loop
+	pipeSize  = 512 << 10
+	maxPipes  = 64
+	spareLife = time.Second
 )
 
 // A pipe carries bytes from socket to socket inside the kernel. A tunnel holds one only while its reader is behind.
@@ -19,25 +25,29 @@ type pipe struct {
 	held int
 }
 
-func (p *pipe) fill(from int) (int, error) {
-	n, err := sock.Splice(from, p.w, pipeSize)
+func (p *pipe) fill(from *sock.Conn) (int, error) {
+	n, err := from.SpliceTo(p.w, pipeSize)
 	p.held += n
 	return n, err
 }
 
-func (p *pipe) drain(to int) (int, error) {
-	n, err := sock.Splice(p.r, to, p.held)
+func (p *pipe) drain(to *sock.Conn) error {
+	n, err := to.SpliceFrom(p.r, p.held)
 	p.held -= n
-	return n, err
+	return err
 }
 
 type pipePool struct {
-	spare []*pipe
-	open  int
+	mu       sync.Mutex
+	spare    []*pipe
+	open     int
+	sweeping bool
 }
 
 // get returns an empty pipe, or nil if none can be had.
 func (pool *pipePool) get() *pipe {
+	pool.mu.Lock()
+	defer pool.mu.Unlock()
 	if last := len(pool.spare) - 1; last >= 0 {
 		p := pool.spare[last]
 		pool.spare = pool.spare[:last]
@@ -53,18 +63,25 @@ func (pool *pipePool) get() *pipe {
 }
 
 func (pool *pipePool) put(p *pipe) {
+	pool.mu.Lock()
+	defer pool.mu.Unlock()
 	if p.held > 0 {
 		pool.close(p)
-	} else {
-		pool.spare = append(pool.spare, p)
+		return
+	}
+	if pool.spare = append(pool.spare, p); !pool.sweeping {
+		pool.sweeping = true
+		time.AfterFunc(spareLife, pool.closeSpare)
 	}
 }
 
 func (pool *pipePool) closeSpare() {
+	pool.mu.Lock()
+	defer pool.mu.Unlock()
 	for _, p := range pool.spare {
 		pool.close(p)
 	}
-	pool.spare = nil
+	pool.spare, pool.sweeping = nil, false
 }
 
 func (pool *pipePool) close(p *pipe) {

@@ -4,16 +4,10 @@ package sock
 
 import (
 	"errors"
-	"net"
 	"syscall"
 )
 
-// Peek looks at a connection's input without waiting or consuming any.
-func Peek(conn net.Conn) State {
-	socket, ok := Raw(conn).(syscall.Conn)
-	if !ok {
-		return Quiet
-	}
+func peekSocket(socket syscall.Conn) State {
 	state := Ended
 	if raw, err := socket.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {

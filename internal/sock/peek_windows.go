@@ -1,7 +1,6 @@
 package sock
 
 import (
-	"net"
 	"syscall"
 	"unsafe"
 
@@ -16,12 +15,7 @@ const (
 	pollReadable = 0x0100                   // POLLRDNORM
 )
 
-// Peek looks at a connection's input without waiting or consuming any.
-func Peek(conn net.Conn) State {
-	socket, ok := Raw(conn).(syscall.Conn)
-	if !ok {
-		return Quiet
-	}
+func peekSocket(socket syscall.Conn) State {
 	state := Ended
 	if raw, err := socket.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {

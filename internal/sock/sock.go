@@ -1,9 +1,10 @@
-// Package sock has the few things that the proxy needs from a connection beyond net.Conn.
+// Package sock opens TCP sockets, and has the few things that the proxy needs from them beyond net.Conn.
 package sock
 
 import (
 	"io"
 	"net"
+	"syscall"
 	"time"
 )
 
@@ -82,3 +83,14 @@ const (
 	Readable              // data is waiting
 	Ended                 // the peer has closed or reset it
 )
+
+// Peek looks at a connection's input without waiting or consuming any.
+func Peek(conn net.Conn) State {
+	switch socket := Raw(conn).(type) {
+	case interface{ peek() State }:
+		return socket.peek()
+	case syscall.Conn:
+		return peekSocket(socket)
+	}
+	return Quiet
+}

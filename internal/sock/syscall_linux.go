@@ -1,15 +1,18 @@
+//go:build !386
+
 package sock
 
 import (
-	"errors"
-	"net"
+	"encoding/binary"
+	"net/netip"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
 // The calls in this file are for descriptors that never block, so they skip telling the scheduler. Told of a call that
-// takes as long as a send over loopback, it hands the processor to another thread, which costs more than the call.
+// takes as long as a send over loopback, it may hand the processor to another thread, which costs more than the call.
+// Nor can a signal interrupt them, since they never sleep.
 
 func result(n, _ uintptr, errno unix.Errno) (int, error) {
 	if errno != 0 {
@@ -18,60 +21,62 @@ func result(n, _ uintptr, errno unix.Errno) (int, error) {
 	return int(n), nil
 }
 
-// WouldBlock reports whether a call should be made again when its descriptor is ready.
-func WouldBlock(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) }
-
-// Read is read(2).
-func Read(fd int, p []byte) (int, error) {
-	return result(unix.RawSyscall(unix.SYS_READ, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p))))
+func receive(fd int, p []byte, flags uintptr) (int, error) {
+	return result(unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), flags, 0, 0))
 }
 
-// Write is write(2).
-func Write(fd int, p []byte) (int, error) {
-	return result(unix.RawSyscall(unix.SYS_WRITE, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p))))
+func send(fd int, p []byte) (int, error) {
+	return result(unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0))
 }
 
-// Splice is splice(2).
-func Splice(from, to, size int) (int, error) {
+func splice(from, to, size int) (int, error) {
 	return result(unix.RawSyscall6(unix.SYS_SPLICE, uintptr(from), 0, uintptr(to), 0, uintptr(size), unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK))
 }
 
-// EpollPoll is epoll_wait(2) without the wait.
-func EpollPoll(epoll int, events []unix.EpollEvent) (int, error) {
+func pollEvents(epoll int, events []unix.EpollEvent) (int, error) {
 	return result(unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(epoll), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0))
 }
 
-// Shutdown is shutdown(2).
-func Shutdown(fd, how int) {
-	_, _, _ = unix.RawSyscall(unix.SYS_SHUTDOWN, uintptr(fd), uintptr(how), 0)
+func closeFD(fd int) (int, error) { return result(unix.RawSyscall(unix.SYS_CLOSE, uintptr(fd), 0, 0)) }
+
+func shutdownWrite(fd int) (int, error) {
+	return result(unix.RawSyscall(unix.SYS_SHUTDOWN, uintptr(fd), unix.SHUT_WR, 0))
 }
 
-// Close is close(2).
-func Close(fd int) { _, _, _ = unix.RawSyscall(unix.SYS_CLOSE, uintptr(fd), 0, 0) }
+// A sockaddr is a sockaddr_in or a sockaddr_in6: the family in the machine's byte order, the port, and the address.
+type sockaddr [unix.SizeofSockaddrInet6]byte
 
-// DetachPair takes two plain TCP connections out of Go's poller and returns their descriptors, or leaves both alone.
-func DetachPair(a, b net.Conn) (fdA, fdB int, ok bool) {
-	if fdA, ok = duplicate(a); !ok {
-		return 0, 0, false
+func newSockaddr(addr netip.AddrPort) (sa sockaddr, family int) {
+	ip := addr.Addr().As16()
+	if family = unix.AF_INET6; addr.Addr().Is4() {
+		family = unix.AF_INET
+		copy(sa[4:], ip[12:])
+	} else {
+		copy(sa[8:], ip[:])
 	}
-	if fdB, ok = duplicate(b); !ok {
-		Close(fdA)
-		return 0, 0, false
-	}
-	a.Close()
-	b.Close()
-	return fdA, fdB, true
+	binary.NativeEndian.PutUint16(sa[:], uint16(family))
+	binary.BigEndian.PutUint16(sa[2:], addr.Port())
+	return sa, family
 }
 
-func duplicate(conn net.Conn) (fd int, ok bool) {
-	tcp, ok := conn.(*net.TCPConn)
-	if !ok {
-		return 0, false
+func (sa *sockaddr) addrPort() netip.AddrPort {
+	addr := netip.AddrFrom16([16]byte(sa[8:]))
+	if binary.NativeEndian.Uint16(sa[:]) == unix.AF_INET {
+		addr = netip.AddrFrom4([4]byte(sa[4:]))
 	}
-	raw, err := tcp.SyscallConn()
-	if err != nil {
-		return 0, false
-	}
-	closed := raw.Control(func(old uintptr) { fd, err = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
-	return fd, closed == nil && err == nil
+	return netip.AddrPortFrom(addr, binary.BigEndian.Uint16(sa[2:]))
+}
+
+// giveAddress makes a call that takes an address: bind or connect.
+func giveAddress(call uintptr, fd int, sa sockaddr) error {
+	_, err := result(unix.RawSyscall(call, uintptr(fd), uintptr(unsafe.Pointer(&sa)), uintptr(len(sa))))
+	return err
+}
+
+// takeAddress makes a call that returns an address: accept4 or getsockname.
+func takeAddress(call uintptr, fd int, flags uintptr) (int, netip.AddrPort, error) {
+	var sa sockaddr
+	size := uint32(len(sa))
+	n, err := result(unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&sa)), uintptr(unsafe.Pointer(&size)), flags, 0, 0))
+	return n, sa.addrPort(), err
 }

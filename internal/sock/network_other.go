@@ -1,0 +1,6 @@
+//go:build !linux || 386
+
+package sock
+
+// NewNetwork returns the fastest Network that this system has.
+func NewNetwork() Network { return Portable{} }

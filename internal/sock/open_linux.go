@@ -1,0 +1,141 @@
+//go:build !386
+
+package sock
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const socketFlags = unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC
+
+// Listen lets package net make the socket, and then takes it over.
+func (all pollers) Listen(address string) (net.Listener, error) {
+	made, err := Portable{}.Listen(address)
+	if err != nil {
+		return nil, err
+	}
+	defer made.Close()
+	raw, err := made.(*net.TCPListener).SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	l := &listener{pollers: all, addr: made.Addr(), socket: new(Conn)}
+	controlErr := raw.Control(func(fd uintptr) {
+		if err = noDelay(int(fd)); err == nil { // which accepted sockets inherit
+			l.socket.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0)
+		}
+	})
+	if err = cmp.Or(controlErr, err); err == nil {
+		err = all.watch(l.socket)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+func noDelay(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1) }
+
+type listener struct {
+	pollers pollers
+	socket  *Conn
+	addr    net.Addr
+}
+
+func (l *listener) Addr() net.Addr { return l.addr }
+func (l *listener) Close() error   { return l.socket.Close() }
+
+func (l *listener) Accept() (net.Conn, error) {
+	l.socket.in.turn.Lock()
+	defer l.socket.in.turn.Unlock()
+	for {
+		var remote netip.AddrPort
+		fd, err := l.socket.call(func(listening int) (fd int, err error) {
+			fd, remote, err = takeAddress(unix.SYS_ACCEPT4, listening, socketFlags)
+			return fd, err
+		})
+		switch {
+		case err == nil:
+			c := &Conn{fd: fd, remote: remote}
+			if err := l.pollers.watch(c); err != nil {
+				return nil, err
+			}
+			return c, nil
+		case WouldBlock(err):
+			l.socket.in.wait()
+		case !errors.Is(err, unix.ECONNABORTED):
+			return nil, opError("accept", err)
+		}
+	}
+}
+
+func (all pollers) Dial(ctx context.Context, source netip.Addr, to netip.AddrPort, deadline time.Time) (net.Conn, error) {
+	fd, err := startConnect(source, to)
+	if err != nil {
+		return nil, opError("connect", err)
+	}
+	c := &Conn{fd: fd, remote: to}
+	if err := all.watch(c); err != nil {
+		return nil, err
+	}
+	c.out.deadline.Store(sinceStart(deadline))
+	if err := c.awaitConnect(ctx); err != nil {
+		c.Close()
+		return nil, opError("connect", err)
+	}
+	c.out.deadline.Store(0)
+	return c, nil
+}
+
+func startConnect(source netip.Addr, to netip.AddrPort) (int, error) {
+	remote, family := newSockaddr(to)
+	fd, err := unix.Socket(family, unix.SOCK_STREAM|socketFlags, 0)
+	if err != nil {
+		return 0, err
+	}
+	if err = noDelay(fd); err == nil && source.IsValid() {
+		// Without this, bind would take a port for all destinations, and there are only some 28,000.
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_BIND_ADDRESS_NO_PORT, 1)
+		local, _ := newSockaddr(netip.AddrPortFrom(source, 0))
+		err = giveAddress(unix.SYS_BIND, fd, local)
+	}
+	if err == nil {
+		err = giveAddress(unix.SYS_CONNECT, fd, remote)
+	}
+	if err != nil && !errors.Is(err, unix.EINPROGRESS) {
+		unix.Close(fd)
+		return 0, err
+	}
+	return fd, nil
+}
+
+// awaitConnect needs no system call on success: a socket's first event comes when it has connected, or failed to.
+func (c *Conn) awaitConnect(ctx context.Context) error {
+	for c.events.Load() == 0 {
+		if err := cmp.Or(ctx.Err(), c.out.expired()); err != nil {
+			return err
+		}
+		c.out.waitOr(ctx.Done())
+	}
+	if c.events.Load()&unix.EPOLLERR == 0 {
+		return nil
+	}
+	errno, err := unix.GetsockoptInt(c.fd, unix.SOL_SOCKET, unix.SO_ERROR)
+	return cmp.Or[error](err, unix.Errno(errno))
+}
+
+// opError gives an error the form that package net would.
+func opError(op string, err error) error {
+	if _, fromKernel := errors.AsType[unix.Errno](err); fromKernel {
+		err = os.NewSyscallError(op, err)
+	}
+	return &net.OpError{Op: "tcp", Err: err}
+}
