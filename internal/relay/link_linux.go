@@ -76,7 +76,7 @@ func (k *link) advance() {
 		f := &k.flows[i]
 		k.flush(f)
 		for reads := 0; !f.ended && len(f.backlog) == 0 && f.pipe == nil && f.from.Readable(); reads++ {
-			if reads == readsPerTurn && f.from.Again() == nil {
+			if (reads == readsPerTurn || reads > 0 && f.bulk) && f.from.Again() == nil {
 				break
 			}
 			k.pass(f, k.flows[1-i].ended)

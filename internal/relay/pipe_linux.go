@@ -14,8 +14,8 @@ import (
 // A user other than root gets 64 MiB of pipes, and then only tiny ones. These stay within half of that; a flow that
 // finds no pipe free is copied.
 const (
-	pipeSize  = 512 << 10
-	maxPipes  = 64
+	pipeSize  = 1 << 20
+	maxPipes  = 32
 	spareLife = time.Second
 )
 
