@@ -20,7 +20,7 @@ const (
 	ticksPerSec = 100 // USER_HZ
 )
 
-// A sample is one measurement. A workload of idle tunnels fills in only the last two fields, for each tunnel.
+// A sample is one measurement. A workload of idle tunnels fills in only the last three fields; two of them are for each tunnel.
 type sample struct {
 	perBusySecond, perSecond float64
 	p50, p99                 float64 // milliseconds
@@ -120,5 +120,5 @@ func holdIdle(process *child.Process, p proxy, tunnels int) (sample, error) {
 	}
 	time.Sleep(settleTime)
 	after := process.Usage()
-	return sample{kibibytes: float64(after.KiB-before.KiB) / float64(tunnels), descriptors: float64(after.Descriptors-before.Descriptors) / float64(tunnels)}, nil
+	return sample{mebibytes: float64(after.KiB) / 1024, kibibytes: float64(after.KiB-before.KiB) / float64(tunnels), descriptors: float64(after.Descriptors-before.Descriptors) / float64(tunnels)}, nil
 }

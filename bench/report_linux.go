@@ -61,10 +61,11 @@ func report(w io.Writer, rows []row) {
 		}
 	}
 
-	fmt.Fprint(w, "\n| Workload | Proxy | KiB each | Descriptors each |\n| --- | --- | --: | --: |\n")
+	fmt.Fprint(w, "\n| Workload | Proxy | KiB each | Descriptors each | MiB in all |\n| --- | --- | --: | --: | --: |\n")
 	for _, r := range rows {
 		for label, c := range r.labelled(r.idle > 0) {
-			fmt.Fprintf(w, "| %s | %s | %.1f | %.1f |\n", label, c.name, 1/r.score(c), c.median(func(s sample) float64 { return s.descriptors }))
+			fmt.Fprintf(w, "| %s | %s | %.1f | %.1f | %.0f |\n", label, c.name, 1/r.score(c),
+				c.median(func(s sample) float64 { return s.descriptors }), c.median(func(s sample) float64 { return s.mebibytes }))
 		}
 	}
 }

@@ -29,7 +29,6 @@ func (in *invocation) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	tuneCollector()
 	server, err := proxy.Start(settings.Config)
 	if err != nil {
 		return err

@@ -87,12 +87,6 @@ func ruleKeys(r *policy.Rule, hosts *policy.Hosts) (conditions, others cli.Flags
 	}
 }
 
-// RuleKeys describes the keys of a rule.
-func RuleKeys() cli.Flags {
-	conditions, others := ruleKeys(new(policy.Rule), new(policy.Hosts))
-	return slices.Concat(others[:2], conditions, others[2:])
-}
-
 func readRule(n node) (policy.Rule, error) {
 	var rule policy.Rule
 	hosts := new(policy.Hosts)

@@ -54,11 +54,6 @@ func (s *Settings) Only(names ...string) (flags cli.Flags) {
 	return flags
 }
 
-// Variable returns the name of a flag's environment variable.
-func Variable(flag string) string {
-	return envPrefix + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
-}
-
 // Complete fills in the flags that were not given: from the environment, or else from the file. Then it reads the
 // files that hold roots and rules.
 func (s *Settings) Complete(given cli.Flags, environ []string) (err error) {
@@ -92,7 +87,7 @@ func (s *Settings) applyFile(root node, given cli.Flags) error {
 func (s *Settings) applyEnvironment(given cli.Flags, environ []string) (cli.Flags, error) {
 	var variables []string
 	for _, f := range s.Flags {
-		variables = append(variables, strings.TrimPrefix(Variable(f.Name), envPrefix))
+		variables = append(variables, strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_")))
 	}
 	set := slices.Clone(given)
 	for _, pair := range environ {

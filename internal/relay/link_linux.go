@@ -76,6 +76,7 @@ func (k *link) advance() {
 		f := &k.flows[i]
 		k.flush(f)
 		for reads := 0; !f.ended && len(f.backlog) == 0 && f.pipe == nil && f.from.Readable(); reads++ {
+			// A second splice would find only a little, and send it on alone.
 			if (reads == readsPerTurn || reads > 0 && f.bulk) && f.from.Again() == nil {
 				break
 			}
