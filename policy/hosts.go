@@ -23,6 +23,9 @@ func (h *Hosts) Add(patterns ...string) error {
 	return nil
 }
 
+// Empty reports whether the list has no pattern.
+func (h *Hosts) Empty() bool { return h.set.Empty() }
+
 // boilerplate are the names that block lists in hosts format carry over from a system's own hosts file.
 var boilerplate = []string{
 	"localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0",

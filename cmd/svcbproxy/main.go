@@ -113,6 +113,7 @@ func (in *invocation) parse(flags cli.Flags, settings *config.Settings, least, m
 		if err := settings.Complete(given, in.environ); err != nil {
 			return nil, usageError{err}
 		}
+		in.warnAll(settings.Warnings)
 	}
 	return operands, nil
 }

@@ -37,6 +37,8 @@ func TestErrorsGiveFileLineAndASuggestion(t *testing.T) {
 		"upgrade: redirct":                  `c.yaml:2: upgrade: "redirct" is not one of auto, redirect, originate, off; did you mean redirect?`,
 		"idle-timeout: 30":                  "c.yaml:2: idle-timeout: \"30\" is not a time",
 		"clients:\n- 10.0.0.0/8\n- 10/8":    "c.yaml:4: clients: bad network",
+		"allow: []":                         "c.yaml:2: allow is empty",
+		"# caf\xe9":                         "c.yaml:2: this line is in a legacy code page",
 		"history: 2":                        "c.yaml:2: history is given twice",
 		"upgrade: [off]":                    "c.yaml:2: upgrade takes one value",
 		"allow:\n- *.a.test":                "needs quotes",
@@ -55,6 +57,12 @@ func TestErrorsGiveFileLineAndASuggestion(t *testing.T) {
 	}
 	_, err := load([]string{"SVCBPROXY_HTPASSWRD=x"})
 	labtest.Contains(t, fmt.Sprint(err), "did you mean SVCBPROXY_HTPASSWD?")
+}
+
+func TestEmptyFilesGetAWarning(t *testing.T) {
+	s, err := load(nil, "--config", labtest.File(t, "c.yaml", ""), "--deny-file", labtest.File(t, "list", ""))
+	labtest.Check(t, err)
+	labtest.Contains(t, fmt.Sprint(s.Warnings), "c.yaml is empty", `"deny" is empty`)
 }
 
 func decide(s *Settings, role, host string) string {

@@ -23,6 +23,11 @@ func (s *Settings) assembleRules() error {
 		return err
 	}
 	s.Rules = slices.Concat(deny, s.fileRules, allow)
+	for _, rule := range s.Rules {
+		if rule.Hosts != nil && rule.Hosts.Empty() {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("the host list of the rule %q is empty, so it matches nothing", rule.Name))
+		}
+	}
 	if s.smokescreen != "" {
 		root, err := readYAML(s.smokescreen)
 		if err != nil {
@@ -94,11 +99,8 @@ func readRule(n node) (policy.Rule, error) {
 	if err := n.apply(append(others, conditions...), nil, nil); err != nil {
 		return rule, err
 	}
-	// An empty condition could mean everything or nothing, and a wrong guess would open or close the gateway.
-	for i := 0; i < len(n.Content); i += 2 {
-		if key := n.child(i); conditions.Find(strings.ToLower(key.Value)) != nil && len(n.child(i+1).items()) == 0 {
-			return rule, key.errorf("%s is empty; leave it out to match everything", key.Value)
-		}
+	if err := n.refuseEmpty(conditions.Names()...); err != nil {
+		return rule, err
 	}
 	if n.has("hosts") || n.has("hosts-file") {
 		rule.Hosts = hosts

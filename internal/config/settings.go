@@ -19,6 +19,7 @@ const envPrefix = "SVCBPROXY_"
 type Settings struct {
 	proxy.Config
 	DrainTimeout time.Duration
+	Warnings     []string  // what is valid, but looks like an accident
 	Flags        cli.Flags // which write to these settings
 
 	file                  string
@@ -79,7 +80,13 @@ func (s *Settings) Complete(given cli.Flags, environ []string) (err error) {
 
 func (s *Settings) applyFile(root node, given cli.Flags) error {
 	inFile := slices.DeleteFunc(slices.Clone(s.Flags), func(f *cli.Flag) bool { return f.Name == "config" })
-	return root.apply(inFile, given, sections{"rules": s.readRules})
+	if err := root.apply(inFile, given, sections{"rules": s.readRules}); err != nil {
+		return err
+	}
+	if len(root.Content) == 0 {
+		s.Warnings = append(s.Warnings, root.file+" is empty")
+	}
+	return root.refuseEmpty("allow", "allow-file", "clients", "htpasswd", "smokescreen-acl")
 }
 
 // applyEnvironment lets unknown variables be, since Kubernetes makes some of its own for a service named svcbproxy. It

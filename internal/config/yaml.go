@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 
@@ -36,6 +37,11 @@ func readYAML(path string) (node, error) {
 }
 
 func parseYAML(path, text string) (node, error) {
+	for i, line := range strings.Split(text, "\n") {
+		if !utf8.ValidString(line) {
+			return node{}, fmt.Errorf("%s:%d: this line is in a legacy code page; save the file as UTF-8", path, i+1)
+		}
+	}
 	var first, second yaml.Node
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	err := decoder.Decode(&first)
@@ -51,7 +57,9 @@ func parseYAML(path, text string) (node, error) {
 		return node{first.Content[0], path}, nil
 	}
 	message := strings.Replace(yamlPosition.ReplaceAllString(err.Error(), path+":$1: "), ":: ", ": ", 1)
-	if bareWildcard.MatchString(text) {
+	if strings.Contains(text, "\n\t") {
+		message += "; YAML is indented with spaces, not tabs"
+	} else if bareWildcard.MatchString(text) {
 		message += `; a pattern that starts with * needs quotes, as in "*.example.com"`
 	}
 	return node{}, errors.New(message)
@@ -132,6 +140,17 @@ func (n node) set(f *cli.Flag) error {
 		}
 		if err := f.Set(value); err != nil {
 			return item.errorf("%s: %w", f.Name, err)
+		}
+	}
+	return nil
+}
+
+// refuseEmpty reports one of the named keys that has no value. An empty condition could mean everything or nothing, and
+// a wrong guess would open or close the gateway.
+func (n node) refuseEmpty(names ...string) error {
+	for i := 0; i < len(n.Content); i += 2 {
+		if key := n.child(i); slices.Contains(names, strings.ToLower(key.Value)) && len(n.child(i+1).items()) == 0 {
+			return key.errorf("%s is empty; give it a value, or leave it out to restrict nothing", key.Value)
 		}
 	}
 	return nil
