@@ -53,8 +53,8 @@ func (j *Job) warn(format string, args ...any) {
 
 var (
 	altSvcLine  = regexp.MustCompile(`(?im)^[< \t]*alt-svc[ \t]*:((?:.*\\\n|.*\n[ \t]+)*.*)`) // also as curl prints it
-	altSvcValue = regexp.MustCompile(`^(?:clear$|[^\s;#"=]+=)`)
-	bareRDATA   = regexp.MustCompile(`^\d+[ \t]+\S*\.(?:\s|$)`) // as dig +short prints it
+	altSvcValue = regexp.MustCompile(`^(?:clear$|[^\s;#"=]+=|[^\s;"=]+="[^"]*:\d+")`)         // "#" may start a comment or a protocol id
+	bareRDATA   = regexp.MustCompile(`^\d+[ \t]+\S*\.(?:\s|$)`)                               // as dig +short prints it
 )
 
 // Convert tells the input's format by itself, and returns it in another.

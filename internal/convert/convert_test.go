@@ -34,7 +34,9 @@ func TestConvert(t *testing.T) {
 		"JSON to zone":             {`{"regeninterval":20,"endpoints":[{"alias":"b.test"}]}`, Zone, "http://a.test", "a.test. 10 IN HTTPS 0 b.test.", ""},
 		"Alt-Svc to JSON": {`h2=":8002"; ma=5`, JSON, "",
 			`{"regeninterval":10,"endpoints":[{"priority":1,"params":{"alpn":["h2"],"port":"8002"}}]}`, ""},
-		"dig +short": {"1 . alpn=\"h2\"\n", Zone, "a.test", "a.test. 300 IN HTTPS 1 . alpn=h2", "no TTL"},
+		"an id that starts like a comment":   {`#0=":1"; ma=5`, Zone, "a.test", "a.test. 5 IN HTTPS 1 . alpn=#0 port=1", ""},
+		"a comment that starts like a value": {"#ttl=5\na.test 5 HTTPS 1 .", Zone, "", "a.test. 5 IN HTTPS 1 .", ""},
+		"dig +short":                         {"1 . alpn=\"h2\"\n", Zone, "a.test", "a.test. 300 IN HTTPS 1 . alpn=h2", "no TTL"},
 
 		"HTTP record": {"a.test. 60 IN HTTP cdn.test.", Zone, "", "a.test. 60 IN HTTPS 0 cdn.test.", ""},
 		"HTTPSSVC with Alt-Svc values": {`a.test. 2H IN HTTPSSVC 0 0 svc.test.
