@@ -42,7 +42,7 @@ func Start(dir, address string, args ...string) (*Process, error) {
 	p := &Process{Cmd: exec.Command(args[0], args[1:]...), output: output.Name(), exited: make(chan struct{})}
 	p.Dir, p.Stdout, p.Stderr = dir, output, output
 	p.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-	if err := p.Cmd.Start(); err != nil {
+	if err := p.Start(); err != nil {
 		return nil, err
 	}
 	go func() {
