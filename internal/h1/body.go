@@ -3,7 +3,6 @@ package h1
 import (
 	"io"
 	"net/http"
-	"net/http/httputil"
 	"sync/atomic"
 
 	"github.com/svcbproxy/svcbproxy/internal/message"
@@ -12,7 +11,7 @@ import (
 // A body is content that ends after a length, with its last chunk, or when the connection closes.
 type body struct {
 	conn      *Conn
-	chunks    io.Reader
+	chunks    *chunkReader
 	remaining int64
 	trailer   http.Header
 	done      atomic.Bool // once set, the body never touches conn again
@@ -21,7 +20,7 @@ type body struct {
 func (c *Conn) newBody(length int64, chunked bool) *body {
 	b := &body{conn: c, remaining: length}
 	if chunked {
-		b.chunks = httputil.NewChunkedReader(c.Reader)
+		b.chunks = &chunkReader{in: c.Reader}
 	}
 	return b
 }
@@ -60,5 +59,12 @@ func (b *body) readTrailer() (err error) {
 func (b *body) Trailer() http.Header { return b.trailer }
 func (b *body) consumed() bool       { return b == nil || b.done.Load() }
 
-// Ready does not vouch for chunks, since what is buffered may be only their framing.
-func (b *body) Ready() bool { return b.done.Load() || b.chunks == nil && b.conn.Buffered() > 0 }
+func (b *body) Ready() bool {
+	if b.done.Load() {
+		return true
+	}
+	if b.chunks != nil {
+		return b.chunks.ready()
+	}
+	return b.conn.Buffered() > 0
+}

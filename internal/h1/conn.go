@@ -1,9 +1,9 @@
 // Package h1 reads and writes HTTP/1 messages on one connection, for both ends of the proxy.
 //
-// Fields and chunks are parsed by the standard library. The first line and the framing are read here, because
-// http.ReadRequest and http.ReadResponse change what a proxy must pass on: they refuse a path such as /100%, invent
-// Cache-Control, and delete a Connection field before the names in it can be removed. A fuzz target checks that the
-// two never disagree about where a message ends.
+// Fields are parsed by the standard library. The first line and the framing are read here, because http.ReadRequest and
+// http.ReadResponse change what a proxy must pass on: they refuse a path such as /100%, invent Cache-Control, delete a
+// Connection field before the names in it can be removed, and hold chunks back until the next is whole. A fuzz target
+// checks that the two never disagree about where a message ends.
 package h1
 
 import (
@@ -73,6 +73,18 @@ func (c *Conn) TakeBuffered() []byte {
 	unread, _ := c.Peek(c.Buffered())
 	defer c.Discard(len(unread))
 	return bytes.Clone(unread)
+}
+
+// AwaitMessage waits for the first byte of a message. The empty line that some clients leave after a body is none.
+func (c *Conn) AwaitMessage() error {
+	for _, stray := range []byte("\r\n") {
+		if next, err := c.Peek(1); err != nil || next[0] != stray {
+			return err
+		}
+		c.Discard(1)
+	}
+	_, err := c.Peek(1)
+	return err
 }
 
 // HeadBuffered reports whether a whole head is known to have arrived.

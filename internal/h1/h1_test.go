@@ -6,7 +6,9 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"testing"
+	"testing/iotest"
 
 	"github.com/svcbproxy/svcbproxy/internal/message"
 )
@@ -42,6 +44,27 @@ func again(body message.Body, content string) message.Body {
 		return nil
 	}
 	return message.Stream(bytes.NewReader([]byte(content)), message.Unknown, new(body.Trailer()))
+}
+
+func TestChunks(t *testing.T) {
+	long := "1;" + strings.Repeat("x", 4000) + "\r\na\r\n"
+	for chunks, want := range map[string]string{
+		"2;a=b\r\nok\r\nA \r\n0123456789\r\n00\r\n\r\n": "ok0123456789",
+		"2\nok\r\n0\r\n\r\n":                            "malformed", "2\r\nok\n0\r\n\r\n": "malformed", "2\r\nokay\r\n0\r\n\r\n": "malformed", "2;\r\r\nok": "malformed",
+		"+2\r\nok": "malformed", "0x2\r\nok": "malformed", " 2\r\nok": "malformed", "\r\n2\r\nok": "malformed", "8000000000000000\r\n": "malformed",
+		"1;" + strings.Repeat("x", 5000): "malformed", strings.Repeat(long, 5): "malformed",
+		"2\r\no": "unexpected EOF", "2\r\nok\r\n": "unexpected EOF", "0\r\n": "unexpected EOF",
+	} {
+		for _, in := range []io.Reader{strings.NewReader(chunks), iotest.OneByteReader(strings.NewReader(chunks))} {
+			got, err := io.ReadAll(NewConn(&tape{in: in}, 1<<10).newBody(message.Unknown, true))
+			if err != nil {
+				got = []byte(err.Error())
+			}
+			if !strings.HasPrefix(string(got), want) {
+				t.Errorf("%.40q: got %q, want %q", chunks, got, want)
+			}
+		}
+	}
 }
 
 // Whatever both parsers accept must end at the same byte, and what we write must be read back as one message.
@@ -92,7 +115,8 @@ func FuzzResponse(f *testing.F) {
 		}
 		content, after, ok := split(resp.Body, conn)
 		in := bufio.NewReader(bytes.NewReader(data))
-		if std, err := http.ReadResponse(in, nil); err == nil && ok {
+		// net/http ignores a framing field with a space before its colon. We heed it, and then close the connection.
+		if std, err := http.ReadResponse(in, nil); err == nil && ok && (resp.KeepAlive || !bytes.Contains(data, []byte(" :"))) {
 			if stdContent, stdAfter, ok := split(std.Body, in); ok && (stdContent != content || stdAfter != after) {
 				t.Fatalf("we read %q then %q; net/http %q then %q", content, after, stdContent, stdAfter)
 			}

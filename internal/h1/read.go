@@ -1,9 +1,9 @@
 package h1
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/textproto"
 	"strconv"
@@ -105,14 +105,18 @@ func (c *Conn) ReadResponse(method string) (*Response, error) {
 	if resp.Version == "" || len(code) != 3 || resp.Status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
 		return nil, c.unlessCutShort(errors.New("malformed status line"))
 	}
-	if resp.Header, err = c.readFields(); err != nil {
+	if resp.Header, err = c.parseFields(); err != nil {
+		return nil, err
+	}
+	repaired := trimNames(resp.Header)
+	if err := checkNames(resp.Header); err != nil {
 		return nil, err
 	}
 	var chunked bool
 	if resp.Length, chunked, err = takeFraming(resp.Header, resp.Version); err != nil {
 		return nil, err
 	}
-	resp.KeepAlive = keepAlive(resp.Header, resp.Version)
+	resp.KeepAlive = keepAlive(resp.Header, resp.Version) && !repaired
 	if chunked && resp.Length != message.Unknown { // the chunks count, and the connection is not trusted again (RFC 9112 §6.3)
 		resp.Length, resp.KeepAlive = message.Unknown, false
 	}
@@ -142,22 +146,37 @@ func (c *Conn) unlessCutShort(err error) error {
 }
 
 func (c *Conn) readFields() (http.Header, error) {
+	header, err := c.parseFields()
+	return header, cmp.Or(err, checkNames(header))
+}
+
+func (c *Conn) parseFields() (http.Header, error) {
 	fields, err := (&textproto.Reader{R: c.Reader}).ReadMIMEHeader()
 	if _, malformed := errors.AsType[textproto.ProtocolError](err); malformed {
 		return nil, c.unlessCutShort(errors.New("malformed header field"))
 	}
-	if errors.Is(err, io.EOF) {
-		return nil, io.ErrUnexpectedEOF
-	}
-	if err != nil {
-		return nil, err
-	}
-	for name := range fields {
+	return http.Header(fields), unexpected(err)
+}
+
+func checkNames(header http.Header) error {
+	for name := range header {
 		if !httpguts.ValidHeaderFieldName(name) {
-			return nil, errors.New("malformed header field name")
+			return errors.New("malformed header field name")
 		}
 	}
-	return http.Header(fields), nil
+	return nil
+}
+
+// trimNames removes spaces before a colon, as a proxy must in a response (RFC 9112 §5.1), and reports if there were any.
+func trimNames(header http.Header) (changed bool) {
+	for name, values := range header {
+		if strings.HasSuffix(name, " ") {
+			delete(header, name)
+			name = http.CanonicalHeaderKey(strings.TrimRight(name, " "))
+			header[name], changed = append(header[name], values...), true
+		}
+	}
+	return changed
 }
 
 func version(protocol string) string {
