@@ -76,7 +76,7 @@ func (d *http1Door) awaitNext() bool {
 	if !d.whenDraining(d.interrupt) {
 		return false
 	}
-	_, err := d.wire.Peek(1)
+	err := d.wire.AwaitMessage()
 	if draining := !d.whenDraining(nil); err == nil && (draining || !d.wire.HeadBuffered()) {
 		d.conn.SetDeadline(time.Now().Add(cfg.HandshakeTimeout))
 	}

@@ -18,7 +18,9 @@ func (c *session) serveHTTP2() {
 		MaxHeaderBytes: cfg.MaxHead,
 		IdleTimeout:    min(keepAliveIdle, cfg.IdleTimeout),
 		ErrorLog:       slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
-		HTTP2:          &http.HTTP2Config{WriteByteTimeout: cfg.IdleTimeout},
+		HTTP2: &http.HTTP2Config{
+			WriteByteTimeout: cfg.IdleTimeout, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: connectionWindow,
+		},
 	}
 	server.Serve(closedListener{}) //nolint:errcheck // This only fills in TLSNextProto.
 	if c.refusal == nil {

@@ -32,7 +32,11 @@ func listenQUIC(address string, current func() *tls.Config) (*quicListener, erro
 	q := &quicListener{transport: &quic.Transport{Conn: socket}}
 	config := http3.ConfigureTLSConfig(&tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current(), nil }})
 	// Listen, not ListenEarly: a request in 0-RTT could be replayed.
-	if q.Listener, err = q.transport.Listen(config, &quic.Config{EnableDatagrams: true, InitialPacketSize: quicPacketSize, KeepAlivePeriod: quicKeepAlive}); err != nil {
+	q.Listener, err = q.transport.Listen(config, &quic.Config{
+		EnableDatagrams: true, InitialPacketSize: quicPacketSize, KeepAlivePeriod: quicKeepAlive,
+		MaxStreamReceiveWindow: streamWindow, InitialConnectionReceiveWindow: connectionWindow, MaxConnectionReceiveWindow: connectionWindow,
+	})
+	if err != nil {
 		q.close()
 		return nil, err
 	}
@@ -58,7 +62,7 @@ func (s *Server) acceptQUIC(q *quicListener) {
 // serveHTTP3 serves an accepted connection, for which working has been raised.
 func (s *Server) serveHTTP3(conn *quic.Conn) {
 	e := s.engine.Load()
-	v := visitor{addr: addrPort(conn.RemoteAddr()), secure: true}
+	v := visitor{id: s.visitors.Add(1), addr: addrPort(conn.RemoteAddr()), secure: true}
 	v.identify(conn.ConnectionState().TLS)
 	release, refusal := s.letIn(e, v.addr.Addr())
 	defer release()

@@ -20,6 +20,12 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/message"
 )
 
+// What a client may send ahead. The libraries' windows let one tunnel whose server does not read stall its siblings.
+const (
+	streamWindow     = 1 << 20
+	connectionWindow = 16 * streamWindow
+)
+
 // streamDoor answers one request of an HTTP/2 or HTTP/3 connection.
 type streamDoor struct {
 	w      http.ResponseWriter

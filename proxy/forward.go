@@ -116,7 +116,7 @@ func (j *job) route(ctx context.Context, client responder, req *message.Request)
 }
 
 func (j *job) upstreamRequest(plan *svcbresolve.Result, secure bool) *upstream.Request {
-	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure}
+	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure, Client: j.visitor.id}
 }
 
 // nextHop readies the fields of a message that arrived in that version of HTTP, with the protocols to switch to.

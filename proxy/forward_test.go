@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -109,13 +110,15 @@ func TestBodiesStreamAsTheyCome(t *testing.T) {
 		}
 		echoBody(w, r)
 	}, func(t *testing.T, s site) {
-		for framing, parts := range map[string][2]string{
-			"Content-Length: 6": {"one", "two"}, "Transfer-Encoding: chunked": {"3\r\none\r\n", "3\r\ntwo\r\n0\r\n\r\n"},
+		const length, chunked = "Content-Length: 6\r\n\r\n", "Transfer-Encoding: chunked\r\n\r\n"
+		for _, parts := range [][2]string{
+			{length + "one", "two"}, {chunked + "3\r\none\r\n", "3\r\ntwo\r\n0\r\n\r\n"},
+			{chunked + "1\r\no\r\n5\r\nne", "two\r\n0\r\n\r\n"}, {chunked + "3\r\none\r\n3\r\n", "two\r\n0\r\n\r\n"},
 		} {
-			w := s.ask("POST", "/", framing+"\r\n\r\n"+parts[0])
+			w := s.ask("POST", "/", parts[0])
 			body := s.wrap(clientStream{Reader: w.head().Body, abort: func() {}}).hear("one")
 			w.say("%s", parts[1])
-			labtest.Equal(t, framing, body.rest(), "two")
+			labtest.Equal(t, parts[0], body.rest(), "two")
 		}
 	})
 }
@@ -241,6 +244,24 @@ func TestRequestEndsWhenItsClientLeaves(t *testing.T) {
 	})
 }
 
+func TestRequestInsideATunnelEndsWhenItsClientLeaves(t *testing.T) {
+	overEveryDoor(t, func(_ *testing.T, f *fixture, door string) {
+		f.site("h2", &lab.Origin{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { flush(w); <-r.Context().Done() })})
+		w := f.tunnel(door, "a.test:80").say("GET / HTTP/1.1\r\nHost: a.test\r\n\r\n")
+		w.head()
+		w.Close()
+		f.logged(`"outcome":"client_gone"`)
+	})
+}
+
+func TestLineEndAfterABodyStartsNoRequest(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.IdleTimeout, f.cfg.HandshakeTimeout = 2*time.Second, time.Second
+	w := f.site("plain", &lab.Origin{}).ask("POST", "/", "Content-Length: 1\r\n\r\nx\r\n")
+	w.answer()
+	labtest.Equal(t, "unasked", w.rest(), "")
+}
+
 func TestBadRequestsAreRefused(t *testing.T) {
 	f := newFixture(t)
 	origin := f.plain("")
@@ -284,6 +305,8 @@ func TestOddResponses(t *testing.T) {
 		"HTTP/1.1 200\r\nConnection: close, X-Hop, Content-Length\r\nX-Hop: 1\r\nPragma: no-cache\r\nContent-Length: 2\r\n\r\nok": "200 ok",
 		"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nok":                                                     "502",
 		"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n":                                         "502",
+		"HTTP/1.1 200 OK\r\nConnection: X-Hop\r\nx-hop : 1\r\ncontent-length  : 2\r\n\r\nok":                                      "200 ok",
+		"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length : 2\r\n\r\nok":                                                    "502",
 		"SSH-2.0-server\r\n": "502",
 	} {
 		got := f.expect("http://"+f.scripted(reply)+"/", want)
@@ -297,13 +320,6 @@ func TestPathThatGoCannotParse(t *testing.T) {
 	labtest.Equal(t, "GET", f.raw("GET http://%s/100%%/\xe9 HTTP/1.0\r\n\r\n", origin).head().Header.Get("Line"), "GET /100%/\xe9 HTTP/1.1")
 	labtest.Equal(t, "OPTIONS", f.raw("OPTIONS http://%s HTTP/1.0\r\n\r\n", origin).head().Header.Get("Line"), "OPTIONS * HTTP/1.1")
 	labtest.Equal(t, "Max-Forwards", f.raw("OPTIONS http://%s HTTP/1.0\r\nMax-Forwards: 0\r\n\r\n", origin).answer().String(), "200 svcbproxy")
-}
-
-func TestUnaskedBytesNeverReachTheNextClient(t *testing.T) {
-	f := newFixture(t)
-	origin := f.scripted("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nokHTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\npoison")
-	f.expect("http://"+origin+"/", "200 ok")
-	f.expect("http://"+origin+"/", "200 ok")
 }
 
 func TestLogLine(t *testing.T) {

@@ -31,8 +31,9 @@ type leg struct {
 	attempts []dial.Attempt
 
 	mu       sync.Mutex
+	news     bool // the server has spoken or hung up, or the dial has failed
 	greeting []byte
-	notify   func()
+	notify   func(greeted bool)
 }
 
 func startLeg(ctx context.Context, delay time.Duration, connect legFunc) *leg {
@@ -41,7 +42,9 @@ func startLeg(ctx context.Context, delay time.Duration, connect legFunc) *leg {
 	go func() {
 		defer close(l.done)
 		if l.connect(ctx, delay, connect); l.conn != nil {
-			l.listen()
+			l.announce(l.listen())
+		} else if l.err != nil {
+			l.announce(nil)
 		}
 	}()
 	return l
@@ -62,30 +65,34 @@ func (l *leg) connect(ctx context.Context, delay time.Duration, connect legFunc)
 	l.conn, l.err = connect(ctx, &l.attempts)
 }
 
-func (l *leg) listen() {
+func (l *leg) listen() (greeting []byte) {
 	buf := make([]byte, firstRead)
 	n, _ := l.conn.Stream.Read(buf) // the relay will meet any error again
+	return buf[:n]
+}
+
+func (l *leg) announce(greeting []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.greeting = buf[:n]; n > 0 && l.notify != nil {
-		l.notify()
+	if l.news, l.greeting = true, greeting; l.notify != nil {
+		l.notify(len(greeting) > 0)
 	}
 }
 
-// onGreeting calls f if the server has spoken, or when it does, until stop is called.
-func (l *leg) onGreeting(f func()) (stop func()) {
+// onNews calls f if the leg has news, or when it does, until stop is called.
+func (l *leg) onNews(f func(greeted bool)) (stop func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.notify = f; len(l.greeting) > 0 && f != nil {
-		f()
+	if l.notify = f; l.news && f != nil {
+		f(len(l.greeting) > 0)
 	}
-	return func() { l.onGreeting(nil) }
+	return func() { l.onNews(nil) }
 }
 
-func (l *leg) greeted() bool {
+func (l *leg) hasNews() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return len(l.greeting) > 0
+	return l.news
 }
 
 // wait dials now if the leg has not yet, and returns the outcome.

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -157,6 +158,17 @@ func TestColdRequestsShareOneConnection(t *testing.T) {
 	labtest.Equal(t, "connections", s.Connections(), 1)
 }
 
+func TestRequestDoesNotSitOutAnothersDial(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.ConnectTimeout = forever
+	var dials atomic.Int32
+	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", f.TCP(func(conn *net.TCPConn) { dials.Add(1); io.Copy(io.Discard, conn) }))
+	for range 2 {
+		f.raw("GET http://a.test/ HTTP/1.0\r\n\r\n")
+	}
+	labtest.Eventually(t, "both dial", func() bool { return dials.Load() == 2 })
+}
+
 func TestRequestIsSentAgainOnlyWhenSafe(t *testing.T) {
 	for request, want := range map[string]string{
 		"GET": "200 3", "POST": "502 2", "PUT body": "502 2",
@@ -182,6 +194,40 @@ func TestRequestIsSentAgainOnlyWhenSafe(t *testing.T) {
 			labtest.Equal(t, "status and requests received", fmt.Sprint(status, received.Load()), want)
 		})
 	}
+}
+
+func TestRequestThatFailsIsRepeatedOnceAtMost(t *testing.T) {
+	var runs sync.Map // a counter for each path
+	overEveryVersion(t, func(_ http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodDelete {
+			count, _ := runs.Load(r.URL.Path)
+			count.(*atomic.Int32).Add(1)
+			panic(http.ErrAbortHandler)
+		}
+	}, func(t *testing.T, s site) {
+		var count atomic.Int32
+		runs.Store("/"+s.protocol, &count)
+		w := s.ask("GET", "/", "\r\n")
+		w.answer()
+		got := w.say("DELETE %s HTTP/1.1\r\nHost: a\r\n\r\n", s.url("/"+s.protocol)).answer()
+		labtest.Equal(t, "status and runs", fmt.Sprint(got.StatusCode, count.Load()), "502 2")
+	})
+}
+
+func TestOriginFailsWhileTheUploadIsQuiet(t *testing.T) {
+	overEveryVersion(t, func(w http.ResponseWriter, r *http.Request) {
+		http.NewResponseController(w).EnableFullDuplex()
+		r.Body.Read(make([]byte, 1))
+		flush(w)
+		io.Copy(io.Discard, r.Body)
+		panic(http.ErrAbortHandler)
+	}, func(t *testing.T, s site) {
+		body := s.ask("POST", "/", "Transfer-Encoding: chunked\r\n\r\n1\r\nx\r\n").head().Body
+		s.Stop()
+		if _, err := io.ReadAll(body); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("the response ended with %v", err)
+		}
+	})
 }
 
 func TestConnectionsFollowDNS(t *testing.T) {

@@ -29,6 +29,7 @@ const (
 
 // A visitor is who is at the other end of a connection.
 type visitor struct {
+	id         uint64 // of the connection, from 1
 	addr       netip.AddrPort
 	role       string // from a client certificate
 	secure     bool   // it came through a TLS listener
@@ -101,7 +102,7 @@ func (c *session) handOver() handover {
 
 // serveConn serves an accepted connection, for which working has been raised.
 func (s *Server) serveConn(conn net.Conn, secure bool) {
-	c := s.newSession(conn, visitor{addr: addrPort(conn.RemoteAddr()), secure: secure}, s.working.Done)
+	c := s.newSession(conn, visitor{id: s.visitors.Add(1), addr: addrPort(conn.RemoteAddr()), secure: secure}, s.working.Done)
 	defer c.end()
 	defer fault.Contain(func(error) { sock.Reset(conn) })
 	e := s.engine.Load()

@@ -136,14 +136,15 @@ func (s *steering) follow(ctx context.Context) error {
 	}
 	s.client.early = opening.Bytes
 	forHost := opening.Host == s.ask.Host
+	mayBeForHost := forHost || opening.Host == ""
 	switch {
-	case opening.Protocol == sniff.HTTP && forHost && s.plan.http != nil && !s.decision.RequireSNI:
+	case opening.Protocol == sniff.HTTP && mayBeForHost && s.plan.http != nil && !s.decision.RequireSNI:
 		s.dropLegs()
-		s.serveInside(s.client, "http")
+		s.serveInside(ctx, s.client, "http")
 		return nil
-	case opening.Protocol == sniff.TLS && (forHost || opening.Host == "") && s.intercepts() && offersHTTP(opening.ALPN):
+	case opening.Protocol == sniff.TLS && mayBeForHost && s.intercepts() && offersHTTP(opening.ALPN):
 		s.dropLegs()
-		s.serveInside(s.client, "https")
+		s.serveInside(ctx, s.client, "https")
 		return nil
 	}
 	if err := s.checkOpening(opening); err != nil {
@@ -166,20 +167,27 @@ func offersHTTP(alpn []string) bool {
 	return alpn == nil || slices.Contains(alpn, "h2") || slices.Contains(alpn, "http/1.1")
 }
 
-// readOpening waits for the client's first bytes, unless the server on the other leg speaks before it.
+// readOpening waits for the client's first bytes, unless the server on the other leg speaks before it. If that leg has
+// failed, a silent client may be waiting for a greeting that will never come, so it gets only a handshake's time.
 func (s *steering) readOpening() (sniff.Opening, error) {
 	conn, first := s.client.conn, s.client.early
 	if len(first) == 0 {
 		conn.SetDeadline(time.Now().Add(s.cfg.IdleTimeout))
 		stop := func() {}
 		if !s.decision.RequireSNI && !s.decision.RefuseCleartext {
-			stop = s.other.onGreeting(func() { conn.SetReadDeadline(sock.Past) })
+			stop = s.other.onNews(func(greeted bool) {
+				if greeted || s.other == s.best {
+					conn.SetReadDeadline(sock.Past)
+				} else {
+					conn.SetReadDeadline(time.Now().Add(s.cfg.HandshakeTimeout))
+				}
+			})
 		}
 		first = make([]byte, firstRead)
 		n, err := conn.Read(first)
 		stop()
 		switch first = first[:n]; {
-		case s.other.greeted() && n == 0:
+		case s.other.hasNews() && n == 0:
 			return sniff.Opening{}, nil
 		case errors.Is(err, os.ErrDeadlineExceeded):
 			return sniff.Opening{}, relay.ErrIdle
@@ -228,7 +236,7 @@ func (s *steering) legFor(ctx context.Context, offered []string) *leg {
 		}
 		return overTCP(e)
 	}
-	if s.best.wait() == nil && s.best.conn != nil && use(s.best.conn.Endpoint) != 0 {
+	if s.best.wait() == nil && s.best.conn != nil && !s.best.hasNews() && use(s.best.conn.Endpoint) != 0 {
 		return s.best
 	}
 	s.dropLegs()

@@ -11,7 +11,14 @@ import (
 	"github.com/quic-go/quic-go"
 )
 
-const quicKeepAlive = 15 * time.Second // under the time that NATs keep a silent UDP flow
+const (
+	quicKeepAlive = 15 * time.Second // under the time that NATs keep a silent UDP flow
+	// quicWindow is a connection's receive window. Memory is bounded by those of its streams, which serve different
+	// clients: if a few could fill this one, a paused download would stall all others.
+	quicWindow = 1 << 30
+	// serverStreams are enough for HTTP/3's three unidirectional streams, and extensions. It has no bidirectional ones.
+	serverStreams = 16
+)
 
 // A quicSocket is the one UDP socket of an address family. It is open only while a connection uses it.
 type quicSocket struct {
@@ -31,9 +38,9 @@ func (d *Dialer) dialQUIC(ctx context.Context, to netip.AddrPort, config *tls.Co
 	}
 	// Dial, not DialEarly: with a session ticket that would "succeed" against a silent socket.
 	conn, err := transport.Dial(ctx, net.UDPAddrFromAddrPort(to), config, &quic.Config{
-		HandshakeIdleTimeout: d.cfg.Timeout,
-		KeepAlivePeriod:      quicKeepAlive,
-		MaxIncomingStreams:   -1, // an HTTP/3 server opens no bidirectional stream
+		HandshakeIdleTimeout: d.cfg.Timeout, KeepAlivePeriod: quicKeepAlive,
+		MaxIncomingStreams: -1, MaxIncomingUniStreams: serverStreams,
+		InitialConnectionReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
 	})
 	if err != nil {
 		socket.release()

@@ -13,8 +13,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// neverDrained are the events after which a short read no longer proves that there is nothing left to read.
-const neverDrained = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR | unix.EPOLLPRI
+const (
+	hungUp = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR
+	// neverDrained are the events after which a short read no longer proves that there is nothing left to read.
+	neverDrained = hungUp | unix.EPOLLPRI
+)
 
 // A Conn is a TCP connection that knows whether it has anything to read. It is a net.Conn, and can instead be driven
 // without a goroutine, through OnEvent and the methods that never wait.
@@ -147,6 +150,9 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 }
 
 func (c *Conn) peek() State {
+	if c.events.Load()&hungUp != 0 { // even behind unread input, such as the goodbye of TLS
+		return Ended
+	}
 	if !c.readable.Load() {
 		return Quiet
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"os"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -31,7 +32,16 @@ func newHTTP1(conn net.Conn) *http1Conn {
 func (c *http1Conn) reserve(inFlight int) bool { return inFlight == 0 }
 
 // alive also refuses a connection with bytes that nobody asked for, which would pass for the next client's response.
-func (c *http1Conn) alive() bool { return c.wire.Buffered() == 0 && sock.Peek(c.conn) == sock.Quiet }
+func (c *http1Conn) alive() bool {
+	if c.conn != sock.Raw(c.conn) { // TLS may hold some that the socket no longer shows
+		c.conn.SetReadDeadline(sock.Past)
+		defer c.conn.SetReadDeadline(time.Time{})
+		if _, err := c.wire.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
+			return false
+		}
+	}
+	return c.wire.Buffered() == 0 && sock.Peek(c.conn) == sock.Quiet
+}
 
 func (c *http1Conn) roundTrip(ctx context.Context, req *Request) (*Response, error) {
 	stop := context.AfterFunc(ctx, c.abort)

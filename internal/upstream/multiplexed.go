@@ -3,7 +3,6 @@ package upstream
 import (
 	"context"
 	"errors"
-	"io"
 	"net/http"
 	"net/http/httptrace"
 	"net/textproto"
@@ -61,27 +60,7 @@ func (s *stream) setBody(req *Request) {
 			s.Trailer[name] = nil
 		}
 	}
-	s.Body = upload{req.Body, s.Trailer}
-}
-
-// An upload fills in the request's trailer when its body ends.
-type upload struct {
-	body    message.Body
-	trailer http.Header
-}
-
-func (u upload) Close() error { return nil }
-
-func (u upload) Read(p []byte) (int, error) {
-	n, err := u.body.Read(p)
-	if err == io.EOF {
-		for name, values := range u.body.Trailer() {
-			if message.AllowedInTrailer(name) {
-				u.trailer[name] = values
-			}
-		}
-	}
-	return n, err
+	s.Body = newUpload(req.Body, s.Trailer)
 }
 
 // roundTrip sends the request. refused recognises the origin's word that it did not act on it.

@@ -17,6 +17,8 @@ const (
 	maxIdle          = 1024
 	maxIdlePerOrigin = 128
 	maxHead          = 256 << 10 // of a response
+	// leaderPatience is how long a request waits for another's dial, whose time-out would come on top of its own.
+	leaderPatience = time.Second
 )
 
 // A Pool keeps connections per origin. It owns one goroutine, which closes those that have idled.
@@ -40,6 +42,7 @@ type key struct {
 	secure  bool
 	parent  *parent.Proxy
 	records uint64
+	owner   uint64 // the one client that may use them, if any
 }
 
 type group struct {
@@ -87,6 +90,9 @@ func (p *Pool) Warm(ctx context.Context, req *Request) error {
 
 func (p *Pool) keyOf(req *Request) key {
 	k := key{origin: req.origin(), secure: req.Secure, parent: req.Dial.Parent}
+	if logsConnectionIn(req.Header) {
+		k.owner = req.Client
+	}
 	for _, endpoints := range [...][]svcbresolve.Endpoint{req.Dial.Alternatives, req.Dial.Plan.Endpoints} {
 		for i := range endpoints {
 			if endpoints[i].Kind != svcbresolve.KindOrigin {
@@ -112,7 +118,7 @@ func (p *Pool) hash(e *svcbresolve.Endpoint) uint64 {
 // acquire returns a connection with room reserved for req, and its route as req sees it.
 func (p *Pool) acquire(ctx context.Context, req *Request) (c *conn, route dial.Route, reused bool, err error) {
 	k := p.keyOf(req)
-	for waited := false; !req.Switch; {
+	for waited := false; !req.Switch && !req.needsNew; {
 		var dialing chan struct{}
 		var leader bool
 		if c, route, dialing, leader = p.take(k, req, waited); c != nil {
@@ -130,10 +136,11 @@ func (p *Pool) acquire(ctx context.Context, req *Request) (c *conn, route dial.R
 		}
 		select {
 		case <-dialing:
-			waited = true
+		case <-time.After(leaderPatience):
 		case <-ctx.Done():
 			return nil, route, false, context.Cause(ctx)
 		}
+		waited = true
 	}
 	if c, err = p.dial(ctx, k, req); err != nil {
 		return nil, route, false, err

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -31,6 +32,11 @@ type Request struct {
 	Switch bool
 	// Inform is called with each interim response.
 	Inform func(status int, header http.Header)
+	// Client tells the client's connection from every other.
+	Client uint64
+
+	repeated bool // the origin may have acted on it once already
+	needsNew bool // so the second time must not be lost to a connection as stale as the first
 }
 
 // A Response is an origin's answer. It must be closed.
@@ -103,7 +109,9 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 	if resp, err = c.roundTrip(ctx, req); err != nil {
 		lost, isLost := errors.AsType[*lostError](err)
 		p.release(c, c.multiplexed() && (!isLost || !lost.unprocessed))
-		again = isLost && (lost.unprocessed || reused && idempotent(req.Method))
+		if again = isLost && lost.unprocessed; !again && isLost && reused && idempotent(req.Method) && !req.repeated {
+			again, req.repeated, req.needsNew = true, true, !c.multiplexed() // once only (RFC 9110 §9.2.2)
+		}
 		return nil, again, fault.From(fmt.Errorf("%s: %w", route.Authority(), err), fault.BadResponse)
 	}
 	resp.conn, resp.Route, resp.Reused = c, route, reused
@@ -129,6 +137,14 @@ func blame(ctx context.Context, body *watchedBody, err error) error {
 
 func idempotent(method string) bool {
 	return slices.Contains([]string{"GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE", "QUERY"}, method)
+}
+
+// logsConnectionIn reports whether a request's credentials would hold for whatever follows on its connection (RFC 4559).
+func logsConnectionIn(header http.Header) bool {
+	return slices.ContainsFunc(header["Authorization"], func(field string) bool {
+		scheme, _, _ := strings.Cut(field, " ")
+		return strings.EqualFold(scheme, "NTLM") || strings.EqualFold(scheme, "Negotiate")
+	})
 }
 
 var (
