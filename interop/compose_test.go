@@ -79,6 +79,21 @@ var overrideFiles = map[string]string{
 		" http-request return status 200 content-type text/plain lf-string %[src]\n",
 }
 
+// askOrigin makes a request through the proxy on a port, and returns the address that the origin saw it come from.
+func askOrigin(port int) (string, error) {
+	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{Proxy: http.ProxyURL(&url.URL{Scheme: "http", Host: local(port)}), DisableKeepAlives: true}}
+	resp, err := client.Get("http://origin.test/")
+	if err != nil {
+		return "", err
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	if resp.StatusCode != http.StatusOK {
+		return "", fmt.Errorf("%s: %s", resp.Status, body)
+	}
+	return string(body), err
+}
+
 func TestComposeFleet(t *testing.T) {
 	need(t, "docker", "haproxy", "unbound")
 	if _, err := try(t, "docker", "info"); err != nil {
@@ -108,26 +123,12 @@ func TestComposeFleet(t *testing.T) {
 	compose("build", "proxy") // first, so that the replicas find it in the cache
 	compose("up", "-d", "--build")
 
-	// get returns the address of the replica that made the request.
-	get := func(port int) (string, error) {
-		client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{Proxy: http.ProxyURL(&url.URL{Scheme: "http", Host: local(port)}), DisableKeepAlives: true}}
-		resp, err := client.Get("http://origin.test/")
-		if err != nil {
-			return "", err
-		}
-		defer resp.Body.Close()
-		body, err := io.ReadAll(resp.Body)
-		if resp.StatusCode != http.StatusOK {
-			return "", fmt.Errorf("%s: %s", resp.Status, body)
-		}
-		return string(body), err
-	}
 	replicas := map[string]string{"replica-a": "172.30.46.11", "replica-b": "172.30.46.12"}
 	awaitReplica := func(name string) {
 		t.Helper()
-		labtest.Eventually(t, name+" serves", func() bool { from, _ := get(fleet); return from == replicas[name] })
+		labtest.Eventually(t, name+" serves", func() bool { from, _ := askOrigin(fleet); return from == replicas[name] })
 	}
-	labtest.Eventually(t, "the single proxy serves", func() bool { _, err := get(single); return err == nil })
+	labtest.Eventually(t, "the single proxy serves", func() bool { _, err := askOrigin(single); return err == nil })
 	container := strings.TrimSpace(compose("ps", "-q", "proxy"))
 	labtest.Eventually(t, "it is healthy, and not root", func() bool {
 		return run(t, "docker", "inspect", "-f", "{{.State.Health.Status}} {{.Config.User}}", container) == "healthy 65532:65532\n"
@@ -146,7 +147,7 @@ func TestComposeFleet(t *testing.T) {
 	for range 4 {
 		load.Go(func() {
 			for ; !stop.Load() && sent.Add(1) < 100000; time.Sleep(5 * time.Millisecond) {
-				if _, err := get(fleet); err != nil {
+				if _, err := askOrigin(fleet); err != nil {
 					t.Errorf("lost in the rolling restart: %v", err)
 					return
 				}
@@ -163,7 +164,7 @@ func TestComposeFleet(t *testing.T) {
 
 	compose("kill", "replica-a")
 	for range 20 {
-		from, err := get(fleet)
+		from, err := askOrigin(fleet)
 		labtest.Check(t, err)
 		labtest.Equal(t, "after the kill", from, replicas["replica-b"])
 	}

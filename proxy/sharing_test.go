@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bufio"
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -87,6 +88,7 @@ func (f *flood) awaitStall() {
 }
 
 func TestPausedDownloadsStallNoOtherClient(t *testing.T) {
+	t.Parallel()
 	for _, protocol := range []string{"h2", "h3"} {
 		t.Run(protocol, func(t *testing.T) {
 			var downloads flood
@@ -106,6 +108,7 @@ func TestPausedDownloadsStallNoOtherClient(t *testing.T) {
 }
 
 func TestStalledTunnelStallsNoSibling(t *testing.T) {
+	t.Parallel()
 	for name, connect := range map[string]func(*fixture) http.RoundTripper{
 		"h2": func(f *fixture) http.RoundTripper { return f.http2Client() },
 		"h3": func(f *fixture) http.RoundTripper { return f.http3Client() },
@@ -117,6 +120,7 @@ func TestStalledTunnelStallsNoSibling(t *testing.T) {
 				req := f.connectRequest(at("127.0.0.1", port))
 				body, upload := io.Pipe()
 				req.Body = body
+				context.AfterFunc(req.Context(), func() { body.Close() })
 				resp, err := client.RoundTrip(req)
 				labtest.Check(t, err)
 				return f.wrap(clientStream{resp.Body, upload, func() { body.Close() }})
