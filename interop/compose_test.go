@@ -41,7 +41,7 @@ func goImage(t *testing.T, name string) string {
 			paths = append(paths, stem+".ziphash", stem+".zip")
 		}
 	}
-	return importImage(t, name, []string{"PATH=" + goEnv("GOROOT") + "/bin", "GOMODCACHE=" + goEnv("GOMODCACHE"), "GOPROXY=off", "GOCACHE=/cache", "GOTMPDIR=/src"}, paths...)
+	return importImage(t, name, []string{"PATH=" + goEnv("GOROOT") + "/bin", "GOMODCACHE=" + goEnv("GOMODCACHE"), "GOPROXY=off", "GOGC=400", "GOFLAGS=-gcflags=all=-dwarf=false", "GOCACHE=/cache", "GOTMPDIR=/src"}, paths...)
 }
 
 func debianImage(t *testing.T, name string) string {

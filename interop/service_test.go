@@ -59,6 +59,7 @@ func TestSignals(t *testing.T) {
 func TestReleaseRunsOutsideTheCheckout(t *testing.T) {
 	need(t, "zip", "dpkg-deb")
 	out, root := t.TempDir(), t.TempDir()
+	t.Setenv("GOGC", "400") // for the compiler
 	t.Setenv("TARGETS", "linux/"+runtime.GOARCH+" darwin/arm64 windows/amd64")
 	labtest.Contains(t, run(t, "../deploy/release", "1.2.3", out), "darwin_arm64.tar.gz", "windows_amd64.zip")
 	run(t, "dpkg-deb", "-x", filepath.Join(out, "svcbproxy_1.2.3_"+runtime.GOARCH+".deb"), root)

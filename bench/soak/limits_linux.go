@@ -36,17 +36,29 @@ func (s *soak) checkLimits() error {
 		}
 		log.Printf("%-20s %d clients refused in %v", limit.name+":", clients, time.Since(start).Round(time.Millisecond))
 	}
-	for range connectionLimit {
-		conn, err := s.send("")
+	return s.checkConnectionLimit(clients)
+}
+
+// checkConnectionLimit holds connections open until one is refused. Up to leaving others may still be counted.
+func (s *soak) checkConnectionLimit(leaving int) error {
+	for held := 0; held <= connectionLimit; held++ {
+		start := time.Now()
+		conn, err := s.send("GET /proxy.pac HTTP/1.1\r\nHost: %s\r\n\r\n", s.address)
 		if err != nil {
 			return err
 		}
 		defer conn.Close()
+		switch resp, err := http.ReadResponse(bufio.NewReader(conn), nil); {
+		case err != nil:
+			return err
+		case resp.StatusCode == http.StatusServiceUnavailable && held >= connectionLimit-leaving:
+			log.Printf("%-20s with %d held, one more refused in %v", "open connections:", held, time.Since(start).Round(time.Microsecond))
+			return nil
+		case resp.StatusCode != http.StatusOK:
+			return fmt.Errorf("with %d connections held, another got %s", held, resp.Status)
+		}
 	}
-	start := time.Now()
-	err := eventually(func() error { return s.expectEnd("GET / HTTP/1.0\r\n\r\n", " 503 ") })
-	log.Printf("%-20s one more refused in %v", "open connections:", time.Since(start).Round(time.Millisecond))
-	return err
+	return fmt.Errorf("more than %d connections were let in", connectionLimit)
 }
 
 func (s *soak) expectEnd(opening, want string) error {
