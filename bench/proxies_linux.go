@@ -86,6 +86,7 @@ var haproxy = proxy{name: "HAProxy", fixed: true, args: []string{"haproxy", "-db
 global
     maxconn 8500
     maxpipes 64
+    tune.pipesize 1048576
 defaults
     timeout connect 5s
     timeout client 10m
