@@ -17,11 +17,10 @@ func ParseTarget(target string) (host string, port uint16, err error) {
 
 // A Status is one member of the Proxy-Status field.
 type Status struct {
-	Proxy        string // a token that names the proxy
-	Error        string // one of the error types of RFC 9209 §2.3, or empty
-	NextHop      string
-	NextProtocol string // an ALPN id that is a token
-	Details      string
+	Proxy   string // a token that names the proxy
+	Error   string // one of the error types of RFC 9209 §2.3, or empty
+	NextHop string
+	Details string
 }
 
 // String returns the member as it is written in the field.
@@ -34,9 +33,6 @@ func (s Status) append(b []byte) []byte {
 	}
 	if s.NextHop != "" {
 		b = appendString(append(b, "; next-hop="...), s.NextHop)
-	}
-	if s.NextProtocol != "" {
-		b = append(append(b, "; next-protocol="...), s.NextProtocol...)
 	}
 	if s.Details != "" {
 		b = appendString(append(b, "; details="...), s.Details)

@@ -20,8 +20,8 @@ import (
 const (
 	descriptorLimit = 600
 	memoryCap       = 512 << 20
-	connectionLimit = 400 // which takes more descriptors than there are, as tunnels
-	patience        = 30 * time.Second
+	connectionLimit = 400         // which takes more descriptors than there are, as tunnels
+	patience        = time.Minute // net/http keeps a closed HTTP/2 connection until its next ping is due, for 30 seconds
 )
 
 // A soak is the proxy and its world.

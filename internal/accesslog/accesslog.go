@@ -54,7 +54,7 @@ func Open(destination string, stdout io.Writer) (*Output, error) {
 		out.w = out.file
 	}
 	if file, ok := out.w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
-		out.format = AppendText
+		out.format = appendText
 	}
 	return out, nil
 }

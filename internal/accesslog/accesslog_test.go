@@ -25,7 +25,7 @@ func entry(text string) *journal.Entry {
 }
 
 func TestText(t *testing.T) {
-	labtest.Equal(t, "line", string(AppendText(nil, entry("/x"))),
+	labtest.Equal(t, "line", string(appendText(nil, entry("/x"))),
 		"00:00:00 http    GET http://a.test/x -> b.test:8443 (::1) h3 ech=accepted upgrade=originate 200 0 B up, 0 B down, 12ms TERMINATED: /x\n")
 }
 
@@ -56,7 +56,7 @@ func FuzzTextStaysText(f *testing.F) {
 		if err := json.Unmarshal(line, &parsed); err != nil || parsed.Path != string([]rune(text)) || bytes.Count(line, []byte("\n")) != 1 {
 			t.Fatalf("%s: %v", line, err)
 		}
-		if line := AppendText(nil, entry(text)); strings.ContainsAny(string(line[:len(line)-1]), "\n\r\x1b\u202e") {
+		if line := appendText(nil, entry(text)); strings.ContainsAny(string(line[:len(line)-1]), "\n\r\x1b\u202e") {
 			t.Fatalf("%q", line)
 		}
 	})

@@ -66,8 +66,8 @@ func appendJSON(b []byte, e *journal.Entry) []byte {
 	return append(o, "}\n"...)
 }
 
-// AppendText appends the line that a person reads in a terminal.
-func AppendText(b []byte, e *journal.Entry) []byte {
+// appendText appends the line that a person reads in a terminal.
+func appendText(b []byte, e *journal.Entry) []byte {
 	words := []string{e.Start.Format(time.TimeOnly), fmt.Sprintf("%-7s", e.Door), e.User, e.Method, e.OriginText() + e.Path}
 	if endpoint := e.Route.Endpoint; endpoint != nil {
 		words = append(words, "->", hostname.Join(endpoint.Target, endpoint.Port))

@@ -214,7 +214,7 @@ func firstError(probe Probe, all []Probe) string {
 // of HTML for every path, so only one that parses counts.
 func (p *Prober) compareDocument(ctx context.Context, r *Report, plan *svcbresolve.Result) {
 	doc, err := p.Fetch(ctx, plan.Origin, WellKnownPath)
-	if errors.Is(err, ErrNotServed) {
+	if errors.Is(err, errNotServed) {
 		return
 	} else if err != nil {
 		r.note("%s is served, but is no valid document: %v", WellKnownPath, err)

@@ -17,8 +17,8 @@ import (
 // WellKnownPath is where an origin describes its records.
 const WellKnownPath = "/.well-known/origin-svcb"
 
-// ErrNotServed wraps the errors of Fetch that mean there is no document, as opposed to a bad one.
-var ErrNotServed = errors.New("cannot fetch the document")
+// errNotServed wraps the errors of Fetch that mean there is no document, as opposed to a bad one.
+var errNotServed = errors.New("cannot fetch the document")
 
 // Fetch gets an origin-svcb document over verified HTTPS. It tries the host's own address first, since the records in
 // DNS may be the very thing that is broken. It follows no redirect: an origin speaks only for itself.
@@ -31,7 +31,7 @@ func (p *Prober) Fetch(ctx context.Context, origin svcbresolve.Origin, target st
 		}
 	}
 	if err != nil {
-		return originsvcb.Document{}, fmt.Errorf("%w: %w", ErrNotServed, err)
+		return originsvcb.Document{}, fmt.Errorf("%w: %w", errNotServed, err)
 	}
 	return originsvcb.Parse(raw)
 }

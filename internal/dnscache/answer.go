@@ -88,17 +88,17 @@ func fromReply(reply *dnsmsg.Reply, q dnsmsg.Question, now time.Time) (*Answer, 
 		}
 	case dns.RcodeRefused, dns.RcodeNotImplemented:
 	default:
-		return nil, RcodeError(reply.Rcode)
+		return nil, rcodeError(reply.Rcode)
 	}
 	a.Rcode = reply.Rcode
 	a.SetLifetime(now)
 	return a, nil
 }
 
-// An RcodeError is a server's word that it could not answer.
-type RcodeError int
+// An rcodeError is a server's word that it could not answer.
+type rcodeError int
 
-func (e RcodeError) Error() string {
+func (e rcodeError) Error() string {
 	if name, ok := dns.RcodeToString[int(e)]; ok {
 		return "the DNS server answered " + name
 	}

@@ -119,7 +119,7 @@ func (c *Cache) run(q dnsmsg.Question, query *Query) {
 // afterFailure decides what stands in for the answer that did not come.
 func (c *Cache) afterFailure(q dnsmsg.Question, err error, protected bool, now time.Time) *Answer {
 	// A protected server that answers is not down, and its SERVFAIL may be a failed validation.
-	_, answered := errors.AsType[RcodeError](err)
+	_, answered := errors.AsType[rcodeError](err)
 	if old, ok := c.answers.Get(q); ok && old.Err == nil && (!protected || !answered) {
 		kept := *old
 		kept.Refresh = now.Add(outageRetry)

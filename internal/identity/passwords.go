@@ -33,8 +33,8 @@ const (
 // The errors of Check.
 var (
 	ErrMissing = fault.Unauthenticated.Errorf("this proxy needs a user name and password")
-	ErrWrong   = fault.Unauthenticated.Errorf("wrong user name or password")
-	ErrTooMany = fault.RateLimited.Errorf("too many wrong passwords; try again later")
+	errWrong   = fault.Unauthenticated.Errorf("wrong user name or password")
+	errTooMany = fault.RateLimited.Errorf("too many wrong passwords; try again later")
 )
 
 var hashParsers = []htpasswd.PasswdParser{htpasswd.AcceptBcrypt, htpasswd.AcceptMd5, htpasswd.AcceptSha, htpasswd.AcceptCryptSha}
@@ -124,7 +124,7 @@ func (p *Passwords) Check(from netip.Addr, name, password string) error {
 		return nil
 	}
 	if c.failures.Tokens() < 1 {
-		return ErrTooMany
+		return errTooMany
 	}
 	if err := p.verify(c, name, password, sum); err != nil {
 		return err
@@ -152,7 +152,7 @@ func (p *Passwords) verify(c *client, name, password string, sum digest) error {
 	defer func() { <-p.hashing }()
 	switch {
 	case c.failures.Tokens() < 1: // used up while this one waited
-		return ErrTooMany
+		return errTooMany
 	case u.remembers(sum): // a browser opens many connections at once
 		return nil
 	case u != nil && u.hash.MatchesPassword(password):
@@ -162,7 +162,7 @@ func (p *Passwords) verify(c *client, name, password string, sum digest) error {
 		p.decoy.MatchesPassword(password)
 	}
 	c.failures.Allow()
-	return ErrWrong
+	return errWrong
 }
 
 // ParseBasic reads the value of a Proxy-Authorization or Authorization field (RFC 7617).

@@ -90,15 +90,15 @@ func (p *Proxy) connect(conn net.Conn, authority string, via []string) (early []
 		case err != nil:
 			return nil, err
 		case resp.Status >= http.StatusMultipleChoices:
-			return nil, Refusal(resp.Status)
+			return nil, refusal(resp.Status)
 		case resp.Status >= http.StatusOK:
 			return nil, nil
 		}
 	}
 }
 
-// Refusal is the error for a parent's HTTP status. A 407 is about our credentials, so the client does not get one.
-func Refusal(status int) error {
+// refusal is the error for a parent's HTTP status. A 407 is about our credentials, so the client does not get one.
+func refusal(status int) error {
 	kind := fault.Parent
 	switch status {
 	case http.StatusForbidden:

@@ -50,8 +50,8 @@ type Factory struct {
 	slots chan struct{}
 }
 
-// ErrFailed is returned by Once if any source failed. Each failure has been logged.
-var ErrFailed = errors.New("not every origin could be published")
+// errFailed is returned by Once if any source failed. Each failure has been logged.
+var errFailed = errors.New("not every origin could be published")
 
 // Once runs one round.
 func (f *Factory) Once(ctx context.Context) error {
@@ -69,7 +69,7 @@ func (f *Factory) Once(ctx context.Context) error {
 		}
 	}
 	if slices.ContainsFunc(outcomes, func(o outcome) bool { return o.failed }) {
-		return ErrFailed
+		return errFailed
 	}
 	return nil
 }

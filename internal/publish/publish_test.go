@@ -154,7 +154,7 @@ func TestUntrustedOriginAndRedirectAreRefused(t *testing.T) {
 	redirecting, impostor := f.site("a.test"), f.site("b.test").serve(`{}`)
 	claimed, err := OriginSource(fmt.Sprint("c.test:", impostor.Port))
 	labtest.Check(t, err)
-	labtest.Equal(t, "outcome", f.once(redirecting.Source, claimed), ErrFailed)
+	labtest.Equal(t, "outcome", f.once(redirecting.Source, claimed), errFailed)
 	labtest.Contains(t, f.output.String(), "302", "certificate")
 	labtest.Equal(t, "zone", f.zone(), "")
 }
@@ -164,12 +164,12 @@ func TestFailingOriginKeepsItsRecordsAcrossARestart(t *testing.T) {
 	a, b := f.site("a.test").serve(`{}`), f.site("b.test").serve(`{}`)
 	labtest.Check(t, f.once(a.Source, b.Source))
 	a.Stop()
-	labtest.Equal(t, "outcome", f.once(a.Source, b.serve(`{"priority": 2}`).Source), ErrFailed)
+	labtest.Equal(t, "outcome", f.once(a.Source, b.serve(`{"priority": 2}`).Source), errFailed)
 	labtest.Contains(t, f.zone(), a.line("1 ."), b.line("2 ."))
 	labtest.Contains(t, f.output.String(), "a.test HTTPS: failed")
 
 	before := f.zone()
-	labtest.Equal(t, "with nothing passing", f.once(a.Source), ErrFailed)
+	labtest.Equal(t, "with nothing passing", f.once(a.Source), errFailed)
 	labtest.Equal(t, "zone", f.zone(), before)
 	labtest.Check(t, f.once(b.Source))
 	labtest.Equal(t, "without the origin", f.zone(), b.line("2 ."))

@@ -22,11 +22,11 @@ const (
 	HTTP
 )
 
-// MaxHello bounds a ClientHello, with the records around it, and an HTTP head.
-const MaxHello = 64 << 10
+// maxHello bounds a ClientHello, with the records around it, and an HTTP head.
+const maxHello = 64 << 10
 
-// ErrTooLarge is returned for an opening that runs past MaxHello.
-var ErrTooLarge = errors.New("the ClientHello or request head is over 64 KiB")
+// errTooLarge is returned for an opening that runs past maxHello.
+var errTooLarge = errors.New("the ClientHello or request head is over 64 KiB")
 
 // An Opening is the start of a client's stream.
 type Opening struct {
@@ -40,17 +40,17 @@ type Opening struct {
 func Read(r io.Reader) (Opening, error) {
 	var data []byte
 	var hello helloAssembler
-	for len(data) < MaxHello {
+	for len(data) < maxHello {
 		data = slices.Grow(data, 2048)
-		n, err := r.Read(data[len(data):min(cap(data), MaxHello)])
+		n, err := r.Read(data[len(data):min(cap(data), maxHello)])
 		data = data[:len(data)+n]
 		var o Opening
 		var decided bool
 		switch {
 		case n == 0:
 		case data[0] == recordHandshake:
-			if o, decided = hello.feed(data); hello.size() > MaxHello {
-				return Opening{Bytes: data}, ErrTooLarge
+			if o, decided = hello.feed(data); hello.size() > maxHello {
+				return Opening{Bytes: data}, errTooLarge
 			}
 		default:
 			o, decided = parseHead(data, n)
@@ -59,7 +59,7 @@ func Read(r io.Reader) (Opening, error) {
 			return o, nil
 		}
 	}
-	return Opening{Bytes: data}, ErrTooLarge
+	return Opening{Bytes: data}, errTooLarge
 }
 
 var (

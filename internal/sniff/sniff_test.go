@@ -16,7 +16,7 @@ func clientHello(t testing.TB) []byte {
 	near, far := net.Pipe()
 	defer far.Close()
 	go tls.Client(near, &tls.Config{ServerName: "A.test", NextProtos: []string{"h2", "x"}}).Handshake()
-	buf := make([]byte, MaxHello)
+	buf := make([]byte, maxHello)
 	n, err := far.Read(buf)
 	if err != nil {
 		t.Fatal(err)
@@ -60,7 +60,7 @@ func TestByteByByte(t *testing.T) {
 }
 
 func TestLimit(t *testing.T) {
-	if _, err := Read(strings.NewReader("GET / HTTP/1.1\r\nX: " + strings.Repeat("x", MaxHello))); !errors.Is(err, ErrTooLarge) {
+	if _, err := Read(strings.NewReader("GET / HTTP/1.1\r\nX: " + strings.Repeat("x", maxHello))); !errors.Is(err, errTooLarge) {
 		t.Error(err)
 	}
 }
