@@ -107,10 +107,10 @@ func (p *Policy) CheckNames(req Request, names []string, port uint16) (decision 
 	return decision, about
 }
 
-// checkPort looks for a rule that matches the request only because of its new port.
+// checkPort looks for a rule that lists the new port, by itself or in a host pattern.
 func (p *Policy) checkPort(req Request, port uint16) Decision {
 	for i := 0; i < len(p.Rules) && port != req.Port; i++ {
-		if r := &p.Rules[i]; r.Networks == nil && r.matches(req.at(port)) && !r.matches(req) {
+		if r := &p.Rules[i]; r.Networks == nil && r.matches(req.at(port)) && (r.Ports != nil || !r.matches(req)) {
 			return Decision{Action: r.Action, Rule: r.Name}
 		}
 	}
@@ -133,27 +133,36 @@ func (req Request) at(port uint16) Request {
 }
 
 // CheckAddr judges an address that is about to be dialled. It has to pass both the guard and the first rule whose
-// networks hold it, wherever that rule stands.
+// networks hold it, wherever that rule stands: on the port that was asked for, and on the one that is dialled.
 func (p *Policy) CheckAddr(req Request, to netip.AddrPort) Decision {
 	addr := to.Addr().Unmap().WithZone("")
 	if decision := p.Guard.check(addr); decision.Action == Deny || !p.hasNetworks() {
 		return decision
 	}
 	byName, nameIndex := p.byName(req)
-	for i := range p.Rules {
-		r := &p.Rules[i]
-		if !r.holds(addr) || !r.matches(req) && (r.Action == Allow || !r.matches(req.at(to.Port()))) {
-			continue
-		}
-		if r.Action == Deny || byName.Action != Deny || i < nameIndex {
-			return Decision{Action: r.Action, Rule: r.Name}
-		}
-		break
-	}
-	if byName.Action == Deny {
+	asked, index := p.byNetwork(req, addr)
+	dialled, _ := p.byNetwork(req.at(to.Port()), addr)
+	switch {
+	case asked.Action == Deny:
+		return asked
+	case dialled.Action == Deny:
+		return dialled
+	case byName.Action == Deny && index >= nameIndex:
 		return byName
+	case dialled.Action == Report:
+		return dialled
 	}
-	return allowed
+	return asked
+}
+
+// byNetwork returns the decision of the rules with networks, and the place of the rule that made it.
+func (p *Policy) byNetwork(req Request, addr netip.Addr) (Decision, int) {
+	for i := range p.Rules {
+		if r := &p.Rules[i]; r.holds(addr) && r.matches(req) {
+			return Decision{Action: r.Action, Rule: r.Name}, i
+		}
+	}
+	return allowed, len(p.Rules)
 }
 
 func (p *Policy) hasNetworks() bool {
