@@ -30,7 +30,13 @@ type addresses struct {
 	pending bool
 	started time.Time // when the pending query did
 	err     error
+
+	empty  time.Time // when a family first turned out to have none
+	absent time.Time // when the A query said that there is no such name; some servers say so of AAAA wrongly
 }
+
+// gone reports whether the name does not exist, whatever else is still to be answered.
+func (a addresses) gone() bool { return !a.absent.IsZero() && len(a.addrs) == 0 }
 
 func (p *pass) addresses(name string, from *dnscache.Answer) addresses {
 	var a addresses
@@ -47,6 +53,12 @@ func (p *pass) addresses(name string, from *dnscache.Answer) addresses {
 		}
 		if set.Err != nil {
 			a.err = fmt.Errorf("%s: %w", set.question, set.Err)
+		}
+		if set.Err == nil && len(set.Records) == 0 && a.empty.IsZero() {
+			a.empty = set.Received
+		}
+		if family == dns.TypeA && set.Rcode == dns.RcodeNameError {
+			a.absent = set.Received
 		}
 		if len(set.Records) > 0 && (a.addrs == nil || set.Received.Before(a.arrived)) {
 			a.arrived = set.Received

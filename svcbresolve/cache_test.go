@@ -160,3 +160,15 @@ func BenchmarkCachedResolution(b *testing.B) {
 		})
 	}
 }
+
+func TestFailedRefreshDoesNotLengthenTheTTL(t *testing.T) {
+	f := newFixture(t, "a.test 2 A 127.0.0.1")
+	f.expect("a.test", own)
+	f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure))
+	time.Sleep(1850 * time.Millisecond)
+	f.try("a.test") // in the last tenth
+	time.Sleep(200 * time.Millisecond)
+	if result, err := f.try("a.test"); err == nil {
+		t.Error(describe(result))
+	}
+}

@@ -33,6 +33,9 @@ func (p *pass) follow(q dnsmsg.Question, from *dnscache.Answer) recordSet {
 	start := q.Name
 	for {
 		l := p.lookup(q, from, p.now)
+		if l.answer != nil {
+			l.answer = p.resolver.local.overrule(l.answer, q.Type)
+		}
 		p.traceLookup(q, l)
 		set.Answer, set.question, set.protected = l.answer, q, l.protected
 		if l.answer == nil {

@@ -2,6 +2,7 @@ package svcbresolve
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -16,6 +17,8 @@ const machineTTL = 60
 
 var loopback = []netip.Addr{netip.IPv6Loopback(), netip.AddrFrom4([4]byte{127, 0, 0, 1})}
 
+var localTypes = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeHTTPS, dns.TypeSVCB}
+
 // localRecords are the user's own records, by owner and type.
 type localRecords map[dnsmsg.Question][]dnsmsg.Record
 
@@ -28,10 +31,12 @@ func indexRecords(records []dnsmsg.Record) localRecords {
 }
 
 // find returns the records for q, or else a CNAME, from the name itself or from the closest wildcard that has either.
+// A wildcard's CNAME does not stand for a name that has closer records.
 func (l localRecords) find(q dnsmsg.Question) []dnsmsg.Record {
+	var closer bool
 	for owner, parent := q.Name, q.Name; len(l) > 0 && parent != ""; owner = "*." + parent {
 		records := l[dnsmsg.Question{Name: owner, Type: q.Type}]
-		if records == nil {
+		if records == nil && !closer {
 			records = l[dnsmsg.Question{Name: owner, Type: dns.TypeCNAME}]
 		}
 		if records != nil {
@@ -42,9 +47,32 @@ func (l localRecords) find(q dnsmsg.Question) []dnsmsg.Record {
 			}
 			return found
 		}
+		closer = closer || slices.ContainsFunc(localTypes, func(t uint16) bool { return l[dnsmsg.Question{Name: owner, Type: t}] != nil })
 		_, parent, _ = strings.Cut(parent, ".")
 	}
 	return nil
+}
+
+func (l localRecords) hasAddress(name string) bool {
+	return slices.ContainsFunc([]uint16{dns.TypeA, dns.TypeAAAA}, func(t uint16) bool {
+		records := l.find(dnsmsg.Question{Name: name, Type: t})
+		return records != nil && records[0].Type == t
+	})
+}
+
+// overrule cuts an answer's CNAMEs short at a name that the user has taken over. One with an address of its own is no
+// alias, or its other types would lead back to the public host.
+func (l localRecords) overrule(a *dnscache.Answer, qtype uint16) *dnscache.Answer {
+	for i := 0; len(l) > 0 && len(a.Chain) > 0 && i <= len(a.Chain); i++ {
+		name := a.Owner
+		if i < len(a.Chain) {
+			name = a.Chain[i].Name
+		}
+		if i > 0 && l.find(dnsmsg.Question{Name: name, Type: qtype}) != nil || i < len(a.Chain) && l.hasAddress(name) {
+			return &dnscache.Answer{Chain: a.Chain[:i], Owner: name, Received: a.Received, Refresh: a.Refresh, Expires: a.Expires}
+		}
+	}
+	return a
 }
 
 // localAnswer answers q without DNS if the machine itself knows the name, and says from what.

@@ -2,7 +2,11 @@ package svcbresolve
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
+	"time"
+
+	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -77,4 +81,43 @@ func FuzzParseOrigin(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestLocalRecordsAndCNAMEs(t *testing.T) {
+	for local, want := range map[string]string{
+		"www.test A 127.0.0.9":                               "www.test:443[127.0.0.9]",
+		"mid.test A 127.0.0.9":                               "www.test:443[127.0.0.9]",
+		"*.test CNAME cdn.test\nwww.test A 127.0.0.9":        "www.test:443[127.0.0.9]",
+		"cdn.test A 127.0.0.9\ncdn.test HTTPS 1 . port=8443": "cdn.test:8443[::1 127.0.0.9] www.test:443[::1 127.0.0.9]",
+		"www.test HTTPS 1 . port=8443":                       "www.test:8443[::1 127.0.0.2] www.test:443[::1 127.0.0.2]",
+	} {
+		t.Run(local, func(t *testing.T) {
+			f := newFixture(t, "www.test CNAME mid.test\nmid.test CNAME cdn.test\ncdn.test A 127.0.0.2\ncdn.test AAAA ::1\ncdn.test HTTPS 1 .")
+			f.cfg.RecordsFile = labtest.File(t, "records", local)
+			labtest.Equal(t, "endpoints", describe(f.resolve("www.test").Wait(t.Context())), want)
+		})
+	}
+}
+
+func TestSearchedNameIsOnTheWayToEveryEndpoint(t *testing.T) {
+	f := newFixture(t, "wiki.corp.test HTTPS 0 b.test\nb.test HTTPS 1 .\nb.test A 127.0.0.2")
+	f.system.Search = []string{"corp.test"}
+	for _, e := range f.resolve("wiki").Endpoints {
+		labtest.Contains(t, strings.Join(e.Via, " "), "wiki.corp.test")
+	}
+}
+
+func TestSearchGoesOnPastAnUnansweredType(t *testing.T) {
+	for _, unanswered := range []string{" HTTPS", " AAAA"} {
+		t.Run(unanswered, func(t *testing.T) {
+			f := newFixture(t, "a.test A 127.0.0.1")
+			f.system.Search, f.system.NDots = []string{"svc.cluster.test", "cluster.test"}, 5
+			f.cfg.Timeout = time.Hour
+			if unanswered == " HTTPS" {
+				f.cfg.RecordWait = time.Millisecond
+			}
+			f.DNS.SetHook(func(query string, _ *dns.Msg) bool { return !strings.HasSuffix(query, unanswered) })
+			labtest.Equal(t, "endpoints", describe(f.resolve("a.test")), own)
+		})
+	}
 }

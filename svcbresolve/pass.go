@@ -74,10 +74,12 @@ func (p *pass) search() (own addresses, found binding) {
 		}
 		own = p.addresses(name, nil)
 		if name != p.origin.Host {
-			own.via, found.via = slices.Insert(own.via, 0, name), slices.Insert(found.via, 0, name)
+			for _, via := range []*[]string{&own.via, &found.via, &found.aliasVia} {
+				*via = slices.Insert(*via, 0, name)
+			}
 		}
 		// Only a clear "no" moves on: a name that merely failed must not be answered by another.
-		if p.waiting || p.err != nil || found.exists() || own.pending || own.err != nil || len(own.addrs) > 0 {
+		if p.waiting || p.err != nil || found.exists() || len(own.addrs) > 0 || !own.gone() && (own.pending || own.err != nil) {
 			break
 		}
 	}
@@ -155,7 +157,10 @@ func (p *pass) dropChain(name string, looped bool) binding {
 // if the answer is empty or says ".", so that the usual cases take one round trip (§5).
 func (p *pass) awaitRecords(b binding) {
 	fallback := p.addresses(cmp.Or(b.alias, b.host), b.aliasBy)
-	if b.set.protected || len(fallback.addrs) == 0 {
+	if fallback.gone() { // as under most search domains
+		fallback.arrived = fallback.absent
+	}
+	if b.set.protected || len(fallback.addrs) == 0 && !fallback.gone() {
 		p.wait(time.Time{})
 		return
 	}
@@ -209,7 +214,11 @@ func (p *pass) assemble(own addresses, b binding) {
 func (p *pass) targetAddresses(e *Endpoint, b binding) addresses {
 	a := p.addresses(e.Target, b.set.Answer)
 	prefixed := Origin{p.origin.Scheme, b.host, p.origin.Port}.RecordName()
-	if e.Target != prefixed || prefixed == b.host || len(a.addrs) > 0 || a.pending {
+	if e.Target != prefixed || prefixed == b.host || len(a.addrs) > 0 || a.pending && a.empty.IsZero() {
+		return a
+	}
+	if until := a.empty.Add(resolutionDelay); a.pending && p.now.Before(until) {
+		p.wait(until)
 		return a
 	}
 	p.note(e.Target, "has no address, so those of "+b.host+" are used")

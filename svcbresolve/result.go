@@ -108,7 +108,7 @@ func (r *Result) Next(ctx context.Context) *Result {
 	select {
 	case <-rest.wake:
 		if next := rest.pass((*pass).findEndpoints).result; len(next.Endpoints) > 0 {
-			return next
+			return next.shuffled()
 		}
 		last := *r // the search domains changed under the resolution
 		last.rest = nil

@@ -91,3 +91,22 @@ func TestSlowTargetDoesNotHoldOthersUp(t *testing.T) {
 		labtest.Contains(t, describe(f.resolve("a.test")), atB)
 	}
 }
+
+func TestSlowFamilyDoesNotCostAPrefixedRecordItsAddress(t *testing.T) {
+	f := newFixture(t, "a.test A 127.0.0.1\n_8443._https.a.test HTTPS 1 . port=9443")
+	f.DNS.SetHook(labtest.Drop("a.test AAAA", "_8443._https.a.test AAAA"))
+	labtest.Equal(t, "endpoints", describe(f.resolve("a.test:8443")), "a.test:9443[127.0.0.1] a.test:8443[127.0.0.1]")
+}
+
+func TestLaterResultsAreShuffledToo(t *testing.T) {
+	f := newFixture(t, "a.test HTTPS 1 b.test\na.test HTTPS 1 c.test\nb.test A 127.0.0.1\nc.test A 127.0.0.1")
+	hook, release := labtest.Hold(t, "b.test AAAA")
+	f.DNS.SetHook(hook)
+	early := f.resolve("a.test")
+	release()
+	firsts := map[string]bool{}
+	for range 64 {
+		firsts[early.Wait(t.Context()).Endpoints[0].Target] = true
+	}
+	labtest.Equal(t, "endpoints that came first", len(firsts), 2)
+}

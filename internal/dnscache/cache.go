@@ -122,19 +122,20 @@ func (c *Cache) afterFailure(q dnsmsg.Question, err error, protected bool, now t
 	_, answered := errors.AsType[rcodeError](err)
 	if old, ok := c.answers.Get(q); ok && old.Err == nil && (!protected || !answered) {
 		kept := *old
-		kept.Refresh = now.Add(outageRetry)
-		if now.Before(old.Expires) {
+		if left := old.Expires.Sub(now); left > 0 {
+			kept.Refresh = now.Add(min(outageRetry, left))
 			return &kept
 		}
 		kept.SetLifetime(old.Received)
 		if limit := kept.Expires.Add(c.cfg.ServeStale); now.Before(limit) {
-			kept.Stale, kept.Refresh, kept.Expires = true, now.Add(outageRetry), now.Add(min(outageLife, limit.Sub(now)))
+			left := limit.Sub(now)
+			kept.Stale, kept.Refresh, kept.Expires = true, now.Add(min(outageRetry, left)), now.Add(min(outageLife, left))
 			return &kept
 		}
 	}
 	a := &Answer{Err: err, Owner: q.Name, Received: now, Refresh: now.Add(failureLife), Expires: now.Add(failureLife)}
 	if !protected && (q.Type == dns.TypeHTTPS || q.Type == dns.TypeSVCB) {
-		a.Refresh, a.Expires = now.Add(failureLife), now.Add(outageLife)
+		a.Expires = now.Add(outageLife)
 	}
 	return a
 }
