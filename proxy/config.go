@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/accesslog"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -110,7 +111,7 @@ func (c Config) WithDefaults() Config {
 // Policy returns the policy that a Server with this configuration applies.
 func (c Config) Policy() *policy.Policy {
 	c = c.WithDefaults()
-	local := !slices.ContainsFunc(slices.Concat(c.Listen, c.ListenTLS), offLoopback)
+	local := !slices.ContainsFunc(slices.Concat(c.Listen, c.ListenTLS), offLoopback) && len(c.ProxyProtocol) == 0 // which brings others' clients
 	return &policy.Policy{
 		Rules: c.Rules, Unmatched: c.Unmatched,
 		Guard: policy.Guard{AllowPrivate: c.Private == "allow" || c.Private == auto && local, Allow: c.AllowNet, Deny: c.DenyNet},
@@ -134,10 +135,14 @@ func (e *ConfigError) Unwrap() error { return e.Err }
 func (c Config) Check() error {
 	c.DNS.Discover = false
 	e, err := newEngine(c.WithDefaults(), engineHooks{dryRun: true})
-	if err == nil {
-		e.close()
+	if err != nil {
+		return err
 	}
-	return err
+	e.close()
+	if err := accesslog.Check(e.cfg.AccessLog); err != nil {
+		return &ConfigError{err}
+	}
+	return nil
 }
 
 func (c *Config) validate() error {

@@ -35,6 +35,7 @@ type engine struct {
 	limits    limit.Limits
 	passwords *identity.Passwords // nil if none are needed
 	tls       *tls.Config
+	clientCAs *x509.CertPool // nil if certificates are not asked for
 	issuer    *intercept.Issuer
 
 	noSVCB, intercepted *hostname.Set
@@ -119,8 +120,9 @@ func (e *engine) loadIdentity() (err error) {
 		return nil
 	}
 	// A client without a certificate gets through the handshake, so that it can give a password or be told why not.
-	e.tls.ClientAuth, e.tls.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
-	return certauth.AddFiles(e.tls.ClientCAs, e.cfg.TLSClientCA)
+	e.clientCAs = x509.NewCertPool()
+	e.tls.ClientAuth, e.tls.ClientCAs = tls.VerifyClientCertIfGiven, e.clientCAs
+	return certauth.AddFiles(e.clientCAs, e.cfg.TLSClientCA)
 }
 
 func (e *engine) loadIssuer(dryRun bool) (err error) {

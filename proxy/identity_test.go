@@ -117,6 +117,8 @@ func TestCertificateFromAnotherCAIsRefused(t *testing.T) {
 func TestPROXYProtocol(t *testing.T) {
 	f := newFixture(t).withTLS()
 	f.cfg.ProxyProtocol, f.cfg.Clients = networks("127.0.0.1/32"), networks("127.0.7.0/24")
+	labtest.Equal(t, "private destinations for a balancer's clients", f.cfg.Policy().Guard.AllowPrivate, false)
+	f.cfg.Private = "allow"
 	authority := at("127.0.0.1", f.echo())
 	announce := func(w *wire, version byte, client string) *wire {
 		source := net.TCPAddrFromAddrPort(netip.MustParseAddrPort(client))
@@ -140,4 +142,38 @@ func TestPROXYProtocol(t *testing.T) {
 	labtest.Check(t, f.reload())
 	_, err := f.connectOn(announce(f.dial(f.addr()), 1, "127.0.7.1:1"), authority)
 	labtest.Contains(t, fmt.Sprint(err), "400")
+}
+
+func TestReloadRevokesAClientCAOnOpenConnections(t *testing.T) {
+	f := newFixture(t).withTLS()
+	f.cfg.TLSClientCA = f.CAFile()
+	var err error
+	f.cert, err = f.CA.IssueClient("billing")
+	labtest.Check(t, err)
+	other, err := certauth.New("other")
+	labtest.Check(t, err)
+	client, url := f.http2Client(), "http://"+f.plain("").Addr.String()
+	for _, step := range []struct {
+		roots string
+		want  int
+	}{{f.CAFile(), 200}, {labtest.File(t, "other.pem", string(other.PEM())), 407}} {
+		f.cfg.TLSClientCA = step.roots
+		labtest.Check(t, f.reload())
+		labtest.Equal(t, "status", f.send(client, f.request("GET", url, nil)).StatusCode, step.want)
+	}
+}
+
+func TestReloadLocksNobodyOutWhoIsAtWork(t *testing.T) {
+	f := newFixture(t).withUsers()
+	url := "http://" + f.plain("").Addr.String()
+	f.as("apr1").expect(url, "200")
+	labtest.Check(t, f.reload())
+	for range 10 {
+		f.as("stale").expect(url, "407")
+	}
+	f.as("apr1").expect(url, "200")
+
+	f.cfg.Htpasswd = labtest.File(t, "changed", "apr1:{SHA}AAAAAAAAAAAAAAAAAAAAAAAAAAA=")
+	labtest.Check(t, f.reload())
+	f.as("apr1").expect(url, "4") // 429, or 407 if the client has earned another try
 }

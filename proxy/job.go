@@ -26,6 +26,7 @@ type job struct {
 	visitor *visitor
 	entry   *journal.Entry
 
+	role        string // from a client certificate
 	credentials credentials
 	via         []string // the request's Via field
 	ask         policy.Request
@@ -40,9 +41,11 @@ type credentials struct {
 }
 
 func (s *Server) newJob(v *visitor, door journal.Door) *job {
+	e := s.engine.Load()
+	role := v.cert.Role(e.clientCAs)
 	return &job{
-		engine: s.engine.Load(), server: s, visitor: v, credentials: v.credentials,
-		entry: &journal.Entry{Start: time.Now(), Door: door, Client: v.addr, User: v.role},
+		engine: e, server: s, visitor: v, role: role, credentials: v.credentials,
+		entry: &journal.Entry{Start: time.Now(), Door: door, Client: v.addr, User: role},
 	}
 }
 
@@ -58,12 +61,12 @@ func (e *engine) checkClient(client netip.Addr) error {
 
 var errNoCertificate = fault.Unauthenticated.Errorf("this proxy needs a client certificate")
 
-func (j *job) needsPassword() bool { return j.passwords != nil && j.visitor.role == "" }
+func (j *job) needsPassword() bool { return j.passwords != nil && j.role == "" }
 
 // authenticate establishes who asks. It runs for each request, so a reload applies to connections that are open.
 func (j *job) authenticate() error {
 	v := j.visitor
-	j.ask = policy.Request{Client: v.addr.Addr(), User: v.role, Role: v.role}
+	j.ask = policy.Request{Client: v.addr.Addr(), User: j.role, Role: j.role}
 	switch err := cmp.Or(v.refusal, j.checkClient(j.ask.Client)); {
 	case err != nil:
 		return err
@@ -74,7 +77,7 @@ func (j *job) authenticate() error {
 			return err // without the name, since people type passwords there
 		}
 		j.ask.User, j.ask.Role, j.entry.User = j.credentials.user, j.credentials.user, j.credentials.user
-	case v.secure && v.role == "" && j.cfg.needsCertificate():
+	case v.secure && j.role == "" && j.cfg.needsCertificate():
 		return errNoCertificate
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -126,4 +127,34 @@ func TestSourceAddressAndFamily(t *testing.T) {
 		plan.Wait(t.Context()) // so that neither family is late
 		labtest.Equal(t, family, f.tunnel("connect", at("a.test", port)).rest(), want)
 	}
+}
+
+func TestParentsDenialIsADenial(t *testing.T) {
+	overEveryParent(t, func(t *testing.T, f, parent *fixture) {
+		parent.cfg.Rules = denyHosts(t, "a.test")
+		labtest.Check(t, parent.reload())
+		f.Zone("a.test A 127.0.0.1")
+		_, err := f.tryTunnel("connect", at("a.test", f.echo()))
+		labtest.Contains(t, fmt.Sprint(err), "403")
+	})
+}
+
+func TestOwnPortsAreNoDestinationThroughAParent(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.Parent, f.cfg.Admin = "http://"+f.sibling().addr(), "127.0.0.1:0"
+	f.expect("http://"+f.start().Addrs().Admin.String()+"/healthz", "403")
+}
+
+func TestParentIsNotHandedATargetBeforeItsCNAMEIsKnown(t *testing.T) {
+	f := newFixture(t)
+	parent, denied := f.sibling(), f.origin("denied")
+	parent.cfg.DNS.RecordsFile = labtest.File(t, "records", "c.test A 127.0.0.1")
+	f.Zone("a.test HTTPS 1 b.test port=%d\na.test HTTPS 2 c.test port=%d\nb.test A 127.0.0.1\nc.test CNAME denied.test\ndenied.test A 127.0.0.1", f.ClosedPort(), denied.Port)
+	f.cfg.Rules, parent.cfg.NoSVCB = denyHosts(t, "denied.test"), []string{"*"}
+	f.cfg.Parent = "http://" + parent.addr()
+	hook, release := labtest.Hold(t, "c.test A", "c.test AAAA")
+	f.DNS.SetHook(hook)
+	time.AfterFunc(500*time.Millisecond, release)
+	f.expect("http://a.test/", "502")
+	labtest.Equal(t, "connections", denied.Connections(), 0)
 }

@@ -117,6 +117,7 @@ func (s *Server) Reload(load func() (Config, error)) (err error) {
 	if err != nil {
 		return err
 	}
+	e.passwords.Succeed(old.passwords)
 	s.engine.Store(e)
 	s.log.SetOutput(logOutput)
 

@@ -31,7 +31,7 @@ const (
 type visitor struct {
 	id         uint64 // of the connection, from 1
 	addr       netip.AddrPort
-	role       string // from a client certificate
+	cert       *identity.Certificate
 	secure     bool   // it came through a TLS listener
 	serverName string // what it called the proxy there
 	refusal    error  // why it may not use the proxy at all
@@ -42,7 +42,7 @@ type visitor struct {
 }
 
 func (v *visitor) identify(state tls.ConnectionState) {
-	v.role, v.serverName = identity.Role(state), strings.ToLower(state.ServerName)
+	v.cert, v.serverName = identity.Shown(state), strings.ToLower(state.ServerName)
 }
 
 func (v *visitor) inTunnel() bool { return v.tunnel.Host != "" }

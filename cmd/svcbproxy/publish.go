@@ -34,6 +34,7 @@ func (in *invocation) publish(ctx context.Context) error {
 		factory.Sources = append(factory.Sources, source)
 		return err
 	}
+	addNamed := func(text string) error { return addSource(publish.NamedSource(text)) }
 	urls, err := in.parse(append(cli.Flags{
 		cli.Switch(&once, "once", "run one round, and exit with 1 if any origin failed"),
 		cli.Switch(&factory.DryRun, "dry-run", "run one round, print the difference, and change nothing"),
@@ -42,8 +43,7 @@ func (in *invocation) publish(ctx context.Context) error {
 		cli.Text(&to.server, "update", "HOST[:PORT]", "name server to send RFC 2136 updates to"),
 		cli.File(&to.keyFile, "tsig-key", "FILE", "key that signs them, as tsig-keygen writes it"),
 		cli.Text(&to.zone, "zone", "NAME", "zone to update; by default the server is asked"),
-		{Name: "source", Arg: "'OWNER TYPE URL|FILE'", List: true, Help: "publish a document under an owner and type of your choice",
-			Set: func(text string) error { return addSource(publish.NamedSource(text)) }},
+		{Name: "source", Arg: "'OWNER TYPE URL|FILE'", Help: "publish a document under an owner and type of your choice", Set: addNamed, Add: addNamed},
 		cli.Number(&factory.Concurrency, "concurrency", "N", 1, "origins to work on at once"),
 		timeoutFlag(&timeout),
 	}, lookupFlags(settings)...), settings, 0, math.MaxInt)
@@ -82,7 +82,7 @@ func (in *invocation) openOutput(to destination, factory *publish.Factory) (publ
 	case to.reloadCommand != "" && to.zoneFile == "":
 		return nil, errors.New("--reload-command needs --zone-file")
 	case (to.server != "") != (to.keyFile != "") || to.zone != "" && to.server == "":
-		return nil, errors.New("--update and --tsig-key need each other, and --zone needs both")
+		return nil, errors.New("--update and --tsig-key need each other, and --zone needs both; a file is given with --zone-file")
 	case to.server != "":
 		return to.updater()
 	case to.zoneFile == "":

@@ -3,8 +3,10 @@ package accesslog
 
 import (
 	"bytes"
+	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -57,6 +59,14 @@ func Open(destination string, stdout io.Writer) (*Output, error) {
 		out.format = appendText
 	}
 	return out, nil
+}
+
+// Check reports a destination whose folder is missing. It creates nothing.
+func Check(destination string) error {
+	if _, err := os.Stat(filepath.Dir(destination)); err != nil {
+		return fmt.Errorf("the access log's folder: %w", err)
+	}
+	return nil
 }
 
 // Close closes the file, if there is one.

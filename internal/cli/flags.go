@@ -17,10 +17,13 @@ type Flag struct {
 	Help    string
 	Group   string
 	Default string
-	List    bool // it may be given many times
 	Path    bool // its value is a file, which a configuration file names relative to itself
 	Set     func(value string) error
+	Add     func(item string) error // set for a list, which may be given many times; it takes one item, commas and all
 }
+
+// IsList reports whether the flag may be given many times.
+func (f *Flag) IsList() bool { return f.Add != nil }
 
 // Flags are the flags of one command.
 type Flags []*Flag
@@ -91,7 +94,7 @@ func (flags Flags) WriteHelp(w io.Writer) {
 			fmt.Fprintf(w, "\n%s:\n", cmp.Or(group, "Flags"))
 		}
 		help := f.Help
-		if f.List {
+		if f.IsList() {
 			help += " (repeats)"
 		}
 		if f.Default != "" {

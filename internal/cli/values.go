@@ -16,8 +16,16 @@ func Text(p *string, name, arg, help string) *Flag {
 	return &Flag{Name: name, Arg: arg, Help: help, Default: *p, Set: func(value string) error { *p = value; return nil }}
 }
 
-// File is a flag that names a file.
-func File(p *string, name, arg, help string) *Flag { return Text(p, name, arg, help).AsPath() }
+// File is a flag that names a file. It refuses an empty name, as from an unset variable,
+// which would switch off what the file guards.
+func File(p *string, name, arg, help string) *Flag {
+	return Text(p, name, arg, help).AsPath().Checked(func(path string) error {
+		if path == "" {
+			return errors.New("the file name is empty")
+		}
+		return nil
+	})
+}
 
 // AsPath marks the flag's values as files.
 func (f *Flag) AsPath() *Flag {
@@ -87,16 +95,21 @@ func Duration(p *time.Duration, name string, least time.Duration, help string) *
 // List is a flag that adds to a list. One value may hold several items, with commas between them; the commas after a
 // "#" belong to the item.
 func List[T any](p *[]T, name, arg, help string, parse func(string) (T, error)) *Flag {
-	return &Flag{Name: name, Arg: arg, Help: help, List: true, Set: func(value string) error {
-		for item := range splitItems(value) {
-			if item == "" {
-				return errors.New("an item is empty")
-			}
-			parsed, err := parse(item)
-			if err != nil {
+	add := func(item string) error {
+		if item == "" {
+			return errors.New("an item is empty")
+		}
+		parsed, err := parse(item)
+		if err == nil {
+			*p = append(*p, parsed)
+		}
+		return err
+	}
+	return &Flag{Name: name, Arg: arg, Help: help, Add: add, Set: func(value string) error {
+		for item := range SplitItems(value) {
+			if err := add(item); err != nil {
 				return err
 			}
-			*p = append(*p, parsed)
 		}
 		return nil
 	}}
@@ -112,7 +125,8 @@ func Strings(p *[]string, name, arg, help string, check func(string) error) *Fla
 	})
 }
 
-func splitItems(value string) iter.Seq[string] {
+// SplitItems yields the items of a list's value.
+func SplitItems(value string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		parts := strings.Split(value, ",")
 		for len(parts) > 0 {

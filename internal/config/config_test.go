@@ -32,21 +32,26 @@ func TestFlagBeatsVariableBeatsFile(t *testing.T) {
 
 func TestErrorsGiveFileLineAndASuggestion(t *testing.T) {
 	for text, want := range map[string]string{
-		"lisen: x":                          `c.yaml:2: unknown or unsupported key "lisen"; did you mean listen?`,
-		"access_log: x":                     "did you mean access-log?",
-		"upgrade: redirct":                  `c.yaml:2: upgrade: "redirct" is not one of auto, redirect, originate, off; did you mean redirect?`,
-		"idle-timeout: 30":                  "c.yaml:2: idle-timeout: \"30\" is not a time",
-		"clients:\n- 10.0.0.0/8\n- 10/8":    "c.yaml:4: clients: bad network",
-		"allow: []":                         "c.yaml:2: allow is empty",
-		"# caf\xe9":                         "c.yaml:2: this line is in a legacy code page",
-		"history: 2":                        "c.yaml:2: history is given twice",
-		"upgrade: [off]":                    "c.yaml:2: upgrade takes one value",
-		"allow:\n- *.a.test":                "needs quotes",
-		"parent: ftp://me:hunter2@a.test":   "c.yaml:2: parent: a parent is",
-		"---\nupgrade: off":                 "c.yaml:2: a second YAML document",
-		"rules:\n- hosts: a.test":           "c.yaml:3: the rule needs an action",
-		"rules:\n- action: deny\n  host: a": "c.yaml:4: unknown or unsupported key \"host\"; did you mean hosts?",
-		"rules:\n- action: allow\n  users:": "c.yaml:4: users is empty",
+		"lisen: x":                           `c.yaml:2: unknown or unsupported key "lisen"; did you mean listen?`,
+		"access_log: x":                      "did you mean access-log?",
+		"upgrade: redirct":                   `c.yaml:2: upgrade: "redirct" is not one of auto, redirect, originate, off; did you mean redirect?`,
+		"idle-timeout: 30":                   "c.yaml:2: idle-timeout: \"30\" is not a time",
+		"clients:\n- 10.0.0.0/8\n- 10/8":     "c.yaml:4: clients: bad network",
+		`htpasswd: ""`:                       "c.yaml:2: htpasswd: the file name is empty",
+		"admin-token: #hunter2":              "c.yaml:2: admin-token is empty",
+		"admin-token: *hunter2":              "put it in quotes",
+		"parent:http://me:hunter2@a.test: x": `c.yaml:2: unknown or unsupported key "parent"`,
+		"<<: 1":                              `c.yaml:2: unknown or unsupported key "<<"`,
+		"allow: []":                          "c.yaml:2: allow is empty",
+		"# caf\xe9":                          "c.yaml:2: this line is in a legacy code page",
+		"history: 2":                         "c.yaml:2: history is given twice",
+		"upgrade: [off]":                     "c.yaml:2: upgrade takes one value",
+		"allow:\n- *.a.test":                 "needs quotes",
+		"parent: ftp://me:hunter2@a.test":    "c.yaml:2: parent: a parent is",
+		"---\nupgrade: off":                  "c.yaml:2: a second YAML document",
+		"rules:\n- hosts: a.test":            "c.yaml:3: the rule needs an action",
+		"rules:\n- action: deny\n  host: a":  "c.yaml:4: unknown or unsupported key \"host\"; did you mean hosts?",
+		"rules:\n- action: allow\n  users:":  "c.yaml:4: users is empty",
 		"rules:\n- {action: allow, networks: 10.0.0.0/8, no-svcb: true}": "cannot set options",
 		"rules:\n- {action: deny, ports: 9-1}":                           "not a port",
 	} {
@@ -81,6 +86,24 @@ func TestOrderOfRules(t *testing.T) {
 	s, err = load(nil, "--deny", "a.test")
 	labtest.Check(t, err)
 	labtest.Equal(t, "with nothing allowed by name", decide(s, "", "e.test"), "allow ")
+}
+
+func TestCommasInNames(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "Acme, Inc")
+	labtest.Check(t, os.Mkdir(dir, 0o700))
+	for name, text := range map[string]string{"list": "b.test", "c.yaml": `{deny-file: list, rules: [{name: x, action: deny, roles: ["Doe, Jane"]}]}`} {
+		labtest.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
+	}
+	s, err := load(nil, "--config", filepath.Join(dir, "c.yaml"))
+	labtest.Check(t, err)
+	labtest.Equal(t, "decisions", decide(s, "Doe, Jane", "a.test")+", "+decide(s, "Jane", "a.test")+", "+decide(s, "", "b.test"), "deny x, allow , deny deny")
+}
+
+func TestMergeKeys(t *testing.T) {
+	s, err := load(nil, "--smokescreen-acl", labtest.File(t, "acl.yaml",
+		"version: v1\nservices:\n- &a {name: a, project: p, action: enforce, allowed_domains: [a.test]}\n- &b {name: b, <<: *a}\n- {<<: [*b, *a], name: c}"))
+	labtest.Check(t, err)
+	labtest.Equal(t, "decision", decide(s, "c", "a.test"), "allow service c allowed_domains")
 }
 
 const acl = `---

@@ -30,7 +30,7 @@ func writeTable(out *strings.Builder, flags cli.Flags) {
 			fmt.Fprintf(out, "\n## %s\n\n| Key | Value | Default | Meaning |\n| --- | --- | --- | --- |\n", f.Group)
 		}
 		value := code(f.Arg)
-		if f.List {
+		if f.IsList() {
 			value = "list of " + value
 		} else if f.Arg == "" {
 			value = "switch"

@@ -86,7 +86,7 @@ func (s *Settings) applyFile(root node, given cli.Flags) error {
 	if len(root.Content) == 0 {
 		s.Warnings = append(s.Warnings, root.file+" is empty")
 	}
-	return root.refuseEmpty("allow", "allow-file", "clients", "htpasswd", "smokescreen-acl")
+	return root.refuseEmpty("allow", "allow-file", "clients", "htpasswd", "smokescreen-acl", "tls-client-ca", "admin-token", "parent")
 }
 
 // applyEnvironment lets unknown variables be, since Kubernetes makes some of its own for a service named svcbproxy. It

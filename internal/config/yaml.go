@@ -54,15 +54,43 @@ func parseYAML(path, text string) (node, error) {
 		}
 	}
 	if err == nil || errors.Is(err, io.EOF) {
+		expandMerges(&first)
 		return node{first.Content[0], path}, nil
 	}
 	message := strings.Replace(yamlPosition.ReplaceAllString(err.Error(), path+":$1: "), ":: ", ": ", 1)
-	if strings.Contains(text, "\n\t") {
+	if before, _, found := strings.Cut(message, "unknown anchor"); found { // whose name may be the rest of a secret
+		message = before + "a value starts with * and names no anchor; put it in quotes"
+	} else if strings.Contains(text, "\n\t") {
 		message += "; YAML is indented with spaces, not tabs"
 	} else if bareWildcard.MatchString(text) {
 		message += `; a pattern that starts with * needs quotes, as in "*.example.com"`
 	}
 	return node{}, errors.New(message)
+}
+
+// expandMerges replaces each "<<" key with the keys that it brings, and that the mapping lacks. An anchor comes before
+// its aliases, so it has been expanded by then.
+func expandMerges(n *yaml.Node) {
+	for _, child := range n.Content {
+		expandMerges(child)
+	}
+	mapping := node{Node: n}
+	i := slices.IndexFunc(n.Content, func(key *yaml.Node) bool { return key.Tag == "!!merge" })
+	if n.Kind != yaml.MappingNode || i < 0 || i%2 != 0 {
+		return
+	}
+	sources := mapping.child(i + 1).items()
+	if slices.ContainsFunc(sources, func(source node) bool { return source.Kind != yaml.MappingNode }) {
+		return // and it is reported as an unknown key
+	}
+	n.Content = slices.Delete(n.Content, i, i+2)
+	for _, source := range sources {
+		for pair := range slices.Chunk(source.Content, 2) {
+			if !mapping.has(pair[0].Value) {
+				n.Content = append(n.Content, pair...)
+			}
+		}
+	}
 }
 
 func (n node) errorf(format string, args ...any) error {
@@ -114,7 +142,8 @@ func (n node) apply(flags, skip cli.Flags, more sections) error {
 			err = more[name](value)
 		case f == nil:
 			known := slices.AppendSeq(flags.Names(), maps.Keys(more))
-			err = key.errorf("unknown or unsupported key %.60q%s", key.Value, cli.Suggest(name, known, ""))
+			shown, _, _ := strings.Cut(key.Value, ":") // without a space after it, the value is part of the key
+			err = key.errorf("unknown or unsupported key %.60q%s", shown, cli.Suggest(strings.ToLower(shown), known, ""))
 		case !slices.Contains(skip, f):
 			err = value.set(f)
 		}
@@ -127,19 +156,26 @@ func (n node) apply(flags, skip cli.Flags, more sections) error {
 }
 
 func (n node) set(f *cli.Flag) error {
-	if n.Kind == yaml.SequenceNode && !f.List {
+	if n.Kind == yaml.SequenceNode && !f.IsList() {
 		return n.errorf("%s takes one value, not a list", f.Name)
 	}
 	for _, item := range n.items() {
 		if item.Kind != yaml.ScalarNode {
 			return item.errorf("%s takes plain values; one that holds a colon or brackets needs quotes", f.Name)
 		}
-		value := strings.TrimSpace(item.Value)
-		if f.Path && value != "" && value != "-" && value != "off" && !filepath.IsAbs(value) {
-			value = filepath.Join(filepath.Dir(n.file), value)
+		set, values := f.Set, []string{strings.TrimSpace(item.Value)}
+		if f.IsList() {
+			if set = f.Add; n.Kind != yaml.SequenceNode || item.Style == 0 { // quotes in a sequence keep a comma
+				values = slices.Collect(cli.SplitItems(item.Value))
+			}
 		}
-		if err := f.Set(value); err != nil {
-			return item.errorf("%s: %w", f.Name, err)
+		for _, value := range values {
+			if f.Path && value != "" && value != "-" && value != "off" && !filepath.IsAbs(value) {
+				value = filepath.Join(filepath.Dir(n.file), value)
+			}
+			if err := set(value); err != nil {
+				return item.errorf("%s: %w", f.Name, err)
+			}
 		}
 	}
 	return nil
@@ -150,7 +186,7 @@ func (n node) set(f *cli.Flag) error {
 func (n node) refuseEmpty(names ...string) error {
 	for i := 0; i < len(n.Content); i += 2 {
 		if key := n.child(i); slices.Contains(names, strings.ToLower(key.Value)) && len(n.child(i+1).items()) == 0 {
-			return key.errorf("%s is empty; give it a value, or leave it out to restrict nothing", key.Value)
+			return key.errorf("%s is empty; give it a value, or leave the key out", key.Value)
 		}
 	}
 	return nil

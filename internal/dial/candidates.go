@@ -112,6 +112,8 @@ func forParent(req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint, 
 	strict := req.Guard != nil && req.Guard.Strict()
 	hasAddrs := func(e svcbresolve.Endpoint) bool { return len(e.Addrs) > 0 }
 	switch {
+	case e.Pending && len(e.Addrs) == 0: // its CNAMEs and addresses have not been judged yet
+		return nil, nil
 	case req.Forward && denial != nil: // a URL can only carry the name, so every address has to pass
 		return nil, denial
 	case req.Forward && len(allowed) > 0:
@@ -127,7 +129,7 @@ func forParent(req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint, 
 }
 
 func (d *Dialer) check(req *Request, addr netip.AddrPort, udp bool) error {
-	if req.Parent == nil && d.cfg.IsOwn != nil && d.cfg.IsOwn(addr, udp) {
+	if d.cfg.IsOwn != nil && d.cfg.IsOwn(addr, udp) {
 		return fault.AddressDenied.Errorf("%s is the proxy itself", addr)
 	}
 	if req.Guard == nil {

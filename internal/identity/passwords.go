@@ -5,16 +5,15 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
-	"crypto/tls"
 	"fmt"
 	"net/http"
 	"net/netip"
+	"regexp"
 	"runtime"
 	"strings"
 	"sync/atomic"
 
 	"github.com/tg123/go-htpasswd"
-	"golang.org/x/crypto/bcrypt"
 	"golang.org/x/time/rate"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -39,6 +38,14 @@ var (
 
 var hashParsers = []htpasswd.PasswdParser{htpasswd.AcceptBcrypt, htpasswd.AcceptMd5, htpasswd.AcceptSha, htpasswd.AcceptCryptSha}
 
+// wholeHash is stricter than the library, which takes a damaged hash and then matches nothing, or panics.
+var wholeHash = regexp.MustCompile(`^(?:` + strings.Join([]string{
+	`\$2[abxy]\$(?:0[4-9]|[12]\d|3[01])\$[./\w]{53}`,
+	`\$(?:apr1|1)\$[^$\s[:^ascii:]]{0,8}\$[./\w]{22}`,
+	`\{SHA\}[+/\w]{27}=`,
+	`\$[56]\$(?:rounds=[1-9]\d{3,8}\$)?[^$=\s[:^ascii:]]{1,16}\$(?:[./\w]{43}){1,2}`,
+}, "|") + `)$`)
+
 // Passwords checks users against an htpasswd file. A password is hashed the slow way only until it has been right once.
 type Passwords struct {
 	users   map[string]*user
@@ -49,6 +56,7 @@ type Passwords struct {
 }
 
 type user struct {
+	stored   string
 	hash     htpasswd.EncodedPasswd
 	verified atomic.Pointer[digest]
 }
@@ -57,7 +65,7 @@ func (u *user) remembers(sum digest) bool {
 	return u != nil && u.verified.Load() != nil && *u.verified.Load() == sum
 }
 
-// A digest is a keyed hash of a user's name and password.
+// A digest is a keyed hash of a user's name and password, and of the hash in the file, so that it dies with that.
 type digest = [sha256.Size]byte
 
 type client struct {
@@ -93,15 +101,23 @@ func parsePasswords(path, text string) (*Passwords, error) {
 		if p.users[name] != nil {
 			return nil, fmt.Errorf("%s:%d: the user %q is listed twice", path, i+1, name)
 		}
-		p.users[name], p.decoy = &user{hash: hash}, hash
+		p.users[name], p.decoy = &user{stored: encoded, hash: hash}, hash
 	}
 	return p, nil
 }
 
+// Succeed takes over what old knows of clients, before p is used: a reload must neither forgive a guesser, nor lock out
+// those who share its address.
+func (p *Passwords) Succeed(old *Passwords) {
+	if p != nil && old != nil {
+		p.key, p.clients = old.key, old.clients
+	}
+}
+
 // parseHash drops the library's errors, which repeat the hash.
 func parseHash(encoded string) htpasswd.EncodedPasswd {
-	if _, err := bcrypt.Cost([]byte(encoded)); err != nil && strings.HasPrefix(encoded, "$2") {
-		return nil // the library would take it, and then match nothing
+	if !wholeHash.MatchString(encoded) {
+		return nil
 	}
 	for _, parse := range hashParsers {
 		if hash, err := parse(encoded); hash != nil && err == nil {
@@ -114,7 +130,10 @@ func parseHash(encoded string) htpasswd.EncodedPasswd {
 // Check checks a password that came from an address.
 func (p *Passwords) Check(from netip.Addr, name, password string) error {
 	mac := hmac.New(sha256.New, p.key)
-	fmt.Fprintf(mac, "%d:%s%s", len(name), name, password)
+	fmt.Fprintf(mac, "%d:%s%d:%s", len(name), name, len(password), password)
+	if u := p.users[name]; u != nil {
+		fmt.Fprint(mac, u.stored)
+	}
 	sum := digest(mac.Sum(nil))
 
 	// A client that is being held back learns nothing, unless it has shown this very password before: one guesser
@@ -171,20 +190,4 @@ func ParseBasic(field string) (name, password string, ok bool) {
 		return "", "", false
 	}
 	return (&http.Request{Header: http.Header{"Authorization": {field}}}).BasicAuth()
-}
-
-// Role returns the name in a verified client certificate: its common name, or else its first DNS or URI name.
-func Role(state tls.ConnectionState) string {
-	if len(state.VerifiedChains) == 0 {
-		return ""
-	}
-	switch leaf := state.VerifiedChains[0][0]; {
-	case leaf.Subject.CommonName != "":
-		return leaf.Subject.CommonName
-	case len(leaf.DNSNames) > 0:
-		return leaf.DNSNames[0]
-	case len(leaf.URIs) > 0:
-		return leaf.URIs[0].String()
-	}
-	return ""
 }

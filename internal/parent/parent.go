@@ -121,6 +121,9 @@ func (p *Proxy) socks(conn net.Conn, authority string) error {
 	if err == nil {
 		_, err = dialer.Dial("tcp", authority)
 	}
+	if err != nil && strings.HasSuffix(err.Error(), "not allowed by ruleset") { // x/net does not export the reply code
+		return fault.Denied.Errorf("the parent does not allow it")
+	}
 	return err
 }
 
