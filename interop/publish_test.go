@@ -73,19 +73,19 @@ func TestNamedCheckzoneAcceptsEveryFragment(t *testing.T) {
 	}
 	source("_1._x.a.test SVCB", `{"alias": "_b.test"}`)
 	source("_2._x.a.test SVCB", `{}, {"priority": 65535, "target": "b.test", "params": {"ipv6hint": ["::1"], "port": "1", "mandatory": ["port", "ipv6hint"]}}`)
-	source("_3._x.a.test SVCB", `{"params": {"key65280": "`+everyOctet.String()+`", "key65281": "", "ohttp": "", "dohpath": "/q{?dns}"}}`)
+	source("_3._x.a.test SVCB", `{"params": {"key65280": "`+everyOctet.String()+`", "key65281": "", "ohttp": "", "dohpath": "/q{?dns}", "mandatory": ["ohttp", "dohpath"]}}`)
 	source("b.test HTTPS", fmt.Sprintf(`{"params": {"port": "%d", "alpn": ["h2"], "no-default-alpn": ""}}`, origin.Port))
 	run(t, binary, args...)
 
 	converted := run(t, binary, "convert", "--to", "zone", labtest.File(t, "in", `c.test HTTPS 1 . alpn="a\\,b\\\\c \034(;\255,h2"`+"\nd.test HTTP c.test"))
 	zone := labtest.File(t, "test.zone", zoneHead+converted+"$INCLUDE "+fragment+"\n")
-	loaded := run(t, "named-checkzone", "-D", "test", zone)
+	loaded := run(t, "named-checkzone", "-k", "fail", "-i", "none", "-D", "test", zone)
 	labtest.Equal(t, loaded, strings.Count(loaded, "IN SVCB")+strings.Count(loaded, "IN HTTPS"), 8)
 
 	// BIND read the same data that we wrote: its own printing of the zone converts to the same records.
 	ours, err := os.ReadFile(fragment)
 	labtest.Check(t, err)
-	again, _ := exec.Command(binary, "convert", "--to", "zone", labtest.File(t, "dump", run(t, "named-checkzone", "-q", "-D", "test", zone))).Output()
+	again, _ := exec.Command(binary, "convert", "--to", "zone", labtest.File(t, "dump", run(t, "named-checkzone", "-q", "-i", "none", "-D", "test", zone))).Output()
 	for line := range strings.Lines(converted + string(ours)) {
 		if line[0] != ';' {
 			labtest.Contains(t, string(again), line)

@@ -81,7 +81,7 @@ func (p *Prober) Check(ctx context.Context, origin svcbresolve.Origin) Report {
 	var running sync.WaitGroup
 	for i, e := range plan.Endpoints {
 		covered := slices.ContainsFunc(plan.Endpoints[:i], func(other svcbresolve.Endpoint) bool {
-			return other.Port == e.Port && slices.Equal(other.Addrs, e.Addrs)
+			return other.Port == e.Port && slices.Equal(other.Addrs, e.Addrs) && slices.ContainsFunc(Protocols(origin, other), svcb.OverTCP)
 		})
 		if e.Kind == svcbresolve.KindService || !covered {
 			running.Go(func() { probes[i] = p.Endpoint(ctx, origin.Host, e, Protocols(origin, e)) })
@@ -159,6 +159,8 @@ func (r *Report) judgeEndpoint(e svcbresolve.Endpoint, probes []Probe, fallback 
 		r.fault("no-address", "%s has no address", e.Target)
 	} else if len(e.Addrs) == 0 && e.Kind == svcbresolve.KindOrigin {
 		r.note("%s has no address of its own, so only clients that read the records can reach it", e.Target)
+	} else if e.FromHints {
+		r.note("%s has no A or AAAA record, so clients that ignore hints cannot use it", e.Target)
 	}
 	for _, probe := range probes {
 		code, detail := Diagnose(probe, probes)
@@ -190,7 +192,7 @@ func Diagnose(probe Probe, all []Probe) (code, detail string) {
 		return "stale-hint", "a hint does not work: " + firstError(probe, all)
 	case probe.Certificate == "invalid":
 		return "certificate", probe.Error
-	case probe.Protocol == "h3" && (servesOthers || len(all) == 1):
+	case probe.Protocol == "h3" && (servesOthers || !slices.ContainsFunc(all, func(other Probe) bool { return other.Protocol != "h3" })):
 		return "h3-not-served", "h3 is advertised but not served: " + probe.Error
 	case probe.err == nil || probe.Reachable && servesOthers:
 		return "alpn", fmt.Sprintf("%s does not speak %s", at, probe.Protocol)

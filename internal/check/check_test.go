@@ -23,10 +23,13 @@ func TestFaults(t *testing.T) {
 		want    string
 	}{
 		"healthy":        {&lab.Origin{Protocols: all}, "HTTPS 1 . port=@ alpn=h3,h2 ipv4hint=127.0.0.1 ech=KEY", ""},
+		"only hints":     {&lab.Origin{}, "HTTPS 1 b.test ipv4hint=127.0.0.1", ""},
+		"only QUIC":      {&lab.Origin{Protocols: all[:1]}, "HTTPS 1 a.test alpn=h3 no-default-alpn", ""},
 		"stale hint":     {&lab.Origin{}, "HTTPS 1 . port=@ ipv4hint=127.0.0.2", "stale-hint"},
 		"stale key":      {&lab.Origin{Protocols: all}, "HTTPS 1 . port=@ alpn=h3 ech=OLD", "stale-ech"},
 		"ECH is off":     {&lab.Origin{}, "HTTPS 1 . port=@ ech=OLD", "ech-disabled"},
 		"h3 not served":  {&lab.Origin{}, "HTTPS 1 . port=@ alpn=h3,h2", "h3-not-served"},
+		"only h3, twice": {&lab.Origin{}, "HTTPS 1 c.test port=@ alpn=h3 no-default-alpn", "h3-not-served"},
 		"h2 not served":  {&lab.Origin{Protocols: all[2:]}, "HTTPS 1 . port=@ alpn=h2", "alpn"},
 		"certificate":    {&lab.Origin{Hosts: []string{"b.test"}}, "HTTPS 1 . port=@", "certificate"},
 		"not TLS":        {&lab.Origin{Plain: true}, "HTTPS 1 . port=@", "tls"},
@@ -51,7 +54,7 @@ func TestFaults(t *testing.T) {
 			document := keys.Replace(tt.origin.Name)
 			tt.origin.Handler = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, document) })
 			port := l.Origin(tt.origin).Port
-			zone := "a.test A 127.0.0.1"
+			zone := "a.test A 127.0.0.1\nc.test A 127.0.0.1\nc.test A 127.0.0.2"
 			for line := range strings.Lines(tt.records) {
 				zone += "\n_@._https.a.test " + line
 			}
@@ -72,8 +75,13 @@ func TestFaults(t *testing.T) {
 			}
 			labtest.Equal(t, fmt.Sprint(report.Faults), strings.Join(slices.Compact(codes), " "), tt.want)
 			labtest.Equal(t, "ok", report.OK, tt.want == "")
-			if name == "healthy" {
+			switch name {
+			case "healthy":
 				labtest.Equal(t, "probes", len(report.Probes), 3)
+			case "only hints":
+				labtest.Contains(t, fmt.Sprint(report.Notes), "b.test has no A or AAAA")
+			case "only QUIC":
+				labtest.Contains(t, fmt.Sprint(report.Notes), "clients that fall back")
 			}
 		})
 	}

@@ -37,6 +37,9 @@ func NewProber(resolver *svcbresolve.Resolver, roots *x509.CertPool, guard dial.
 	return &Prober{resolver, guard, dialer, upstream.NewPool(dialer, resolver, timeout), timeout}
 }
 
+// Timeout is how long each connection may take.
+func (p *Prober) Timeout() time.Duration { return p.timeout }
+
 // Close ends the Prober's goroutine.
 func (p *Prober) Close() { p.pool.Close() }
 

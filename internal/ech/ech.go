@@ -96,11 +96,9 @@ func hasKnownSuite(suites cryptobyte.String) bool {
 	return false
 }
 
-// isPublicName wants two or more labels of letters, digits and inner hyphens.
+// isPublicName wants two or more labels.
 func isPublicName(name string) bool {
-	dotted := "." + name + "."
-	return hostname.IsName(name) && strings.Contains(name, ".") && !strings.Contains(name, "_") &&
-		!strings.Contains(dotted, ".-") && !strings.Contains(dotted, "-.")
+	return hostname.IsStrictName(name) && strings.Contains(name, ".")
 }
 
 // List joins configs into an ECHConfigList, the form that clients and DNS use.

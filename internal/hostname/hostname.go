@@ -174,3 +174,9 @@ func Bracket(host string) string {
 	}
 	return host
 }
+
+// IsStrictName is IsName for labels of letters, digits and inner hyphens only (RFC 1123 §2.1).
+func IsStrictName(name string) bool {
+	dotted := "." + name + "."
+	return IsName(name) && !strings.Contains(name, "_") && !strings.Contains(dotted, ".-") && !strings.Contains(dotted, "-.")
+}

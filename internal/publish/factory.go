@@ -24,6 +24,8 @@ const (
 	maxPoll     = time.Hour
 	retryPoll   = time.Minute
 	commitDelay = 250 * time.Millisecond // lets changes gather into one write and one reload
+	// probingTimeouts is how many connections' time-outs the endpoints of one origin may take in all.
+	probingTimeouts = 6
 )
 
 // An Output is where records are published. Get and Put are called from many goroutines.
@@ -83,15 +85,18 @@ func (f *Factory) Run(ctx context.Context) {
 	for _, s := range f.Sources {
 		running.Go(func() { f.poll(ctx, s, passed) })
 	}
+	var retry <-chan time.Time
 	for {
 		select {
 		case <-passed:
 			time.Sleep(commitDelay)
-			if err := f.Output.Commit(context.WithoutCancel(ctx)); err != nil {
-				f.logf("%v", err)
-			}
+		case <-retry:
 		case <-ctx.Done():
 			return
+		}
+		if err := f.Output.Commit(context.WithoutCancel(ctx)); err != nil {
+			f.logf("%v", err)
+			retry = time.After(retryPoll)
 		}
 	}
 }
@@ -162,15 +167,17 @@ func (f *Factory) update(ctx context.Context, s Source, old []dnsmsg.Record, o *
 		o.passed = err == nil
 		return err
 	}
+	if err := f.checkOwner(ctx, s); err != nil {
+		return err
+	}
+	probing, cancel := context.WithTimeoutCause(ctx, probingTimeouts*f.Prober.Timeout(), errors.New("the origin has used up its time"))
+	defer cancel()
+	hasECH := func(r svcb.Record) bool { return r.Has(svcb.KeyECH) }
+	offersECH := slices.ContainsFunc(doc.Records, hasECH)
 	var faults []string
-	doc.Records = slices.DeleteFunc(doc.Records, func(r svcb.Record) bool {
-		err := f.verify(ctx, s, r)
-		if err != nil {
-			faults = append(faults, fmt.Sprintf("endpoint %d %s: %v", r.Priority, r.Target, err))
-		}
-		return err != nil
-	})
-	if len(doc.Records) == 0 || ctx.Err() != nil {
+	doc.Records, faults = f.verifyAll(probing, s, doc.Records)
+	// A key that is announced a moment too early must not take ECH away from the site.
+	if losesECH := offersECH && len(old) > 0 && !slices.ContainsFunc(doc.Records, hasECH); losesECH || len(doc.Records) == 0 || ctx.Err() != nil {
 		return errors.New(strings.Join(faults, "; "))
 	}
 	for _, fault := range faults { // the endpoints that pass are still published (§6.2)

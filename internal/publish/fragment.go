@@ -55,6 +55,9 @@ func ToWriter(w io.Writer) *Fragment {
 // ToFile returns a Fragment that replaces a file, and then runs a shell command if one is given. The file is also the
 // factory's memory: an origin that fails keeps what it has there.
 func ToFile(path, command string, sources []Source) (*Fragment, error) {
+	if _, err := os.Stat(filepath.Dir(path)); err != nil {
+		return nil, fmt.Errorf("the folder of %s: %w", path, err)
+	}
 	zone, err := zonefile.Read(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err

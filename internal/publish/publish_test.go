@@ -9,12 +9,14 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
@@ -119,6 +121,9 @@ func TestOnlyWhatWorksIsPublished(t *testing.T) {
 		"a dead hint":        {`{"params": {"ipv4hint": ["127.0.0.1", "127.0.0.2"]}}`, "", "a hint does not work"},
 		"a hint at no host":  {`{"params": {"ipv4hint": ["0.0.0.0"]}}`, "", "address guard"},
 		"another's server":   {`{"params": {"port": "OTHER"}}`, "", "certificate"},
+		"a target with _":    {`{"target": "my_pool.test"}`, "", "inner hyphens"},
+		"a mapped hint":      {`{"params": {"ipv6hint": ["::ffff:127.0.0.1"]}}`, "", "belongs in ipv4hint"},
+		"a later key":        {`{"params": {"ohttp": "", "mandatory": ["ohttp"]}}`, "1 . mandatory=key8 key8", ""},
 		"a bad port":         {`{"params": {"port": "25"}}`, "", "refuse port 25"},
 		"an unknown key":     {`{}, {"params": {"new": ""}}`, "", "unknown parameter"},
 		"too large":          {`{}` + strings.Repeat(" ", 70000), "", "larger than"},
@@ -243,6 +248,57 @@ func TestPollsBeforeTheTTLAndPastASlowOrigin(t *testing.T) {
 	labtest.Eventually(t, "the first write", func() bool { return f.zone() == s.line("1 .") })
 	s.serve(`{"priority": 2}`)
 	labtest.Eventually(t, "the second", func() bool { return f.zone() == s.line("2 .") })
+}
+
+func TestOwnerThatIsACNAMEIsRefused(t *testing.T) {
+	f := newFixture(t)
+	s := f.site("a.test").serve(`{}`)
+	f.Zone("a.test A 127.0.0.1\n%s CNAME a.test", s.Source.Name)
+	labtest.Equal(t, "outcome", f.once(s.Source), errFailed)
+	labtest.Contains(t, f.output.String(), "is a CNAME")
+}
+
+func TestKeyAnnouncedEarlyDoesNotCostTheSiteECH(t *testing.T) {
+	f := newFixture(t)
+	s := f.site("a.test")
+	const endpoints = `{"params": {"ech": %q}}, {"priority": 2}`
+	labtest.Check(t, f.once(s.serve(endpoints, f.ECH(s.Origin)).Source))
+	before := f.zone()
+	labtest.Equal(t, "outcome", f.once(s.serve(endpoints, f.ECH(new(lab.Origin))).Source), errFailed)
+	labtest.Equal(t, "zone", f.zone(), before)
+}
+
+// portSpy allows no address, and so gets each into the log.
+type portSpy struct{ Guard }
+
+func (portSpy) CheckAddr(to netip.AddrPort) error { return fmt.Errorf("asked for %s", to) }
+
+func TestDNSProtocolsAreProbedOnTheirOwnPorts(t *testing.T) {
+	f := newFixture(t)
+	f.prober = check.NewProber(f.prober.Resolver, nil, portSpy{}, time.Second)
+	defer f.prober.Close()
+	s, err := NamedSource("_dns.a.test SVCB " + labtest.File(t, "doc.json",
+		`{"regeninterval": 60, "endpoints": [{"params": {"alpn": ["h2"], "dohpath": "/q{?dns}"}}, {"params": {"alpn": ["dot"]}}]}`))
+	labtest.Check(t, err)
+	f.once(s)
+	labtest.Contains(t, f.output.String(), "asked for 127.0.0.1:443", "asked for 127.0.0.1:853")
+}
+
+func TestFailedReloadIsRetried(t *testing.T) {
+	f := newFixture(t)
+	s, err := NamedSource("_1._x.a.test SVCB " + labtest.File(t, "doc.json", `{"regeninterval": 3600, "endpoints": [{}]}`))
+	labtest.Check(t, err)
+	out := ToWriter(io.Discard)
+	factory := &Factory{Sources: []Source{s}, Prober: f.prober, Output: out, Concurrency: 1, Log: io.Discard}
+	labtest.Check(t, factory.Once(t.Context())) // after which nothing needs the network, and time can be simulated
+	synctest.Test(t, func(t *testing.T) {
+		var tries atomic.Int32
+		out.reload = func(context.Context) error { tries.Add(1); return errors.New("the name server is down") }
+		ctx, stop := context.WithTimeout(t.Context(), 3*retryPoll)
+		defer stop()
+		factory.Run(ctx)
+		labtest.Equal(t, "tries", tries.Load(), 3)
+	})
 }
 
 const keyFile = "# for the factory\nkey \"Factory\" {\n\talgorithm hmac-sha256;\n\tsecret \"c2Vj//8=\";\n};\n"

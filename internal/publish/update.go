@@ -35,6 +35,9 @@ var (
 
 // ReadKey reads a key file as tsig-keygen writes it, or one line of ALGORITHM:NAME:SECRET.
 func ReadKey(path string) (Key, error) {
+	if _, err := parseKey(path); err == nil {
+		return Key{}, errors.New("put the key in a file, and give its name: other users can read a command line")
+	}
 	text, err := textfile.Read(path)
 	if err != nil {
 		return Key{}, err

@@ -7,12 +7,15 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"strings"
+	"sync"
 
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/ech"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -23,10 +26,42 @@ const (
 	maxHints      = 16
 	maxProtocols  = 8
 	maxECHConfigs = 8
+
+	parallelRecords = 8
 )
+
+const dohPort = 443
 
 // dohPath is the form of RFC 9461 §5. A name server refuses a whole zone for a record that breaks that RFC.
 var dohPath = regexp.MustCompile(`^/[\w./~=&?-]*\{[?&]?dns\}[\w./~=&-]*$`)
+
+// checkOwner refuses a name that is a CNAME, since a record beside one keeps the whole zone from loading.
+func (f *Factory) checkOwner(ctx context.Context, s Source) error {
+	plan, _ := f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Host: s.Name, Port: s.origin.Port}) // it need have no address
+	if plan != nil && slices.ContainsFunc(plan.Trace, func(step svcbresolve.Step) bool { return step.Action == svcbresolve.ActionCNAME && step.Name == s.Name }) {
+		return fmt.Errorf("%s is a CNAME, so it can have no records of its own; publish them at its target", s.Name)
+	}
+	return nil
+}
+
+// verifyAll returns the records that would work, and why each other would not.
+func (f *Factory) verifyAll(ctx context.Context, s Source, records []svcb.Record) (passed []svcb.Record, faults []string) {
+	errs, slots := make([]error, len(records)), make(chan struct{}, parallelRecords)
+	var running sync.WaitGroup
+	for i, r := range records {
+		slots <- struct{}{}
+		running.Go(func() { errs[i] = f.verify(ctx, s, r); <-slots })
+	}
+	running.Wait()
+	for i, r := range records {
+		if errs[i] == nil {
+			passed = append(passed, r)
+		} else {
+			faults = append(faults, fmt.Sprintf("endpoint %d %s: %v", r.Priority, r.Target, errs[i]))
+		}
+	}
+	return passed, faults
+}
 
 // verify proves that a record would work for clients (§6.2). Like them it names only the origin, so it need not know
 // whether ECH is in shared or split mode.
@@ -39,6 +74,10 @@ func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
 	switch {
 	case e.Port == 0 || https && svcb.BadPort(e.Port) && e.Port != s.origin.Port:
 		return fmt.Errorf("clients refuse port %d", e.Port)
+	case r.Target != "." && !hostname.IsStrictName(r.Target):
+		return errors.New("name servers want a target of letters, digits and inner hyphens")
+	case slices.ContainsFunc(e.Hints, netip.Addr.Is4In6):
+		return errors.New("an IPv4 address belongs in ipv4hint")
 	case len(e.Hints) > maxHints || len(e.ALPN) > maxProtocols:
 		return fmt.Errorf("more than %d hints or %d protocols", maxHints, maxProtocols)
 	case r.Has(svcb.KeyDoHPath) && !dohPath.Match(r.Value(svcb.KeyDoHPath)):
@@ -53,6 +92,22 @@ func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
 	if err := f.findAddresses(ctx, s, r.Target, &e); err != nil {
 		return err
 	}
+	if r.Has(svcb.KeyPort) || !strings.HasPrefix(s.Name, "_dns.") {
+		return f.probeWithECH(ctx, s, r, e)
+	}
+	for _, id := range e.ALPN { // each has a default port of its own (RFC 9461 §4.2)
+		one := e
+		if one.ALPN = []string{id}; svcb.IsHTTP(id) {
+			one.Port = dohPort
+		}
+		if err := f.probeWithECH(ctx, s, r, one); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *Factory) probeWithECH(ctx context.Context, s Source, r svcb.Record, e svcbresolve.Endpoint) error {
 	if !r.Has(svcb.KeyECH) {
 		return f.probe(ctx, s, e)
 	}

@@ -27,6 +27,13 @@ func (p Param) String() string {
 		for i, item := range items {
 			items[i] = listEscaper.Replace(item)
 		}
+		if p.Key == KeyMandatory {
+			for i, key := range unpackKeys(p.Value) {
+				if key > KeyIPv6Hint {
+					items[i] = key.generic()
+				}
+			}
+		}
 		name, value = p.Key.String(), strings.Join(items, ",")
 	}
 	if value == "" {
