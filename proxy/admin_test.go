@@ -107,3 +107,13 @@ func TestPACNamesTheProxyAsTheClientDid(t *testing.T) {
 	labtest.Contains(t, f.send(f.http2Client(), f.request("GET", "https://proxy.test:8443/proxy.pac", nil)).text, `"HTTPS proxy.test:8443"`)
 	labtest.Equal(t, "a Host that is no host", f.raw("GET /proxy.pac HTTP/1.0\r\nHost: a';alert(1);'\r\n\r\n").answer().StatusCode, 400)
 }
+
+func TestListingShowsFailuresBesideManyOpenTunnels(t *testing.T) {
+	f := newAdminFixture(t)
+	authority := at("127.0.0.1", f.echo())
+	for range 200 {
+		f.tunnel("connect", authority)
+	}
+	f.get("http://nowhere.test/")
+	labtest.Contains(t, f.admin("GET", "/api/connections").text, "nowhere.test")
+}

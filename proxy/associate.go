@@ -2,11 +2,14 @@ package proxy
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
+	"maps"
 	"math"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -20,7 +23,7 @@ import (
 
 // Limits of one association.
 const (
-	maxFlows     = 64
+	maxFlows     = 64          // one more ends the least recently used
 	flowQueue    = 64          // datagrams that wait for a flow; more are dropped
 	refusalQuiet = time.Second // for which a refused destination is not tried, or logged, again
 )
@@ -34,8 +37,9 @@ type association struct {
 	sender  netip.AddrPort // its port is zero until the first datagram, unless the client gave one
 	running sync.WaitGroup
 
-	mu    sync.Mutex
-	flows map[destination]*socksFlow
+	mu        sync.Mutex
+	flows     map[destination]*socksFlow
+	datagrams uint64
 }
 
 type destination struct {
@@ -110,13 +114,17 @@ func (a *association) dispatch(ctx context.Context, datagram socks.Datagram) {
 	f := a.flows[to]
 	if f == nil {
 		if len(a.flows) == maxFlows {
-			return
+			stalest := slices.MinFunc(slices.Collect(maps.Values(a.flows)), func(a, b *socksFlow) int { return cmp.Compare(a.lastUse, b.lastUse) })
+			stalest.cancel()
+			delete(a.flows, stalest.to)
 		}
 		f = &socksFlow{association: a, to: to, queue: make(chan []byte, flowQueue)}
 		f.ctx, f.cancel = context.WithCancel(ctx)
 		a.flows[to] = f
 		a.running.Go(f.run)
 	}
+	a.datagrams++
+	f.lastUse = a.datagrams
 	select {
 	case f.queue <- bytes.Clone(datagram.Payload):
 	default:
@@ -126,10 +134,11 @@ func (a *association) dispatch(ctx context.Context, datagram socks.Datagram) {
 // A socksFlow is the door, and then the client's end, of one destination's flow.
 type socksFlow struct {
 	*association
-	to     destination
-	queue  chan []byte
-	ctx    context.Context
-	cancel context.CancelFunc
+	to      destination
+	queue   chan []byte
+	ctx     context.Context
+	cancel  context.CancelFunc
+	lastUse uint64 // as a count of the association's datagrams
 }
 
 func (f *socksFlow) run() {
@@ -137,7 +146,9 @@ func (f *socksFlow) run() {
 		f.cancel()
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		delete(f.flows, f.to)
+		if f.flows[f.to] == f {
+			delete(f.flows, f.to)
+		}
 	}()
 	defer fault.Contain(func(error) { f.socket.Close() })
 	j := f.server.newJob(&f.visitor, journal.DoorSOCKSUDP)

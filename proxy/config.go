@@ -191,16 +191,21 @@ func (c *Config) validateListeners() error {
 	switch secure := len(c.ListenTLS) > 0; {
 	case secure && (c.TLSCert == "" || c.TLSKey == ""):
 		return errors.New("--listen-tls needs --tls-cert and --tls-key")
-	case !secure && (c.HTTP3 || c.DoH || c.TLSClientCA != ""):
-		return errors.New("--http3, --doh and --tls-client-ca need --listen-tls")
+	case !secure && (c.HTTP3 || c.DoH || c.TLSCert+c.TLSKey+c.TLSClientCA != ""):
+		return errors.New("--http3, --doh and the --tls flags need --listen-tls")
 	}
 	return nil
 }
 
 // checkReload reports a change that only a restart can make.
 func (c *Config) checkReload(old *Config) error {
-	if !slices.Equal(c.Listen, old.Listen) || !slices.Equal(c.ListenTLS, old.ListenTLS) || c.HTTP3 != old.HTTP3 || c.Admin != old.Admin || c.History != old.History {
-		return &ConfigError{errors.New("listen, listen-tls, http3, admin and history change only with a restart")}
+	for key, same := range map[string]bool{
+		"listen": slices.Equal(c.Listen, old.Listen), "listen-tls": slices.Equal(c.ListenTLS, old.ListenTLS),
+		"http3": c.HTTP3 == old.HTTP3, "admin": c.Admin == old.Admin, "history": c.History == old.History,
+	} {
+		if !same {
+			return &ConfigError{fmt.Errorf("%s changes only with a restart", key)}
+		}
 	}
 	return nil
 }

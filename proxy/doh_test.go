@@ -52,6 +52,9 @@ func TestDoHFillsTheAdditionalSectionUnderPolicy(t *testing.T) {
 	labtest.Equal(t, "denied on the way", f.ask("via.test", dns.TypeA), "REFUSED | |")
 	labtest.Equal(t, "another type", f.ask("c.test", dns.TypeMX), "NOERROR c.test.MX | |")
 	labtest.Equal(t, "no such name", f.ask("none.test", dns.TypeA), "NXDOMAIN | |")
+	f.logged(`"origin":"a.test:443"`, `"outcome":"ok"`)
+	f.logged(`"origin":"bad.test:443"`, `"outcome":"denied"`)
+	f.logged(`"origin":"via.test:443"`, `"outcome":"denied"`, `"rule":"blocked"`)
 }
 
 func TestDoHIsOptInAndChecksItsClients(t *testing.T) {
@@ -65,5 +68,6 @@ func TestDoHIsOptInAndChecksItsClients(t *testing.T) {
 	labtest.Check(t, f.reload())
 	const password = "Authorization: Basic c2hhOnNlY3JldA=="
 	labtest.Equal(t, "without and with a password", fmt.Sprint(status(), status(password)), "401 200")
+	f.logged(`"status":401`, `"outcome":"unauthenticated"`)
 	labtest.Equal(t, "without TLS", f.raw("GET %s HTTP/1.0\r\n%s\r\n\r\n", path, password).answer().StatusCode, 400)
 }

@@ -162,7 +162,7 @@ func spendForward(req *message.Request) *message.Response {
 
 func (j *job) checkResponse(req *upstream.Request, resp *upstream.Response) error {
 	if req.Dial.Forward && resp.Status == http.StatusProxyAuthRequired {
-		return fault.Parent.Errorf("parent %s wants credentials that it was not given", j.parent)
+		return fault.Parent.Errorf("parent %s wants other credentials than its URL has", j.parent)
 	}
 	if resp.Switched != nil && !httpguts.HeaderValuesContainsToken(req.Header["Upgrade"], resp.Header.Get("Upgrade")) {
 		resp.Switched.Close()

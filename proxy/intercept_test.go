@@ -85,3 +85,15 @@ func TestInterceptionLeavesOtherProtocolsAlone(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestGRPCErrorEndsWithItsHead(t *testing.T) {
+	f := newFixture(t).withTLS()
+	s := f.site("h3", &lab.Origin{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/grpc")
+		w.Header().Set("Grpc-Status", "5")
+		flush(w) // or quic-go would add a length
+	})})
+	resp, err := f.http2Client().RoundTrip(f.request("POST", s.url("/"), nil))
+	labtest.Check(t, err)
+	labtest.Equal(t, "length", resp.ContentLength, 0)
+}

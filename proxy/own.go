@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"io"
@@ -10,13 +11,14 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/miekg/dns"
+
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/message"
 	"github.com/svcbproxy/svcbproxy/internal/pages"
-	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -40,11 +42,12 @@ func (j *job) serveOwn(ctx context.Context, client responder, req *message.Reque
 	default:
 		err = fault.BadRequest.Errorf("this port is a proxy, not a web site: give it to your client as its proxy, or use %s", pacPath)
 	}
-	if err != nil {
+	if resp == nil {
 		j.refuseRequest(client, req, err)
 		return
 	}
-	j.answer(client, resp)
+	j.entry.Status = resp.Status
+	j.finish(cmp.Or(err, client.respond(resp)))
 }
 
 // pac needs no password, since a browser fetches it before it knows of the proxy. It names the proxy as the client did.
@@ -60,7 +63,8 @@ func (j *job) pac(req *message.Request) (*message.Response, error) {
 	return message.Local(http.StatusOK, "application/x-ns-proxy-autoconfig", pages.PAC(keyword+" "+hostname.Join(host, port), j.pacBypass)), nil
 }
 
-// doh answers a DNS query (RFC 8484) for a client that runs the SVCB procedure itself (RFC 9460 §3.2).
+// doh answers a DNS query (RFC 8484) for a client that runs the SVCB procedure itself (RFC 9460 §3.2). A refusal that
+// DoH has its own form for comes as both a response and an error.
 func (j *job) doh(ctx context.Context, req *message.Request) (*message.Response, error) {
 	j.entry.Door = journal.DoorDNS
 	if !j.credentials.given {
@@ -70,7 +74,7 @@ func (j *job) doh(ctx context.Context, req *message.Request) (*message.Response,
 		challenge := refusal(fault.From(err, nil))
 		challenge.Status, challenge.Header["Www-Authenticate"] = http.StatusUnauthorized, challenge.Header["Proxy-Authenticate"]
 		delete(challenge.Header, "Proxy-Authenticate")
-		return challenge, nil
+		return challenge, err
 	} else if err != nil {
 		return nil, err
 	}
@@ -78,7 +82,12 @@ func (j *job) doh(ctx context.Context, req *message.Request) (*message.Response,
 	if err != nil {
 		return nil, err
 	}
-	reply, ttl, err := j.resolver.Respond(ctx, query, j.permitName)
+	var denied error
+	reply, ttl, err := j.resolver.Respond(ctx, query, func(name string) bool {
+		err := j.checkName(name)
+		denied = cmp.Or(denied, err)
+		return err == nil
+	})
 	if err != nil {
 		return nil, fault.From(err, fault.BadRequest)
 	}
@@ -86,7 +95,10 @@ func (j *job) doh(ctx context.Context, req *message.Request) (*message.Response,
 	j.entry.Received.Store(int64(len(reply)))
 	resp := message.Local(http.StatusOK, dnsmsg.MediaType, string(reply))
 	resp.Header.Set("Cache-Control", "private, max-age="+strconv.Itoa(int(ttl.Seconds())))
-	return resp, nil
+	if dnsmsg.Rcode(reply) != dns.RcodeRefused {
+		return resp, nil // a denied target was only left out
+	}
+	return resp, denied
 }
 
 func dohQuery(req *message.Request) (query []byte, err error) {
@@ -103,13 +115,12 @@ func dohQuery(req *message.Request) (query []byte, err error) {
 	return query, nil
 }
 
-// permitName judges the names of a DNS answer as a request for the first of them would be. A query has no port unless
+// checkName judges the names of a DNS answer as a request for the first of them would be. A query has no port unless
 // its name has a prefix, so it stands for https.
-func (j *job) permitName(name string) bool {
+func (j *job) checkName(name string) error {
 	if j.ask.Host != "" {
-		decision, _ := j.policy.CheckNames(j.ask, []string{name}, j.ask.Port)
-		return decision.Action != policy.Deny
+		return j.CheckEndpoint(&svcbresolve.Endpoint{Via: []string{name}, Port: j.ask.Port})
 	}
 	_, host, port := hostname.CutPrefix(name)
-	return j.admit(svcbresolve.Origin{Host: host, Port: port}) == nil
+	return j.admit(svcbresolve.Origin{Host: host, Port: port})
 }

@@ -177,7 +177,11 @@ func (c *session) startTLS(config *tls.Config) bool {
 	secured := tls.Server(sock.WithPrefix(c.conn, c.wire.Release()), config)
 	c.conn, c.wire = secured, h1.NewConn(secured, c.server.engine.Load().cfg.MaxHead)
 	if err := secured.Handshake(); err != nil {
-		c.logFailure(c.httpDoor(), fault.TLS.Errorf("TLS handshake with the client: %w", err))
+		advice := ""
+		if c.inTunnel() { // OpenSSL's alert for an unknown CA arrives as a bad record
+			advice = "; if it does not trust the interception CA, see svcbproxy ca"
+		}
+		c.logFailure(c.httpDoor(), fault.TLS.Errorf("TLS handshake with the client: %w%s", err, advice))
 		return false
 	}
 	state := secured.ConnectionState()

@@ -241,8 +241,28 @@ func TestAssociationBoundsItsDestinations(t *testing.T) {
 		send(n)
 		<-received
 	}
-	send(maxFlows)
-	send(0)
-	labtest.Equal(t, "the next datagram", <-received, "0")
-	labtest.Equal(t, "connections counted", f.server.connections.Open(), 1+maxFlows)
+	for _, n := range []int{0, maxFlows} {
+		send(n)
+		labtest.Equal(t, "datagram", <-received, fmt.Sprint(n))
+	}
+	f.logged("n001.test") // the stalest
+	labtest.Eventually(t, "the count", func() bool { return f.server.connections.Open() == 1+maxFlows })
+}
+
+func TestFlowIdlesOutWhenItsClientStopsReading(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.IdleTimeout = time.Second
+	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
+	labtest.Check(t, err)
+	defer socket.Close()
+	flow, err := f.capsuleFlow(socket.LocalAddr().String())
+	labtest.Check(t, err)
+	flow.send([]byte("go"))
+	_, from, err := socket.ReadFrom(make([]byte, 2))
+	labtest.Check(t, err)
+	for range 400 { // more than the sockets to the client hold
+		socket.WriteTo(make([]byte, 60000), from)
+		time.Sleep(time.Millisecond)
+	}
+	f.logged(`"door":"connect-udp"`)
 }

@@ -37,6 +37,9 @@ func ParseOrigin(rawURL string) (Origin, error) {
 	}
 	o := Origin{Scheme: webScheme(strings.ToLower(scheme))}
 	var err error
+	if defaultPorts[o.Scheme] == 0 && !strings.Contains(rest, ":") {
+		return Origin{}, fmt.Errorf("the URL has no port, and the scheme %.40q has no default", o.Scheme)
+	}
 	if o.Host, o.Port, err = hostname.Split(rest, defaultPorts[o.Scheme]); err != nil {
 		return Origin{}, err
 	}

@@ -107,6 +107,8 @@ func (in *invocation) parse(flags cli.Flags, settings *config.Settings, least, m
 		return nil, err
 	case err != nil:
 		return nil, usageError{err}
+	case len(operands) > 0 && in.name == "serve":
+		return nil, usagef("%.40q is no flag: a command comes first, a file is given with --config, and a switch takes its value after =", operands[0])
 	case len(operands) < least || len(operands) > most:
 		return nil, usagef("usage: svcbproxy %s %s", in.name, in.usage)
 	case settings != nil:

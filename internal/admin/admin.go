@@ -101,7 +101,7 @@ func (s server) sameSite(next http.HandlerFunc) http.HandlerFunc {
 		_, originHost, _ := strings.Cut(r.Header.Get("Origin"), "://")
 		switch {
 		case !isAddr && host != "localhost" && s.Current().Token == "":
-			http.Error(w, "open this page by IP address or as localhost, or set --admin-token", http.StatusForbidden)
+			http.Error(w, "this is the admin port, not the proxy: open its page by IP address or as localhost, or set --admin-token", http.StatusForbidden)
 		case r.Header["Origin"] != nil && originHost != r.Host:
 			http.Error(w, "requests from other sites are refused", http.StatusForbidden)
 		default:

@@ -98,7 +98,9 @@ func (s server) connections(w http.ResponseWriter, r *http.Request) {
 		if row := newRow(id, e, live); row.matches(words) {
 			rows = append(rows, row)
 		}
-		scanned++
+		if scanned++; live { // half, so that a busy proxy's failures show too
+			return len(rows) < maxRows/2 && scanned < maxScanned/2
+		}
 		return len(rows) < maxRows && scanned < maxScanned
 	})
 	reply(w, rows)

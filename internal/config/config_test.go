@@ -42,6 +42,9 @@ func TestErrorsGiveFileLineAndASuggestion(t *testing.T) {
 		"admin-token: *hunter2":              "put it in quotes",
 		"parent:http://me:hunter2@a.test: x": `c.yaml:2: unknown or unsupported key "parent"`,
 		"<<: 1":                              `c.yaml:2: unknown or unsupported key "<<"`,
+		"allow: 10.0.0.0/8":                  "--allow-net",
+		"access-log: -":                      "need quotes",
+		"listen: [::1]:3128":                 "need quotes",
 		"allow: []":                          "c.yaml:2: allow is empty",
 		"# caf\xe9":                          "c.yaml:2: this line is in a legacy code page",
 		"history: 2":                         "c.yaml:2: history is given twice",
@@ -64,10 +67,10 @@ func TestErrorsGiveFileLineAndASuggestion(t *testing.T) {
 	labtest.Contains(t, fmt.Sprint(err), "did you mean SVCBPROXY_HTPASSWD?")
 }
 
-func TestEmptyFilesGetAWarning(t *testing.T) {
-	s, err := load(nil, "--config", labtest.File(t, "c.yaml", ""), "--deny-file", labtest.File(t, "list", ""))
+func TestLikelyAccidentsGetAWarning(t *testing.T) {
+	s, err := load(nil, "--config", labtest.File(t, "c.yaml", ""), "--allow-file", labtest.File(t, "list", ""), "--deny", "127.0.0.2")
 	labtest.Check(t, err)
-	labtest.Contains(t, fmt.Sprint(s.Warnings), "c.yaml is empty", `"deny" is empty`)
+	labtest.Contains(t, fmt.Sprint(s.Warnings), "c.yaml is empty", `"allow" is empty`, "--deny-net does")
 }
 
 func decide(s *Settings, role, host string) string {

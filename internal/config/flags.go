@@ -51,7 +51,7 @@ func (s *Settings) describe() (all cli.Flags) {
 		networks(&s.ProxyProtocol, "proxy-protocol", "load balancers, which must send a PROXY protocol header"),
 	)
 	group("The TLS listener",
-		cli.Strings(&s.ListenTLS, "listen-tls", "ADDR", "where to take HTTP/1.1, HTTP/2 and SOCKS inside TLS", checkAddress),
+		cli.Strings(&s.ListenTLS, "listen-tls", "ADDR", "where to take HTTP/1.1, HTTP/2 and SOCKS inside TLS; it takes away the default of --listen", checkAddress),
 		cli.File(&s.TLSCert, "tls-cert", "PEM", "its certificate chain"),
 		cli.File(&s.TLSKey, "tls-key", "PEM", "its key"),
 		cli.File(&s.TLSClientCA, "tls-client-ca", "PEM", "roots for client certificates, whose name is the client's role"),
@@ -144,7 +144,12 @@ func checkAdmin(address string) error {
 	return nil
 }
 
-func checkPattern(pattern string) error { return new(hostname.Set).Add(pattern) }
+func checkPattern(pattern string) error {
+	if _, err := netip.ParsePrefix(pattern); err == nil {
+		return fmt.Errorf("%s is a network, and this takes hosts; see --clients, --allow-net and --deny-net", pattern)
+	}
+	return new(hostname.Set).Add(pattern)
+}
 
 func checkBypass(item string) error {
 	_, err := hostname.NewBypass(item)

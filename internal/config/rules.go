@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -26,6 +27,11 @@ func (s *Settings) assembleRules() error {
 	for _, rule := range s.Rules {
 		if rule.Hosts != nil && rule.Hosts.Empty() {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("the host list of the rule %q is empty, so it matches nothing", rule.Name))
+		}
+	}
+	for _, pattern := range s.deny {
+		if _, err := netip.ParseAddr(pattern); err == nil {
+			s.Warnings = append(s.Warnings, "--deny "+pattern+" does not stop names that lead to that address; --deny-net does")
 		}
 	}
 	if s.smokescreen != "" {

@@ -65,6 +65,8 @@ func (s *Settings) Complete(given cli.Flags, environ []string) (err error) {
 		root, err := readYAML(s.file)
 		if err == nil {
 			err = s.applyFile(root, given)
+		} else if slices.Contains(environ, envPrefix+"CONFIG="+s.file) {
+			err = fmt.Errorf("%sCONFIG: %w", envPrefix, err)
 		}
 		if err != nil {
 			return err

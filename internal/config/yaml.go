@@ -24,8 +24,9 @@ type node struct {
 }
 
 var (
-	yamlPosition = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
-	bareWildcard = regexp.MustCompile(`(?m)(?:^\s*-|:|\[|,)\s*\*(?:[.:,\]]|\s*$)`)
+	yamlPosition    = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+	bareWildcard    = regexp.MustCompile(`(?m)(?:^\s*-|:|\[|,)\s*\*(?:[.:,\]]|\s*$)`)
+	barePunctuation = regexp.MustCompile(`(?m): +-\s*$|\]:\d`)
 )
 
 func readYAML(path string) (node, error) {
@@ -64,6 +65,8 @@ func parseYAML(path, text string) (node, error) {
 		message += "; YAML is indented with spaces, not tabs"
 	} else if bareWildcard.MatchString(text) {
 		message += `; a pattern that starts with * needs quotes, as in "*.example.com"`
+	} else if barePunctuation.MatchString(text) {
+		message += `; "-" and an address in brackets need quotes`
 	}
 	return node{}, errors.New(message)
 }

@@ -116,6 +116,9 @@ func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echLis
 	secured := tls.Client(stream, config)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		stream.Close()
+		if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
+			return fault.TLS.Errorf("that port does not speak TLS")
+		}
 		if failure := fault.From(err, fault.TLS); failure.Kind != fault.Terminated {
 			return failure
 		}

@@ -132,6 +132,9 @@ const (
 	maskRcode     = 0xf
 )
 
+// Rcode returns the response code of a whole message.
+func Rcode(msg []byte) int { return int(msg[3] & maskRcode) }
+
 // ParseReply reads the reply to the query with that id and question. It keeps no reference to msg.
 func ParseReply(msg []byte, id uint16, q Question) (*Reply, error) {
 	if len(msg) < headerSize {
@@ -142,7 +145,7 @@ func ParseReply(msg []byte, id uint16, q Question) (*Reply, error) {
 	if field(0) != int(id) || flags&(flagResponse|maskOpcode) != flagResponse {
 		return nil, ErrMismatch
 	}
-	reply := &Reply{Rcode: flags & maskRcode, Truncated: flags&flagTruncated != 0, Authentic: flags&flagAuthentic != 0}
+	reply := &Reply{Rcode: Rcode(msg), Truncated: flags&flagTruncated != 0, Authentic: flags&flagAuthentic != 0}
 	if questions == 0 && (reply.Rcode == dns.RcodeFormatError || reply.Rcode == dns.RcodeNotImplemented || reply.Rcode == dns.RcodeRefused) {
 		return reply, nil // a server that will not read a query does not repeat it
 	}

@@ -15,10 +15,11 @@ import (
 )
 
 const (
-	certName    = "ca.pem"
-	keyName     = "ca.key"
-	maxLeaves   = 2048
-	renewBefore = 24 * time.Hour
+	certName     = "ca.pem"
+	keyName      = "ca.key"
+	maxLeaves    = 2048
+	renewBefore  = 24 * time.Hour
+	creationTime = time.Second
 )
 
 // An Issuer makes certificates for intercepted hosts.
@@ -46,11 +47,14 @@ func Open(dir string) (*Issuer, error) {
 		return nil, err
 	}
 	if absent(certFile) && absent(keyFile) {
-		if err := create(certFile, keyFile); err != nil {
+		if err := create(certFile, keyFile); err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, err
 		}
 	}
 	authority, err := load(certFile, keyFile)
+	for ; err != nil && justMade(keyFile); authority, err = load(certFile, keyFile) {
+		time.Sleep(creationTime / 20) // another process may be halfway through
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -64,6 +68,11 @@ func Check(dir string) error {
 		_, err = load(certFile, keyFile)
 	}
 	return err
+}
+
+func justMade(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && time.Since(info.ModTime()).Abs() < creationTime
 }
 
 func absent(path string) bool {

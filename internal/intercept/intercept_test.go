@@ -2,9 +2,11 @@ package intercept
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"runtime"
+	"sync"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -33,5 +35,19 @@ func TestCAIsMadeOnceAndNeverOverwritten(t *testing.T) {
 		if cert, _ := os.ReadFile(first.CertFile); err == nil || Check(dir) == nil || !bytes.Equal(cert, first.PEM()) {
 			t.Errorf("with %s: %v", name, err)
 		}
+	}
+}
+
+func TestTwoFirstUsesGetOneCA(t *testing.T) {
+	dir := t.TempDir()
+	var issuers [2]*Issuer
+	var errs [2]error
+	var running sync.WaitGroup
+	for i := range issuers {
+		running.Go(func() { issuers[i], errs[i] = Open(dir) })
+	}
+	running.Wait()
+	if err := errors.Join(errs[:]...); err != nil || !issuers[0].Certificate.Equal(issuers[1].Certificate) {
+		t.Errorf("two authorities, or %v", err)
 	}
 }

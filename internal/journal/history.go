@@ -57,14 +57,14 @@ func (h *history) retire(e *Entry, duration time.Duration, err *fault.Error) {
 // Keeps reports whether the journal keeps any history.
 func (h *history) Keeps() bool { return len(h.recent) > 0 }
 
-// Each visits the live entries and then the closed ones, newest first, until visit returns false. Traffic waits
-// meanwhile, and visit must not keep the entry.
+// Each visits the live entries and then the closed ones, newest first. If visit returns false, the rest of that kind is
+// skipped. Traffic waits meanwhile, and visit must not keep the entry.
 func (h *history) Each(visit func(id uint64, e *Entry, live bool) bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for e := h.live; e != nil; e = e.next {
 		if !visit(e.id, e, true) {
-			return
+			break
 		}
 	}
 	for i := h.closed - 1; i >= max(0, h.closed-len(h.recent)); i-- {

@@ -21,7 +21,7 @@ const (
 	askOperator = "Ask whoever runs this proxy, and give them the line above."
 	tryLater    = "Try again in a moment."
 	siteIsDown  = "The site may be down, or its HTTPS record may be out of date. svcbproxy check shows which endpoints work."
-	brokenHTTPS = "The site's HTTPS record sends it to https, so it was not tried in clear text. If you trust its issuer, start the proxy with --ca-file; to ignore the record, with --no-svcb."
+	brokenHTTPS = "The site's HTTPS record sends it to https, so it was not tried in clear text. To ignore the record, start the proxy with --no-svcb."
 )
 
 var advice = map[*fault.Kind]string{
@@ -36,7 +36,7 @@ var advice = map[*fault.Kind]string{
 	fault.Timeout:         siteIsDown,
 	fault.NoRoute:         siteIsDown,
 	fault.NoEndpoint:      siteIsDown,
-	fault.Certificate:     brokenHTTPS,
+	fault.Certificate:     brokenHTTPS + " If you trust the certificate's issuer, give it with --ca-file.",
 	fault.TLS:             brokenHTTPS,
 	fault.Loop:            "Trying again will not help. " + askOperator,
 	fault.BadRequest:      "Check the address, and your browser's proxy settings.",

@@ -6,7 +6,6 @@ import (
 	"io"
 	"math"
 	"net"
-	"os"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -31,8 +30,9 @@ func Packets(ctx context.Context, client PacketConn, server net.Conn, sent, rece
 		client.Close()
 		server.Close()
 	})
-	touch := func() { server.SetReadDeadline(time.Now().Add(idle)) }
-	touch()
+	clock := time.AfterFunc(idle, func() { end(nil) }) // not a deadline, which a write to the client would not notice
+	defer clock.Stop()
+	touch := func() { clock.Reset(idle) }
 
 	inbound := make(chan struct{})
 	go func() {
@@ -61,7 +61,7 @@ func Packets(ctx context.Context, client PacketConn, server net.Conn, sent, rece
 	}
 	<-closed
 	<-inbound
-	if err := context.Cause(ctx); !errors.Is(err, io.EOF) && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, context.Canceled) {
+	if err := context.Cause(ctx); !errors.Is(err, io.EOF) && !errors.Is(err, context.Canceled) {
 		return err
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"net/textproto"
 	"net/url"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -81,8 +82,8 @@ func (s *stream) roundTrip(via http.RoundTripper, refused func(error) bool) (*Re
 	message.DeclareTrailer(out.Header, resp.Trailer)
 	switch {
 	case !message.HasBody(s.Method, out.Status):
-	case resp.ProtoMajor == 2 && resp.ContentLength == 0 && resp.Trailer == nil:
-		out.Length = 0 // the head ended the stream, and gRPC needs it to do so again
+	case endsWithHead(resp):
+		out.Length = 0
 	default:
 		out.Body = message.Stream(resp.Body, out.Length, &resp.Trailer)
 	}
@@ -91,4 +92,13 @@ func (s *stream) roundTrip(via http.RoundTripper, refused func(error) bool) (*Re
 		resp.Body.Close()
 		return true
 	}}, nil
+}
+
+// endsWithHead reports whether the head ended its stream, as gRPC needs it to do again. quic-go does not tell, but a
+// status in the head of a gRPC response says so.
+func endsWithHead(resp *http.Response) bool {
+	if resp.ProtoMajor == 2 {
+		return resp.ContentLength == 0 && resp.Trailer == nil
+	}
+	return resp.ContentLength <= 0 && resp.Header["Grpc-Status"] != nil && strings.HasPrefix(resp.Header.Get("Content-Type"), "application/grpc")
 }

@@ -40,7 +40,7 @@ func (p *parser) warn(format string, args ...any) {
 // httpRecord reads draft-bellis-dnsop-http-record, which is an alias.
 func (p *parser) httpRecord(data []string) (svcb.Record, error) {
 	if len(data) != 1 {
-		return svcb.Record{}, errors.New("want one name")
+		return svcb.Record{}, errors.New("an HTTP record takes one name; did you mean HTTPS?")
 	}
 	return p.serviceHead([]string{"0", data[0]})
 }
@@ -142,7 +142,7 @@ func (p *parser) withAlternative(service svcb.Record, alt altsvc.Alternative) (s
 	}
 	if alt.ALPN == "hq" {
 		alt.ALPN = "h3"
-		p.warn("hq becomes h3, its name since")
+		p.warn("hq is an early name of h3, and becomes that")
 	}
 	err := service.SetAlternative(alt.ALPN, alt.Port)
 	return service, err
