@@ -83,6 +83,23 @@ func TestResetIsNotPassedOnAsACleanEnd(t *testing.T) {
 	}
 }
 
+func TestResetReachesAClientThatOnlyWrites(t *testing.T) {
+	t.Parallel()
+	for _, door := range []string{"connect", "connect-tls"} { // the event loop, and the goroutines
+		t.Run(door, func(t *testing.T) {
+			f := newFixture(t).withTLS()
+			var download, upload flood
+			w := f.tunnel(door, at("127.0.0.1", f.TCP(func(conn *net.TCPConn) {
+				go download.into(conn)
+				download.awaitStall()
+				conn.SetLinger(0)
+			})))
+			upload.into(w)
+			f.logged(`"outcome":"terminated"`)
+		})
+	}
+}
+
 func TestOneIdleClockCoversBothDirections(t *testing.T) {
 	for _, door := range []string{"connect", "connect-tls"} { // the event loop, and the goroutines
 		t.Run(door, func(t *testing.T) {

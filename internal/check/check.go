@@ -155,11 +155,12 @@ func recordFaultCode(step svcbresolve.Step) string {
 
 // judgeEndpoint holds a fallback to less than an endpoint that the records name: no record promises that it works.
 func (r *Report) judgeEndpoint(e svcbresolve.Endpoint, probes []Probe, fallback bool) {
-	if len(e.Addrs) == 0 && !fallback {
+	switch {
+	case len(e.Addrs) == 0 && !fallback:
 		r.fault("no-address", "%s has no address", e.Target)
-	} else if len(e.Addrs) == 0 && e.Kind == svcbresolve.KindOrigin {
+	case len(e.Addrs) == 0 && e.Kind == svcbresolve.KindOrigin:
 		r.note("%s has no address of its own, so only clients that read the records can reach it", e.Target)
-	} else if e.FromHints {
+	case e.FromHints:
 		r.note("%s has no A or AAAA record, so clients that ignore hints cannot use it", e.Target)
 	}
 	for _, probe := range probes {

@@ -58,17 +58,23 @@ func parseYAML(path, text string) (node, error) {
 		expandMerges(&first)
 		return node{first.Content[0], path}, nil
 	}
+	return node{}, errors.New(explainSyntax(path, text, err))
+}
+
+// explainSyntax puts the parser's error in the form of ours, with the likely cause.
+func explainSyntax(path, text string, err error) string {
 	message := strings.Replace(yamlPosition.ReplaceAllString(err.Error(), path+":$1: "), ":: ", ": ", 1)
-	if before, _, found := strings.Cut(message, "unknown anchor"); found { // whose name may be the rest of a secret
-		message = before + "a value starts with * and names no anchor; put it in quotes"
-	} else if strings.Contains(text, "\n\t") {
-		message += "; YAML is indented with spaces, not tabs"
-	} else if bareWildcard.MatchString(text) {
-		message += `; a pattern that starts with * needs quotes, as in "*.example.com"`
-	} else if barePunctuation.MatchString(text) {
-		message += `; "-" and an address in brackets need quotes`
+	switch before, _, isAlias := strings.Cut(message, "unknown anchor"); {
+	case isAlias: // whose name may be the rest of a secret
+		return before + "a value starts with * and names no anchor; put it in quotes"
+	case strings.Contains(text, "\n\t"):
+		return message + "; YAML is indented with spaces, not tabs"
+	case bareWildcard.MatchString(text):
+		return message + `; a pattern that starts with * needs quotes, as in "*.example.com"`
+	case barePunctuation.MatchString(text):
+		return message + `; "-" and an address in brackets need quotes`
 	}
-	return node{}, errors.New(message)
+	return message
 }
 
 // expandMerges replaces each "<<" key with the keys that it brings, and that the mapping lacks. An anchor comes before

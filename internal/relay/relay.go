@@ -20,6 +20,7 @@ import (
 const (
 	bufferSize = 64 << 10
 	idleChecks = 4 // per idle period
+	failedIdle = 4 * time.Second
 )
 
 var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
@@ -124,10 +125,15 @@ func (t *tunnel) checkIdle() {
 	}
 }
 
-// note keeps the first error.
+// note keeps the first error. What the failed side had sent may still be passed on, but not waited for: a peer that
+// writes and does not read would never learn of the failure.
 func (t *tunnel) note(err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.err == nil && t.clock != nil && t.Idle > failedIdle {
+		t.Idle = failedIdle
+		t.clock.Reset(t.Idle / idleChecks)
+	}
 	t.err = cmp.Or(t.err, err)
 }
 
