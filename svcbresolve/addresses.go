@@ -31,12 +31,13 @@ type addresses struct {
 	started time.Time // when the pending query did
 	err     error
 
-	empty  time.Time // when a family first turned out to have none
-	absent time.Time // when the A query said that there is no such name; some servers say so of AAAA wrongly
+	// What the A query denied. AAAA is no witness: most names have none, and some servers call that NXDOMAIN.
+	noIPv4 time.Time // when, if it did
+	absent bool      // the whole name
 }
 
 // gone reports whether the name does not exist, whatever else is still to be answered.
-func (a addresses) gone() bool { return !a.absent.IsZero() && len(a.addrs) == 0 }
+func (a addresses) gone() bool { return a.absent && len(a.addrs) == 0 }
 
 func (p *pass) addresses(name string, from *dnscache.Answer) addresses {
 	var a addresses
@@ -54,11 +55,8 @@ func (p *pass) addresses(name string, from *dnscache.Answer) addresses {
 		if set.Err != nil {
 			a.err = fmt.Errorf("%s: %w", set.question, set.Err)
 		}
-		if set.Err == nil && len(set.Records) == 0 && a.empty.IsZero() {
-			a.empty = set.Received
-		}
-		if family == dns.TypeA && set.Rcode == dns.RcodeNameError {
-			a.absent = set.Received
+		if family == dns.TypeA && set.Err == nil && len(set.Records) == 0 {
+			a.noIPv4, a.absent = set.Received, set.Rcode == dns.RcodeNameError
 		}
 		if len(set.Records) > 0 && (a.addrs == nil || set.Received.Before(a.arrived)) {
 			a.arrived = set.Received

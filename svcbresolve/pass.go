@@ -158,7 +158,7 @@ func (p *pass) dropChain(name string, looped bool) binding {
 func (p *pass) awaitRecords(b binding) {
 	fallback := p.addresses(cmp.Or(b.alias, b.host), b.aliasBy)
 	if fallback.gone() { // as under most search domains
-		fallback.arrived = fallback.absent
+		fallback.arrived = fallback.noIPv4
 	}
 	if b.set.protected || len(fallback.addrs) == 0 && !fallback.gone() {
 		p.wait(time.Time{})
@@ -214,10 +214,10 @@ func (p *pass) assemble(own addresses, b binding) {
 func (p *pass) targetAddresses(e *Endpoint, b binding) addresses {
 	a := p.addresses(e.Target, b.set.Answer)
 	prefixed := Origin{p.origin.Scheme, b.host, p.origin.Port}.RecordName()
-	if e.Target != prefixed || prefixed == b.host || len(a.addrs) > 0 || a.pending && a.empty.IsZero() {
+	if e.Target != prefixed || prefixed == b.host || len(a.addrs) > 0 || a.pending && a.noIPv4.IsZero() {
 		return a
 	}
-	if until := a.empty.Add(resolutionDelay); a.pending && p.now.Before(until) {
+	if until := later(a.noIPv4, a.started).Add(resolutionDelay); a.pending && p.now.Before(until) {
 		p.wait(until)
 		return a
 	}

@@ -110,3 +110,11 @@ func TestLaterResultsAreShuffledToo(t *testing.T) {
 	}
 	labtest.Equal(t, "endpoints that came first", len(firsts), 2)
 }
+
+func TestPrefixedNameKeepsItsOwnSlowAddress(t *testing.T) {
+	f := newFixture(t, "a.test A 127.0.0.1\n_8443._https.a.test HTTPS 1 . port=9443\n_8443._https.a.test A 127.0.0.2")
+	hook, release := labtest.Hold(t, "_8443._https.a.test A")
+	f.DNS.SetHook(hook)
+	time.AfterFunc(4*resolutionDelay, release)
+	f.expect("a.test:8443", "_8443._https.a.test:9443[127.0.0.2] a.test:8443[127.0.0.1]")
+}

@@ -13,39 +13,51 @@ import (
 	"net/url"
 	"strconv"
 	"sync"
+	"sync/atomic"
 
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/hostname"
 )
 
-// doh is DNS over HTTPS (RFC 8484).
+// http1Conns is how many queries can run at once at a server without HTTP/2.
+const http1Conns = 16
+
+// doh is DNS over HTTPS (RFC 8484), as a link that net/http keeps connected.
 type doh struct {
-	url  string
-	http *http.Transport
+	server  spec
+	config  *tls.Config
+	http    *http.Transport
+	replies atomic.Uint64
 
 	mu     sync.Mutex
 	conn   net.Conn // the latest, which CloseIdleConnections may not count as idle yet
+	unused bool     // so the Transport gets it next
 	closed bool
 }
 
-func newDoH(server spec, config *tls.Config) *doh {
-	d := &doh{url: "https://" + server.authority() + server.path}
-	d.http = &http.Transport{
-		DialContext:         func(ctx context.Context, _, _ string) (net.Conn, error) { return d.dial(ctx, server) },
-		TLSClientConfig:     config,
-		TLSHandshakeTimeout: 2 * stallTimeout,
-		ForceAttemptHTTP2:   true,
-		DisableCompression:  true,
-		MaxConnsPerHost:     1,
-		IdleConnTimeout:     idleTimeout,
-		HTTP2:               &http.HTTP2Config{SendPingTimeout: idleTimeout / 3, PingTimeout: stallTimeout},
-	}
-	return d
+// newDoH makes a link's first connection itself, to learn whether one will do.
+func newDoH(server spec, config *tls.Config) transport {
+	return newShared(func(ctx context.Context) (link, error) {
+		conn, err := dialStream(ctx, server, config)
+		if err != nil {
+			return nil, err
+		}
+		d := &doh{server: server, config: config, conn: conn, unused: true}
+		d.http = &http.Transport{DialTLSContext: d.dial, ForceAttemptHTTP2: true, DisableCompression: true, MaxConnsPerHost: 1, IdleConnTimeout: idleTimeout}
+		if conn.(*tls.Conn).ConnectionState().NegotiatedProtocol != "h2" {
+			d.http.MaxConnsPerHost, d.http.MaxIdleConnsPerHost = http1Conns, http1Conns
+		}
+		return d, nil
+	})
 }
 
-func (d *doh) dial(ctx context.Context, server spec) (net.Conn, error) {
+func (d *doh) dial(ctx context.Context, _, _ string) (net.Conn, error) {
+	if conn := d.takeUnused(); conn != nil {
+		return conn, nil
+	}
 	ctx, cancel := context.WithTimeout(ctx, 2*stallTimeout) // the Transport lets a dial outlive its request
 	defer cancel()
-	conn, err := dialTCP(ctx, server)
+	conn, err := dialStream(ctx, d.server, d.config)
 	if err != nil {
 		return nil, err
 	}
@@ -56,6 +68,19 @@ func (d *doh) dial(ctx context.Context, server spec) (net.Conn, error) {
 	}
 	return conn, nil
 }
+
+func (d *doh) takeUnused() net.Conn {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.unused {
+		return nil
+	}
+	d.unused = false
+	return d.conn
+}
+
+func (d *doh) alive() bool      { return true }
+func (d *doh) received() uint64 { return d.replies.Load() }
 
 func (d *doh) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
 	query, err := dnsmsg.Query(q, dnsmsg.Options{Pad: true})
@@ -70,6 +95,7 @@ func (d *doh) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, e
 		return nil, err
 	}
 	defer resp.Body.Close()
+	d.replies.Add(1)
 	if resp.StatusCode != http.StatusOK {
 		return nil, fmt.Errorf("HTTP status %d", resp.StatusCode)
 	}
@@ -79,19 +105,20 @@ func (d *doh) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, e
 	}
 	reply, err := parseWhole(msg, 0, q)
 	if age, _ := strconv.ParseUint(resp.Header.Get("Age"), 10, 32); err == nil {
-		for i, r := range reply.Answer { // §5.1
-			reply.Answer[i].TTL -= min(r.TTL, uint32(age))
-		}
+		reply.Age(uint32(age)) // §5.1
 	}
 	return reply, err
 }
 
 func (d *doh) post(ctx context.Context, query []byte) (*http.Response, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, d.url, bytes.NewReader(query))
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "https://"+d.server.authority()+d.server.path, bytes.NewReader(query))
 	if urlErr, ok := errors.AsType[*url.Error](err); ok {
 		return nil, urlErr.Err // without the URL, which may hold a token
 	} else if err != nil {
 		return nil, err
+	}
+	if d.server.vouchesFor != "" { // RFC 9462 §6.3
+		req.Host = hostname.Join(d.server.vouchesFor, d.server.port)
 	}
 	req.Header = http.Header{"Content-Type": {dnsmsg.MediaType}, "Accept": {dnsmsg.MediaType}, "User-Agent": nil}
 	return d.http.RoundTrip(req)

@@ -7,7 +7,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 )
 
-// stallTimeout is how long a connection may bring no data at all, with a query waiting, before it is presumed dead.
+// stallTimeout is how long a connection may bring no data at all, with a query waiting, before another is tried.
 // A NAT or a change of network ends connections without telling anyone.
 const stallTimeout = 2 * time.Second
 
@@ -22,8 +22,9 @@ type link interface {
 type shared struct {
 	dial func(context.Context) (link, error)
 
-	turn    chan struct{} // a mutex that can be waited for with a context
-	current link
+	turn     chan struct{} // a mutex that can be waited for with a context
+	current  link
+	previous link // which may still bring answers, until it idles out
 }
 
 func newShared(dial func(context.Context) (link, error)) *shared {
@@ -31,31 +32,60 @@ func newShared(dial func(context.Context) (link, error)) *shared {
 }
 
 func (s *shared) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	l, reused, err := s.link(ctx)
+	l, reused, err := s.link(ctx, nil)
 	if err != nil {
 		return nil, err
 	}
-	before := l.received()
+	var reply *dnsmsg.Reply
 	if reused {
-		watchdog := time.AfterFunc(stallTimeout, func() {
-			if l.received() == before {
-				l.close()
-			}
-		})
-		defer watchdog.Stop()
+		reply, err = s.hedge(ctx, l, q)
+	} else {
+		reply, err = l.exchange(ctx, q)
 	}
-	reply, err := l.exchange(ctx, q)
 	if err == nil || ctx.Err() != nil || l.alive() {
 		return reply, err
 	}
-	// Servers close connections when they like (RFC 7766 §6.2.4).
-	if l, _, err = s.link(ctx); err != nil {
+	return s.replace(ctx, l, q) // servers close connections when they like (RFC 7766 §6.2.4)
+}
+
+// hedge asks on a new link too if the old one stalls. The old one stays open, since the answer may only be slow.
+func (s *shared) hedge(ctx context.Context, old link, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	before, second := old.received(), make(chan *dnsmsg.Reply, 1)
+	watchdog := time.AfterFunc(stallTimeout, func() {
+		defer close(second)
+		if old.received() != before {
+			return
+		}
+		if reply, err := s.replace(ctx, old, q); err == nil {
+			second <- reply
+			cancel()
+		}
+	})
+	reply, err := old.exchange(ctx, q)
+	if watchdog.Stop() {
+		return reply, err
+	}
+	if err == nil {
+		cancel()
+	}
+	if other := <-second; other != nil {
+		return other, nil
+	}
+	return reply, err
+}
+
+// replace asks on another link than old.
+func (s *shared) replace(ctx context.Context, old link, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+	l, _, err := s.link(ctx, old)
+	if err != nil {
 		return nil, err
 	}
 	return l.exchange(ctx, q)
 }
 
-func (s *shared) link(ctx context.Context) (l link, reused bool, err error) {
+func (s *shared) link(ctx context.Context, avoid link) (l link, reused bool, err error) {
 	var waited bool
 	select {
 	case s.turn <- struct{}{}:
@@ -68,10 +98,13 @@ func (s *shared) link(ctx context.Context) (l link, reused bool, err error) {
 		}
 	}
 	defer func() { <-s.turn }()
-	if s.current != nil && s.current.alive() {
+	if s.current != nil && s.current != avoid && s.current.alive() {
 		return s.current, !waited, nil
 	}
-	s.close()
+	if s.current != nil {
+		closeLink(s.previous)
+		s.previous, s.current = s.current, nil
+	}
 	if l, err = s.dial(ctx); err == nil {
 		s.current = l
 	}
@@ -79,8 +112,12 @@ func (s *shared) link(ctx context.Context) (l link, reused bool, err error) {
 }
 
 func (s *shared) close() {
-	if s.current != nil {
-		s.current.close()
-		s.current = nil
+	closeLink(s.previous)
+	closeLink(s.current)
+}
+
+func closeLink(l link) {
+	if l != nil {
+		l.close()
 	}
 }

@@ -1,6 +1,7 @@
 package dnsclient
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -66,7 +67,7 @@ func parseSpec(text string) (s spec, err error) {
 }
 
 func (s *spec) setURL(text string) error {
-	u, err := url.Parse(text)
+	u, err := url.Parse(strings.Replace(text, "{?dns}", "", 1)) // as DoH servers publish it; queries go by POST
 	if err != nil || defaultPorts[u.Scheme] == 0 || u.User != nil {
 		return errors.New("a DNS server is IP[:port], or a tcp://, tls://, https:// or quic:// URL without a user name")
 	}
@@ -77,9 +78,8 @@ func (s *spec) setURL(text string) error {
 	if _, isAddr := hostname.Addr(s.host); !isAddr && !s.encrypted() {
 		return fmt.Errorf("a plain DNS server is given by its IP address, not as %q", s.host)
 	}
-	if s.path = u.RequestURI(); u.Path == "" {
-		s.path = "/dns-query"
-	}
+	u.Path = cmp.Or(u.Path, "/dns-query")
+	s.path = u.RequestURI()
 	for field := range strings.FieldsFuncSeq(u.Fragment, func(c rune) bool { return c == ',' }) {
 		addr, err := netip.ParseAddr(strings.Trim(field, "[]"))
 		if err != nil {

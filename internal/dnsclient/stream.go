@@ -17,10 +17,7 @@ import (
 // newStream returns DNS over TCP (RFC 7766), or over TLS (RFC 7858) if there is a config.
 func newStream(server spec, config *tls.Config) transport {
 	return newShared(func(ctx context.Context) (link, error) {
-		conn, err := dialTCP(ctx, server)
-		if err == nil && config != nil {
-			conn, err = handshake(ctx, conn, config)
-		}
+		conn, err := dialStream(ctx, server, config)
 		if err != nil {
 			return nil, err
 		}
@@ -28,15 +25,6 @@ func newStream(server spec, config *tls.Config) transport {
 		go l.read()
 		return l, nil
 	})
-}
-
-func handshake(ctx context.Context, conn net.Conn, config *tls.Config) (net.Conn, error) {
-	secured := tls.Client(conn, config)
-	if err := secured.HandshakeContext(ctx); err != nil {
-		conn.Close()
-		return nil, err
-	}
-	return secured, nil
 }
 
 // A streamLink pipelines queries. Its one goroutine reads replies until the connection ends or idles.

@@ -74,9 +74,13 @@ func dialEach[C any](ctx context.Context, s spec, dial func(context.Context, net
 	return dial(ctx, netip.AddrPortFrom(addrs[last].Unmap(), s.port))
 }
 
-func dialTCP(ctx context.Context, s spec) (net.Conn, error) {
+// dialStream opens TCP, with TLS if there is a config. An address counts only if its handshake succeeds.
+func dialStream(ctx context.Context, s spec, config *tls.Config) (net.Conn, error) {
 	return dialEach(ctx, s, func(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "tcp", addr.String())
+		if config == nil {
+			return new(net.Dialer).DialContext(ctx, "tcp", addr.String())
+		}
+		return (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", addr.String())
 	})
 }
 

@@ -118,6 +118,18 @@ type Reply struct {
 	Additional []Record
 }
 
+// Age takes the seconds that the reply has spent in a cache off its TTLs.
+func (r *Reply) Age(seconds uint32) {
+	for _, section := range [...][]Record{r.Answer, r.Additional} {
+		for i := range section {
+			section[i].TTL -= min(section[i].TTL, seconds)
+		}
+	}
+	if r.SOA != nil {
+		r.SOA.TTL -= min(r.SOA.TTL, seconds)
+	}
+}
+
 // ErrMismatch is returned for a message that is not a reply to the query.
 var ErrMismatch = errors.New("the reply does not match the query")
 
