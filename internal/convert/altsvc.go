@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -15,9 +16,11 @@ import (
 
 func (j *Job) originPort() uint16 { return cmp.Or(j.Origin.Port, 443) }
 
+var lineBreak = regexp.MustCompile(`(?:\\[ \t]*)?\n`)
+
 // readAltSvc makes one record of each value, with priorities in their order.
 func (j *Job) readAltSvc(field string) (set, error) {
-	alts, err := altsvc.Parse(strings.NewReplacer("\\\n", " ", "\n", " ").Replace(field))
+	alts, err := altsvc.Parse(lineBreak.ReplaceAllString(field, " "))
 	if err != nil {
 		return set{}, fmt.Errorf("bad Alt-Svc value: %w", err)
 	}
@@ -64,6 +67,9 @@ func (j *Job) writeAltSvc(s set) (string, error) {
 		alt := altsvc.Alternative{Host: r.Target, Port: r.Port(j.originPort()), MaxAge: s.ttl}
 		if r.Target == "." {
 			alt.Host = j.Origin.Host
+		}
+		if strings.HasPrefix(alt.Host, "*") {
+			alt.Host = "" // whichever host sends it
 		}
 		switch {
 		case r.IsAlias():

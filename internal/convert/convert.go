@@ -12,6 +12,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/originsvcb"
@@ -52,9 +53,9 @@ func (j *Job) warn(format string, args ...any) {
 }
 
 var (
-	altSvcLine  = regexp.MustCompile(`(?im)^[< \t]*alt-svc[ \t]*:((?:.*\\\n|.*\n[ \t]+)*.*)`) // also as curl prints it
-	altSvcValue = regexp.MustCompile(`^(?:clear$|[^\s;#"=]+=|[^\s;"=]+="[^"]*:\d+")`)         // "#" may start a comment or a protocol id
-	bareRDATA   = regexp.MustCompile(`^\d+[ \t]+\S*\.(?:\s|$)`)                               // as dig +short prints it
+	altSvcLine  = regexp.MustCompile(`(?im)^[< \t]*alt-svc[ \t]*:((?:.*\\[ \t]*\n|.*\n[ \t]+)*.*)`) // also as curl prints it
+	altSvcValue = regexp.MustCompile(`^(?:clear$|[^\s;#"=]+=|[^\s;"=]+="[^"]*:\d+")`)               // "#" may start a comment or a protocol id
+	bareRDATA   = regexp.MustCompile(`^\d+[ \t]+\S*\.(?:\s|$)`)                                     // as dig +short prints it
 )
 
 // Convert tells the input's format by itself, and returns it in another.
@@ -230,7 +231,7 @@ func (j *Job) firstQuestion(records []dnsmsg.Record) (dnsmsg.Question, error) {
 	for _, r := range records {
 		pointsHere := func(other dnsmsg.Record) bool {
 			alias, err := svcb.Unpack(other.Data)
-			return other.Name != r.Name && isService(other) && err == nil && alias.IsAlias() && alias.Target == r.Name
+			return other.Name != r.Name && isService(other) && err == nil && alias.IsAlias() && canonical(records, alias.Target) == r.Name
 		}
 		if isService(r) && !slices.Contains(heads, r.Question) && !slices.ContainsFunc(records, pointsHere) {
 			heads = append(heads, r.Question)
@@ -241,4 +242,9 @@ func (j *Job) firstQuestion(records []dnsmsg.Record) (dnsmsg.Question, error) {
 	}
 	j.Origin.Scheme, j.Origin.Host, j.Origin.Port = hostname.CutPrefix(heads[0].Name)
 	return heads[0], nil
+}
+
+// canonical follows a name's CNAMEs among records.
+func canonical(records []dnsmsg.Record, name string) string {
+	return dnscache.Extract(records, dnsmsg.Question{Name: name, Type: dns.TypeHTTPS}).Owner
 }

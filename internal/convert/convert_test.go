@@ -38,7 +38,10 @@ func TestConvert(t *testing.T) {
 		"a comment that starts like a value": {"#ttl=5\na.test 5 HTTPS 1 .", Zone, "", "a.test. 5 IN HTTPS 1 .", ""},
 		"dig +short":                         {"1 . alpn=\"h2\"\n", Zone, "a.test", "a.test. 300 IN HTTPS 1 . alpn=h2", "no TTL"},
 
-		"HTTP record": {"a.test. 60 IN HTTP cdn.test.", Zone, "", "a.test. 60 IN HTTPS 0 cdn.test.", ""},
+		"priority 0 with pairs, behind a CNAME": {"a.test 5 HTTPSSVC b.test\nb.test 5 CNAME c.test\nc.test 5 HTTPSSVC 0 . alpn=h2", AltSvc, "", `h2="c.test:443"; ma=5`, "becomes 1"},
+		"a wildcard":                            {"*.a.test 5 HTTPS 1 . alpn=h2", AltSvc, "", `h2=":443"; ma=5`, ""},
+		"spaces after a backslash":              {"Alt-Svc: h2=\":1\"; ma=5, \\  \nh2=\":2\"; ma=5", AltSvc, "", `h2=":1"; ma=5, h2=":2"; ma=5`, ""},
+		"HTTP record":                           {"a.test. 60 IN HTTP cdn.test.", Zone, "", "a.test. 60 IN HTTPS 0 cdn.test.", ""},
 		"HTTPSSVC with Alt-Svc values": {`a.test. 2H IN HTTPSSVC 0 0 svc.test.
 svc.test. 2H IN HTTPSSVC 1 2 one.test. "hq=\":8003\" \
                 esnikeys=\"AAA\""

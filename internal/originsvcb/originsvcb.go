@@ -162,6 +162,8 @@ func parseParam(name string, raw json.RawMessage) (svcb.Param, error) {
 	}
 	items := make([]string, 1)
 	switch {
+	case string(raw) == "null":
+		return svcb.Param{}, fmt.Errorf("%s is null; give it a value, or leave it out", name)
 	case key.IsList():
 		if json.Unmarshal(raw, &items) != nil {
 			return svcb.Param{}, fmt.Errorf("%s must be an array of strings", name)

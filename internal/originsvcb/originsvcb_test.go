@@ -32,6 +32,7 @@ func TestErrors(t *testing.T) {
 	for raw, want := range map[string]string{
 		`{"endpoints": [{}]}`: "regeninterval", `{"regeninterval": 1.5, "endpoints": [{}]}`: "regeninterval", "{\n,": "line 2", "[]": "object",
 		`{"RegenInterval": 1, "endpoints": [{}]}`: "regeninterval", string(document("")): "1 to 32",
+		string(document(`{"params": {"ech": null}}`)):             "ech is null",
 		string(document(`null`)):                                  "not an object",
 		string(document(`{"alias": "a.test"}, {}`)):               "only endpoint",
 		string(document(`{"alias": "a.test", "priority": 1}`)):    "no other key",

@@ -61,6 +61,10 @@ func (p *parser) pairsForm(data []string) (svcb.Record, error) {
 	if err != nil {
 		return service, err
 	}
+	if service.IsAlias() && len(data) > 2 { // in that draft, any parameter makes a service record
+		p.warn("priority 0 becomes 1, since 0 now means an alias")
+		service.Priority = 1
+	}
 	for _, field := range data[2:] {
 		name, value, _ := strings.Cut(field, "=")
 		name = strings.ToLower(name)

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -64,18 +65,19 @@ type parser struct {
 	position string
 	origin   string
 	owner    string
+	ownerErr error  // which matters only for a type that is kept
 	ttl      uint32 // for a record without one
 	ttlFixed bool   // by $TTL; until then a record inherits the last TTL given
 }
 
-func (p *parser) entry(e entry) (err error) {
+func (p *parser) entry(e entry) error {
 	fields := e.fields
 	if strings.HasPrefix(fields[0], "$") {
 		return p.directive(fields)
 	}
-	if !e.indented || p.owner == "" || !continuesOwner(fields[0]) {
-		if p.owner, err = p.ownerName(fields[0]); err != nil {
-			return err
+	if !e.indented || p.owner == "" && p.ownerErr == nil || !continuesOwner(fields[0]) {
+		if p.owner, p.ownerErr = p.ownerName(fields[0]); p.ownerErr != nil && fields[0] == "@" {
+			return p.ownerErr // the names that follow are relative too
 		}
 		fields = fields[1:]
 	}
@@ -121,13 +123,21 @@ func (p *parser) directive(fields []string) (err error) {
 	return err
 }
 
+var keptTypes = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeCNAME, dns.TypeHTTPS, dns.TypeSVCB}
+
 func (p *parser) record(ttl uint32, typeName string, data []string) (err error) {
 	r := dnsmsg.Record{Question: dnsmsg.Question{Name: p.owner}, TTL: ttl}
-	if read, ok := draftTypes[typeName]; ok {
-		return p.draftRecord(r, read, data)
-	}
 	var known bool
-	if r.Type, known = parseType(typeName); !known {
+	r.Type, known = parseType(typeName)
+	switch read := draftTypes[typeName]; {
+	case known && !slices.Contains(keptTypes, r.Type):
+		p.zone.Others++
+		return nil
+	case p.ownerErr != nil:
+		return p.ownerErr
+	case read != nil:
+		return p.draftRecord(r, read, data)
+	case !known:
 		return fmt.Errorf("unknown record type %.40q (want A, AAAA, CNAME, HTTPS or SVCB)", typeName)
 	}
 	switch r.Type {
@@ -144,15 +154,12 @@ func (p *parser) record(ttl uint32, typeName string, data []string) (err error) 
 		if r.Target, err = p.name(data[0]); err != nil {
 			return err
 		}
-	case dns.TypeHTTPS, dns.TypeSVCB:
+	default:
 		service, err := p.service(data)
 		if err != nil {
 			return err
 		}
 		return p.addService(r, service)
-	default:
-		p.zone.Others++
-		return nil
 	}
 	p.zone.Records = append(p.zone.Records, r)
 	return nil

@@ -22,6 +22,7 @@ func TestParse(t *testing.T) {
 		"*.test 5 A 127.0.0.1\n  AAAA ::1":                          "*.test. 5 IN A 127.0.0.1\n*.test. 5 IN AAAA ::1",
 		"a.test HTTPS 1 . ( alpn=h2 ; why\n key3=\\000\\001 )":      "a.test. 300 IN HTTPS 1 . alpn=h2 port=1",
 		`a.test TYPE65 \# 3 00 01 00`:                               "a.test. 300 IN HTTPS 1 .",
+		"My\\032Printer.test TXT x\n TXT y\na.test A 127.0.0.1":     "a.test. 300 IN A 127.0.0.1",
 		"bücher.test CNAME b.test":                                  "xn--bcher-kva.test. 300 IN CNAME b.test.",
 		"$ORIGIN test.\n$TTL 9\n@ SOA a b 1 2 3 4 5\n* CNAME www":   "*.test. 9 IN CNAME www.test.",
 	} {
@@ -36,7 +37,7 @@ func TestErrorsGiveFileLineAndCause(t *testing.T) {
 		"a.test HTTPS 1 . prot=1": `unknown parameter "prot"`, "a.test HTTPS 1 port=1": "target is missing",
 		"a.test HTTPS x .": "bad priority", "a.test HTTPS 1 . port=99999": "bad port", "a.test A ::1": "address of its family",
 		"a.test HTPS 1 .": "unknown record type", "a.test HTTPS 1 127.0.0.1": "address where a name belongs",
-		"a.test HTTPS 1 . (": "never closed", `a.test HTTPS 1 . alpn="h2`: "never closed", "@ A 127.0.0.1": "$ORIGIN",
+		"a.test HTTPS 1 . (": "never closed", `a.test HTTPS 1 . alpn="h2`: "never closed", "@ NS a": "$ORIGIN", "a..test A 127.0.0.1": "label",
 		"$INCLUDE x": "not supported", "a.test": "want NAME", "a.test HTTPS 1 . no-default-alpn": "needs alpn",
 	} {
 		_, err := Parse("z", "ok.test HTTPS ( 1\n . )\n"+line+"\n")
