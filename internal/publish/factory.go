@@ -177,7 +177,7 @@ func (f *Factory) update(ctx context.Context, s Source, old []dnsmsg.Record, o *
 	var faults []string
 	doc.Records, faults = f.verifyAll(probing, s, doc.Records)
 	// A key that is announced a moment too early must not take ECH away from the site.
-	if losesECH := offersECH && len(old) > 0 && !slices.ContainsFunc(doc.Records, hasECH); losesECH || len(doc.Records) == 0 || ctx.Err() != nil {
+	if losesECH := offersECH && len(old) > 0 && !slices.ContainsFunc(doc.Records, hasECH); losesECH || len(doc.Records) == 0 || faults != nil && probing.Err() != nil {
 		return errors.New(strings.Join(faults, "; "))
 	}
 	for _, fault := range faults { // the endpoints that pass are still published (§6.2)

@@ -256,6 +256,15 @@ func TestOwnerThatIsACNAMEIsRefused(t *testing.T) {
 	f.Zone("a.test A 127.0.0.1\n%s CNAME a.test", s.Source.Name)
 	labtest.Equal(t, "outcome", f.once(s.Source), errFailed)
 	labtest.Contains(t, f.output.String(), "is a CNAME")
+
+	f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure, s.Source.Name+" A", s.Source.Name+" AAAA"))
+	f.prober.Resolver.Flush()
+	labtest.Equal(t, "when DNS does not say", f.once(s.Source), errFailed)
+
+	f.DNS.SetHook(nil)
+	f.Zone("a.test A 127.0.0.1\n*.a.test CNAME a.test")
+	f.prober.Resolver.Flush()
+	labtest.Equal(t, "under a wildcard", f.once(s.Source), nil)
 }
 
 func TestKeyAnnouncedEarlyDoesNotCostTheSiteECH(t *testing.T) {

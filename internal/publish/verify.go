@@ -1,6 +1,7 @@
 package publish
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,18 +31,34 @@ const (
 	parallelRecords = 8
 )
 
-const dohPort = 443
+const httpsPort = 443
 
 // dohPath is the form of RFC 9461 §5. A name server refuses a whole zone for a record that breaks that RFC.
 var dohPath = regexp.MustCompile(`^/[\w./~=&?-]*\{[?&]?dns\}[\w./~=&-]*$`)
 
-// checkOwner refuses a name that is a CNAME, since a record beside one keeps the whole zone from loading.
+// checkOwner refuses a name that is a CNAME: a record beside one keeps the whole zone from loading, and one under a
+// wildcard takes the host's address away. Only a port prefix may come from a wildcard.
 func (f *Factory) checkOwner(ctx context.Context, s Source) error {
-	plan, _ := f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Host: s.Name, Port: s.origin.Port}) // it need have no address
-	if plan != nil && slices.ContainsFunc(plan.Trace, func(step svcbresolve.Step) bool { return step.Action == svcbresolve.ActionCNAME && step.Name == s.Name }) {
-		return fmt.Errorf("%s is a CNAME, so it can have no records of its own; publish them at its target", s.Name)
+	cname, err := f.isCNAME(ctx, s.Name)
+	if err != nil || !cname {
+		return err
 	}
-	return nil
+	if s.Name != s.origin.Host {
+		wildcard, siblingErr := f.isCNAME(ctx, "_"+s.Name)
+		host, hostErr := f.isCNAME(ctx, s.origin.Host)
+		if err := cmp.Or(siblingErr, hostErr); err != nil || wildcard && !host {
+			return err
+		}
+	}
+	return fmt.Errorf("%s is a CNAME, so it can have no records of its own; publish them at its target", s.Name)
+}
+
+func (f *Factory) isCNAME(ctx context.Context, name string) (bool, error) {
+	plan, err := f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Host: name, Port: httpsPort})
+	if err != nil && !errors.Is(err, svcbresolve.ErrNotFound) {
+		return false, err
+	}
+	return slices.ContainsFunc(plan.Trace, func(step svcbresolve.Step) bool { return step.Action == svcbresolve.ActionCNAME && step.Name == name }), nil
 }
 
 // verifyAll returns the records that would work, and why each other would not.
@@ -98,7 +115,7 @@ func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
 	for _, id := range e.ALPN { // each has a default port of its own (RFC 9461 §4.2)
 		one := e
 		if one.ALPN = []string{id}; svcb.IsHTTP(id) {
-			one.Port = dohPort
+			one.Port = httpsPort
 		}
 		if err := f.probeWithECH(ctx, s, r, one); err != nil {
 			return err
