@@ -50,8 +50,12 @@ func nameInQUIC(t *testing.T, datagrams [][]byte) string {
 	conn, err := net.Dial("udp", observer.Addr().String())
 	labtest.Check(t, err)
 	defer conn.Close()
+	// Later ones go to the real server's connection id, and acknowledge packets that the observer never sent.
+	const idEnd = 6 + 8
 	for _, datagram := range datagrams {
-		conn.Write(datagram)
+		if bytes.Equal(datagram[1:idEnd], datagrams[0][1:idEnd]) {
+			conn.Write(datagram)
+		}
 	}
 	select {
 	case name := <-names:
@@ -70,7 +74,7 @@ func TestOriginNameIsNotOnTheWire(t *testing.T) {
 				origin := l.Origin(&lab.Origin{Protocols: []string{protocol}})
 				dot, err := l.DNS.Encrypt("tls", "dns.test")
 				labtest.Check(t, err)
-				web, dns, params := l.Link(origin.Addr, 0), l.Link(dot, 0), ""
+				web, dns, params := l.Link(origin.Addr, 300*time.Millisecond), l.Link(dot, 0), "" // so that the hello has left before any answer
 				if withECH {
 					params = "ech=" + l.ECH(origin)
 				}

@@ -107,10 +107,10 @@ func (p *Policy) CheckNames(req Request, names []string, port uint16) (decision 
 	return decision, about
 }
 
-// checkPort looks for a rule that lists the new port, by itself or in a host pattern.
+// checkPort looks for a rule that lists the new port, by itself or in a host pattern. No rule lists port 0.
 func (p *Policy) checkPort(req Request, port uint16) Decision {
 	for i := 0; i < len(p.Rules) && port != req.Port; i++ {
-		if r := &p.Rules[i]; r.Networks == nil && r.matches(req.at(port)) && (r.Ports != nil || !r.matches(req)) {
+		if r := &p.Rules[i]; r.Networks == nil && r.matches(req.at(port)) && !r.matches(req.at(0)) {
 			return Decision{Action: r.Action, Rule: r.Name}
 		}
 	}

@@ -162,10 +162,11 @@ func TestRecordCannotLeadToADeniedPort(t *testing.T) {
 		{Name: "web", Action: Allow, Networks: nets("127.0.0.0/8"), Ports: []PortRange{{443, 443}}},
 		{Name: "other ports", Action: Deny, Networks: nets("127.0.0.0/8"), Ports: []PortRange{{1, 442}, {444, 65535}}},
 		{Name: "app", Action: Allow, Hosts: hosts(t, "a.test"), Ports: []PortRange{{8443, 8444}}},
+		{Name: "patterns", Action: Deny, Hosts: hosts(t, "*:8443", "*:25")},
 		{Name: "high", Action: Deny, Ports: []PortRange{{1024, 65535}}},
 	}}
 	expect(t, "of a network", p.CheckAddr(Request{Host: "a.test", Port: 443}, netip.MustParseAddrPort("127.0.0.1:6379")), "deny other ports")
-	for port, want := range map[uint16]string{6379: "deny high", 8444: "allow app"} {
+	for port, want := range map[uint16]string{6379: "deny high", 8444: "allow app", 25: "deny patterns"} {
 		got, _ := p.CheckNames(Request{Host: "a.test", Port: 8443}, nil, port)
 		expect(t, "in a range that also holds the port asked for", got, want)
 	}

@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"io"
 	"maps"
@@ -23,9 +22,10 @@ import (
 
 // Limits of one association.
 const (
-	maxFlows     = 64          // one more ends the least recently used
-	flowQueue    = 64          // datagrams that wait for a flow; more are dropped
-	refusalQuiet = time.Second // for which a refused destination is not tried, or logged, again
+	maxFlows     = 64
+	flowRest     = 5 * time.Second // after which a flow gives way to a new one, if there is no room
+	flowQueue    = 64              // datagrams that wait for a flow; more are dropped
+	refusalQuiet = time.Second     // for which a refused destination is not tried, or logged, again
 )
 
 // An association is a SOCKS5 UDP ASSOCIATE (RFC 1928 §7). It takes datagrams from one sender, and gives each
@@ -37,9 +37,8 @@ type association struct {
 	sender  netip.AddrPort // its port is zero until the first datagram, unless the client gave one
 	running sync.WaitGroup
 
-	mu        sync.Mutex
-	flows     map[destination]*socksFlow
-	datagrams uint64
+	mu    sync.Mutex
+	flows map[destination]*socksFlow
 }
 
 type destination struct {
@@ -114,7 +113,10 @@ func (a *association) dispatch(ctx context.Context, datagram socks.Datagram) {
 	f := a.flows[to]
 	if f == nil {
 		if len(a.flows) == maxFlows {
-			stalest := slices.MinFunc(slices.Collect(maps.Values(a.flows)), func(a, b *socksFlow) int { return cmp.Compare(a.lastUse, b.lastUse) })
+			stalest := slices.MinFunc(slices.Collect(maps.Values(a.flows)), func(a, b *socksFlow) int { return a.lastUse.Compare(b.lastUse) })
+			if time.Since(stalest.lastUse) < flowRest {
+				return
+			}
 			stalest.cancel()
 			delete(a.flows, stalest.to)
 		}
@@ -123,8 +125,7 @@ func (a *association) dispatch(ctx context.Context, datagram socks.Datagram) {
 		a.flows[to] = f
 		a.running.Go(f.run)
 	}
-	a.datagrams++
-	f.lastUse = a.datagrams
+	f.lastUse = time.Now()
 	select {
 	case f.queue <- bytes.Clone(datagram.Payload):
 	default:
@@ -138,7 +139,7 @@ type socksFlow struct {
 	queue   chan []byte
 	ctx     context.Context
 	cancel  context.CancelFunc
-	lastUse uint64 // as a count of the association's datagrams
+	lastUse time.Time
 }
 
 func (f *socksFlow) run() {

@@ -62,7 +62,7 @@ func (s *Server) acceptQUIC(q *quicListener) {
 // serveHTTP3 serves an accepted connection, for which working has been raised.
 func (s *Server) serveHTTP3(conn *quic.Conn) {
 	e := s.engine.Load()
-	v := visitor{id: s.visitors.Add(1), addr: addrPort(conn.RemoteAddr()), secure: true}
+	v := visitor{life: conn.Context(), addr: addrPort(conn.RemoteAddr()), secure: true}
 	v.identify(conn.ConnectionState().TLS)
 	release, refusal := s.letIn(e, v.addr.Addr())
 	defer release()

@@ -46,6 +46,7 @@ func (j *job) forward(ctx context.Context, client responder, origin svcbresolve.
 	var resp *upstream.Response
 	if err == nil {
 		resp, err = j.pool.RoundTrip(ctx, out)
+		j.entry.Route = out.Route
 	}
 	if err != nil {
 		j.refuseRequest(client, req, err)
@@ -54,7 +55,6 @@ func (j *job) forward(ctx context.Context, client responder, origin svcbresolve.
 	defer resp.Close()
 	j.entry.Reused = resp.Reused
 	if err := j.checkResponse(out, resp); err != nil {
-		j.entry.Route = resp.Route
 		j.refuseRequest(client, req, err)
 		return
 	}
@@ -116,7 +116,7 @@ func (j *job) route(ctx context.Context, client responder, req *message.Request)
 }
 
 func (j *job) upstreamRequest(plan *svcbresolve.Result, secure bool) *upstream.Request {
-	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure, Client: j.visitor.id}
+	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure, Client: j.visitor.life}
 }
 
 // nextHop readies the fields of a message that arrived in that version of HTTP, with the protocols to switch to.

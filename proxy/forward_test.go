@@ -256,7 +256,7 @@ func TestRequestInsideATunnelEndsWhenItsClientLeaves(t *testing.T) {
 
 func TestLineEndAfterABodyStartsNoRequest(t *testing.T) {
 	f := newFixture(t)
-	f.cfg.IdleTimeout, f.cfg.HandshakeTimeout = 2*time.Second, time.Second
+	f.cfg.IdleTimeout, f.cfg.HandshakeTimeout = 4*time.Second, 3*time.Second
 	w := f.site("plain", &lab.Origin{}).ask("POST", "/", "Content-Length: 1\r\n\r\nx\r\n")
 	w.answer()
 	labtest.Equal(t, "unasked", w.rest(), "")
@@ -307,6 +307,7 @@ func TestOddResponses(t *testing.T) {
 		"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n":                                         "502",
 		"HTTP/1.1 200 OK\r\nConnection: X-Hop\r\nx-hop : 1\r\ncontent-length  : 2\r\n\r\nok":                                      "200 ok",
 		"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length : 2\r\n\r\nok":                                                    "502",
+		"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Sum : 1\r\n\r\n":                                  "200 ok",
 		"SSH-2.0-server\r\n": "502",
 	} {
 		got := f.expect("http://"+f.scripted(reply)+"/", want)

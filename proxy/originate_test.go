@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bufio"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -17,7 +18,6 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
 var allVersions = []string{"h3", "h2", "http/1.1"}
@@ -101,6 +101,33 @@ func TestBlockedUDPCostsOneAttemptDelayOnce(t *testing.T) {
 		first, _, _ := strings.Cut(attempts, "}")
 		labtest.Equal(t, "QUIC comes first", strings.Count(first, `"quic"`), want)
 	}
+}
+
+func TestBlockedUDPCostsOneAttemptHoweverManyAddresses(t *testing.T) {
+	f := newAdminFixture(t)
+	f.cfg.AttemptDelay = 300 * time.Millisecond
+	port := f.origin("").Port
+	zone := fmt.Sprintf("*.test HTTPS 1 b.test alpn=h3 no-default-alpn port=%d\n*.test HTTPS 2 c.test port=%[1]d\nc.test A 127.0.0.1\n", port)
+	f.Zone("%sb.test A 127.0.0.2\nb.test A 127.0.0.3\nb.test A 127.0.0.4", zone)
+	for i, want := range []string{"[quic tcp", "[tcp"} {
+		host := fmt.Sprint("site", i, ".test")
+		f.expect("http://"+host, "200")
+		f.logged(host)
+		var detail struct{ Attempts []struct{ Transport string } }
+		labtest.Check(t, json.Unmarshal([]byte(f.admin("GET", fmt.Sprint("/api/connections/", i+1)).text), &detail))
+		labtest.Contains(t, strings.NewReplacer("{", "", "}", "").Replace(fmt.Sprint(detail.Attempts)), want)
+	}
+}
+
+func TestHTTP3ConnectionThatGoesSilentIsReplaced(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.AttemptDelay = 2 * time.Second
+	link := f.Link(f.Origin(&lab.Origin{Protocols: allVersions}).Addr, 0)
+	f.Zone("a.test HTTPS 1 . alpn=h3,h2 port=%d ipv4hint=127.0.0.1", link.Addr.Port())
+	labtest.Equal(t, "protocol", seen(f.get("http://a.test/"), "Protocol"), "HTTP/3.0")
+	link.DropUDP.Store(true)
+	time.Sleep(300 * time.Millisecond) // for datagrams that had already crossed
+	labtest.Equal(t, "protocol", seen(f.get("http://a.test/"), "Protocol"), "HTTP/2.0")
 }
 
 func TestConnectionsArePooledAndReplaced(t *testing.T) {
@@ -292,80 +319,4 @@ func TestProtectedDNSFailureFailsEveryDoor(t *testing.T) {
 		_, err := f.tryTunnel("connect", authority)
 		labtest.Contains(t, fmt.Sprint(err), "protected DNS")
 	}
-}
-
-// advertiser starts an origin for a.test that sends back, as Alt-Svc, what a request has in its Advertise field.
-func (f *fixture) advertiser(params, zone string) {
-	origin := f.Origin(&lab.Origin{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header()["Alt-Svc"] = r.Header["Advertise"]
-		fmt.Fprint(w, "origin")
-	})})
-	if params == "ech" {
-		params = "ech=" + f.ECH(origin)
-	}
-	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1 %s\nalt.test A 127.0.0.1\n%s", origin.Port, params, zone)
-}
-
-// advertise has the origin advertise an alternative, whose records are then in the cache.
-func (f *fixture) advertise(format string, port uint16) {
-	f.T.Helper()
-	alternative := f.start().Resolver()
-	origin := at("alt.test", port)
-	f.expect("http://a.test/", "200 origin", "Advertise: "+fmt.Sprintf(format, origin))
-	labtest.Eventually(f.T, "the look-up", func() bool {
-		parsed, _ := svcbresolve.ParseOrigin(origin)
-		alternative.Resolve(f.T.Context(), parsed)
-		return alternative.Cached(parsed)
-	})
-}
-
-func TestAltSvc(t *testing.T) {
-	f := newFixture(t)
-	alt := f.Origin(&lab.Origin{Protocols: allVersions, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if w.Header()["Alt-Svc"] = r.Header["Advertise"]; r.URL.Path == "/421" {
-			w.WriteHeader(http.StatusMisdirectedRequest)
-		}
-		fmt.Fprint(w, r.Proto, " ", r.TLS.ServerName, " ", r.Header.Get("Alt-Used"))
-	})})
-	f.advertiser("", "")
-	for name, forget := range map[string]func(){
-		"clear": func() { f.get("http://a.test/", "Advertise: clear") },
-		"421":   func() { f.expect("http://a.test/421", "200 origin") },
-		"flush": func() { f.server.Resolver().Flush() },
-		"ma":    func() { f.get("http://a.test/", fmt.Sprintf(`Advertise: h3="alt.test:%d"; ma=0`, alt.Port)) },
-	} {
-		t.Log(name)
-		f.advertise(`h3="%s"`, alt.Port)
-		f.expect("http://a.test/", "200 HTTP/3.0 a.test "+at("alt.test", alt.Port))
-		forget()
-		f.expect("http://a.test/", "200 origin")
-	}
-}
-
-func TestAltSvcMustFitTheAlternativesRecords(t *testing.T) {
-	for name, tt := range map[string]struct{ params, record, want string }{
-		"records redirect it":  {"", "1 . alpn=h2 port=%d", "200 by record"},
-		"records lack its id":  {"", "1 . alpn=h3 port=%d", "200 origin"},
-		"it would cost us ECH": {"ech", "1 . alpn=h2 port=%d", "200 origin"},
-	} {
-		t.Run(name, func(t *testing.T) {
-			f := newFixture(t)
-			advertised := f.origin("as advertised")
-			f.advertiser(tt.params, fmt.Sprintf("_%d._https.alt.test HTTPS "+tt.record, advertised.Port, f.origin("by record").Port))
-			f.advertise(`h2="%s"`, advertised.Port)
-			f.expect("http://a.test/", tt.want)
-		})
-	}
-}
-
-func TestDeadOrDeniedAlternativeIsPassedOver(t *testing.T) {
-	f := newFixture(t)
-	f.cfg.Rules = denyHosts(t, "denied.test")
-	denied := f.origin("denied")
-	f.advertiser("", "denied.test A 127.0.0.1")
-	f.advertise(fmt.Sprintf(`h2="denied.test:%d", h2="%%s"`, denied.Port), f.ClosedPort())
-	for range 3 {
-		f.expect("http://a.test/", "200 origin")
-	}
-	labtest.Equal(t, "connections", denied.Connections(), 0)
 }

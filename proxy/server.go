@@ -37,7 +37,6 @@ type Server struct {
 	metrics   *metrics.Metrics
 
 	connections *limit.Counter
-	visitors    atomic.Uint64
 	refusing    atomic.Int32 // connections that are open only to be told no
 	sessions    sessionSet
 	working     sync.WaitGroup // accept loops, sessions and tunnels

@@ -29,7 +29,7 @@ const (
 
 // A visitor is who is at the other end of a connection.
 type visitor struct {
-	id         uint64 // of the connection, from 1
+	life       context.Context // ends with the connection
 	addr       netip.AddrPort
 	cert       *identity.Certificate
 	secure     bool   // it came through a TLS listener
@@ -76,7 +76,7 @@ func (s *Server) newSession(conn net.Conn, v visitor, release func()) *session {
 	c := &session{server: s, visitor: v, conn: conn, release: release}
 	c.wire = h1.NewConn(conn, s.engine.Load().cfg.MaxHead)
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
-	c.socket = conn
+	c.socket, c.life = conn, c.ctx
 	s.sessions.add(&c.member)
 	return c
 }
@@ -102,7 +102,7 @@ func (c *session) handOver() handover {
 
 // serveConn serves an accepted connection, for which working has been raised.
 func (s *Server) serveConn(conn net.Conn, secure bool) {
-	c := s.newSession(conn, visitor{id: s.visitors.Add(1), addr: addrPort(conn.RemoteAddr()), secure: secure}, s.working.Done)
+	c := s.newSession(conn, visitor{addr: addrPort(conn.RemoteAddr()), secure: secure}, s.working.Done)
 	defer c.end()
 	defer fault.Contain(func(error) { sock.Reset(conn) })
 	e := s.engine.Load()

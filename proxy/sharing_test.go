@@ -48,7 +48,9 @@ func TestUnaskedBytesInATLSRecordNeverReachTheNextClient(t *testing.T) {
 
 func TestLoggedInConnectionServesOneClient(t *testing.T) {
 	f := newFixture(t)
+	var closed atomic.Int32
 	origin := at("127.0.0.1", f.TCP(func(conn *net.TCPConn) { // answers with all the credentials that the connection has had
+		defer closed.Add(1)
 		for in, seen := bufio.NewReader(conn), ""; ; {
 			req, err := http.ReadRequest(in)
 			if err != nil {
@@ -68,6 +70,8 @@ func TestLoggedInConnectionServesOneClient(t *testing.T) {
 		got := step.client.say("GET http://%s/ HTTP/1.1\r\nHost: a\r\nAuthorization: %s\r\n\r\n", origin, step.credentials).answer()
 		labtest.Equal(t, step.credentials, got.text, step.want)
 	}
+	alice.Close()
+	labtest.Eventually(t, "hers is closed with her", func() bool { return closed.Load() == 1 })
 }
 
 // flood writes until that fails. awaitStall returns when its reader has stopped taking any.

@@ -136,13 +136,12 @@ func (s *steering) follow(ctx context.Context) error {
 	}
 	s.client.early = opening.Bytes
 	forHost := opening.Host == s.ask.Host
-	mayBeForHost := forHost || opening.Host == ""
 	switch {
-	case opening.Protocol == sniff.HTTP && mayBeForHost && s.plan.http != nil && !s.decision.RequireSNI:
+	case opening.Protocol == sniff.HTTP && (forHost || opening.Unnamed) && s.plan.http != nil && !s.decision.RequireSNI:
 		s.dropLegs()
 		s.serveInside(ctx, s.client, "http")
 		return nil
-	case opening.Protocol == sniff.TLS && mayBeForHost && s.intercepts() && offersHTTP(opening.ALPN):
+	case opening.Protocol == sniff.TLS && (forHost || opening.Host == "") && s.intercepts() && offersHTTP(opening.ALPN):
 		s.dropLegs()
 		s.serveInside(ctx, s.client, "https")
 		return nil

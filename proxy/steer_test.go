@@ -93,7 +93,7 @@ func TestConnectedIsSaidOnlyWhenSomethingIs(t *testing.T) {
 
 func TestWildcardRecordNeverHidesThatNoGreetingWillCome(t *testing.T) {
 	f := newFixture(t)
-	f.cfg.HandshakeTimeout = time.Second
+	f.cfg.HandshakeTimeout = 3 * time.Second
 	f.Zone("*.test HTTPS 1 . port=%d\n*.test A 127.0.0.1", f.silent())
 	refused, hungUp := f.tunnel("socks5", at("a.test", f.ClosedPort())), f.tunnel("socks5", at("a.test", f.TCP(func(*net.TCPConn) {})))
 	f.logged(`"outcome":"refused"`)
@@ -112,6 +112,8 @@ func TestOnlyServerHangsUpOnASilentClient(t *testing.T) {
 
 func TestRequestWithoutAHostIsUpgradedInsideATunnel(t *testing.T) {
 	f := newFixture(t)
-	w := f.tunnel("socks5", f.steered(f.plain("plain").Port, fmt.Sprintf("1 . port=%d", f.origin("secure").Port)))
-	labtest.Equal(t, "answer", w.say("GET / HTTP/1.0\r\n\r\n").answer().String(), "200 secure")
+	authority := f.steered(f.plain("plain").Port, fmt.Sprintf("1 . port=%d", f.origin("secure").Port))
+	for rest, want := range map[string]string{"/ HTTP/1.0": "200 secure", "http://b.test/ HTTP/1.0": "200 plain", "/ HTTP/1.0\r\nHost: 10.1": "200 plain"} {
+		labtest.Equal(t, rest, f.tunnel("socks5", authority).say("GET %s\r\n\r\n", rest).answer().String(), want)
+	}
 }

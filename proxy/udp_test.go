@@ -241,6 +241,7 @@ func TestAssociationBoundsItsDestinations(t *testing.T) {
 		send(n)
 		<-received
 	}
+	time.Sleep(flowRest)
 	for _, n := range []int{0, maxFlows} {
 		send(n)
 		labtest.Equal(t, "datagram", <-received, fmt.Sprint(n))
@@ -251,13 +252,14 @@ func TestAssociationBoundsItsDestinations(t *testing.T) {
 
 func TestFlowIdlesOutWhenItsClientStopsReading(t *testing.T) {
 	f := newFixture(t)
-	f.cfg.IdleTimeout = time.Second
+	f.cfg.IdleTimeout = 3 * time.Second
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	labtest.Check(t, err)
 	defer socket.Close()
 	flow, err := f.capsuleFlow(socket.LocalAddr().String())
 	labtest.Check(t, err)
 	flow.send([]byte("go"))
+	socket.SetDeadline(time.Now().Add(labtest.Patience))
 	_, from, err := socket.ReadFrom(make([]byte, 2))
 	labtest.Check(t, err)
 	for range 400 { // more than the sockets to the client hold

@@ -20,8 +20,8 @@ import (
 const (
 	descriptorLimit = 600
 	memoryCap       = 512 << 20
-	connectionLimit = 400         // which takes more descriptors than there are, as tunnels
-	patience        = time.Minute // net/http keeps a closed HTTP/2 connection until its next ping is due, for 30 seconds
+	connectionLimit = 400              // which takes more descriptors than there are, as tunnels
+	patience        = 30 * time.Second // net/http keeps a closed HTTP/2 connection until its next ping is due
 )
 
 // A soak is the proxy and its world.

@@ -39,6 +39,7 @@ type Output struct {
 	w      io.Writer
 	format func([]byte, *journal.Entry) []byte
 	file   *os.File // if it was opened here
+	torn   bool
 }
 
 // Open opens a destination: a file to append to, "-" for stdout, or "off", which gives nil.
@@ -61,10 +62,13 @@ func Open(destination string, stdout io.Writer) (*Output, error) {
 	return out, nil
 }
 
-// Check reports a destination whose folder is missing. It creates nothing.
+// Check reports a destination that is a folder, or whose folder is missing. It creates nothing.
 func Check(destination string) error {
 	if _, err := os.Stat(filepath.Dir(destination)); err != nil {
 		return fmt.Errorf("the access log's folder: %w", err)
+	}
+	if info, err := os.Stat(destination); err == nil && info.IsDir() && destination != "off" {
+		return fmt.Errorf("the access log %s is a folder", destination)
 	}
 	return nil
 }
@@ -127,11 +131,22 @@ func (l *Log) run() {
 			previous.Close()
 		}
 		if out != nil && len(batch) > 0 {
-			n, _ := out.w.Write(batch)
-			l.lost.Add(uint64(bytes.Count(batch[n:], []byte("\n"))))
+			l.lost.Add(uint64(bytes.Count(out.write(batch), []byte("\n"))))
 		}
 	}
 	out.Close()
+}
+
+// write returns what it could not. A line that a full disk tore is ended first, or it would spoil the next.
+func (o *Output) write(lines []byte) (unwritten []byte) {
+	if o.torn {
+		if _, err := io.WriteString(o.w, "\n"); err != nil {
+			return lines
+		}
+	}
+	n, _ := o.w.Write(lines)
+	o.torn = n > 0 && lines[n-1] != '\n'
+	return lines[n:]
 }
 
 // Lost returns how many lines could not be written.

@@ -61,3 +61,26 @@ func FuzzTextStaysText(f *testing.F) {
 		}
 	})
 }
+
+// A disk takes so many bytes.
+type disk struct {
+	content []byte
+	free    int
+}
+
+func (d *disk) Write(p []byte) (int, error) {
+	n := min(len(p), d.free)
+	if d.content, d.free = append(d.content, p[:n]...), d.free-n; n < len(p) {
+		return n, io.ErrShortWrite
+	}
+	return n, nil
+}
+
+func TestTornLineSpoilsNoOther(t *testing.T) {
+	d := &disk{free: 6}
+	out := &Output{w: d}
+	labtest.Equal(t, "unwritten", string(out.write([]byte("one\ntwo\n")))+string(out.write([]byte("three\n"))), "o\nthree\n")
+	d.free = 100
+	out.write([]byte("four\n"))
+	labtest.Equal(t, "file", string(d.content), "one\ntw\nfour\n")
+}

@@ -16,12 +16,16 @@ func Text(p *string, name, arg, help string) *Flag {
 	return &Flag{Name: name, Arg: arg, Help: help, Default: *p, Set: func(value string) error { *p = value; return nil }}
 }
 
-// File is a flag that names a file. It refuses an empty name, as from an unset variable,
-// which would switch off what the file guards.
+// File is a flag that names a file.
 func File(p *string, name, arg, help string) *Flag {
-	return Text(p, name, arg, help).AsPath().Checked(func(path string) error {
-		if path == "" {
-			return errors.New("the file name is empty")
+	return Text(p, name, arg, help).AsPath().NotEmpty()
+}
+
+// NotEmpty makes the flag refuse an empty value, as from an unset variable, which would switch off what it guards.
+func (f *Flag) NotEmpty() *Flag {
+	return f.Checked(func(value string) error {
+		if value == "" {
+			return errors.New("the value is empty")
 		}
 		return nil
 	})

@@ -66,7 +66,7 @@ func (s *Settings) describe() (all cli.Flags) {
 		cli.Strings(&s.denyFiles, "deny-file", "FILE", "list of hosts to deny, plain or in hosts format", nil).AsPath(),
 		cli.File(&s.smokescreen, "smokescreen-acl", "FILE", "ACL file in Smokescreen's format"),
 		cli.Choice(&s.unmatched, "unmatched", "action when no rule matches; auto denies if there is an allow flag or rule", "auto", "allow", "deny", "report"),
-		cli.Choice(&s.Private, "private", "private and loopback destinations; auto allows them while every listener is on loopback", "auto", "allow", "deny"),
+		cli.Choice(&s.Private, "private", "private and loopback destinations; auto allows them while every listener is on loopback, without --proxy-protocol", "auto", "allow", "deny"),
 		networks(&s.AllowNet, "allow-net", "destinations to let through the address guard"),
 		networks(&s.DenyNet, "deny-net", "destinations to deny"),
 	)
@@ -83,7 +83,7 @@ func (s *Settings) describe() (all cli.Flags) {
 	)
 	group("Seeing it",
 		cli.Text(&s.Admin, "admin", "ADDR|off", "where to serve health, metrics and the page").Checked(checkAdmin),
-		cli.Text(&s.AdminToken, "admin-token", "TOKEN", "secret for the page's data and pprof; they need one off loopback"),
+		cli.Text(&s.AdminToken, "admin-token", "TOKEN", "secret for the page's data and pprof; they need one off loopback").NotEmpty(),
 		cli.File(&s.AccessLog, "access-log", "FILE|-|off", "text on a terminal, otherwise JSON lines"),
 		cli.Number(&s.History, "history", "N", 0, "closed connections to keep in memory for the page; 0 keeps none, live or closed"),
 		cli.Switch(&s.Pprof, "pprof", "serve Go profiles at /debug/pprof/ on the admin port"),

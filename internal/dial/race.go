@@ -110,9 +110,13 @@ func (r *race) update(ctx context.Context, plan *svcbresolve.Result) <-chan *svc
 
 // startNext starts the best route not yet tried, and reports whether there was one.
 func (r *race) startNext(ctx context.Context) bool {
-	next := slices.IndexFunc(r.lineup.routes, func(route Route) bool {
+	untried := func(route Route) bool {
 		return !slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.sameAs(route) })
-	})
+	}
+	next := slices.IndexFunc(r.lineup.routes, untried)
+	if r.onlyQUICIsRunning() { // UDP may be blocked, and then more of it would only add delays
+		next = max(next, slices.IndexFunc(r.lineup.routes, func(route Route) bool { return route.Transport == TCP && untried(route) }))
+	}
 	if next < 0 || len(r.attempts) == maxAttempts || time.Until(r.deadline) <= 0 {
 		return false
 	}
@@ -132,6 +136,10 @@ func (r *race) startNext(ctx context.Context) bool {
 	return true
 }
 
+func (r *race) onlyQUICIsRunning() bool {
+	return r.running > 0 && !slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.Err == nil && a.Transport != QUIC })
+}
+
 func (r *race) finish(o outcome) {
 	r.running--
 	a := &r.attempts[o.index]
@@ -143,8 +151,20 @@ func (r *race) finish(o outcome) {
 	for i := range r.attempts {
 		if loser := &r.attempts[i]; !loser.Won && loser.Err == nil {
 			if loser.Took = time.Since(loser.Start); i < o.index {
-				r.noteFailure(&r.req, loser.Route, nil)
+				r.noteSilence(loser.Route, a.Route)
 			}
+		}
+	}
+}
+
+// noteSilence remembers a route that had its head start and lost. QUIC that loses to TCP stands for its endpoint's other
+// addresses of that family too, or each would cost a later connection its delay.
+func (r *race) noteSilence(loser, winner Route) {
+	r.noteFailure(&r.req, loser, nil)
+	for _, route := range r.lineup.routes {
+		alike := route.Endpoint.Target == loser.Endpoint.Target && route.Endpoint.Port == loser.Endpoint.Port && route.Addr.Is4() == loser.Addr.Is4()
+		if alike && route.Transport == QUIC && loser.Transport == QUIC && winner.Transport == TCP {
+			r.noteFailure(&r.req, route, nil)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package h1
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 	"sync/atomic"
@@ -53,7 +54,8 @@ func (b *body) readTrailer() (err error) {
 	if b.trailer, err = b.conn.readFields(); err != nil {
 		return err
 	}
-	return io.EOF
+	trimNames(b.trailer)
+	return cmp.Or(checkNames(b.trailer), io.EOF)
 }
 
 func (b *body) Trailer() http.Header { return b.trailer }

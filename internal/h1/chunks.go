@@ -8,8 +8,12 @@ import (
 	"strconv"
 )
 
-// A chunk's extensions are dropped. They may be as long as its data, and over a whole body this much longer.
-const maxChunkExcess = 16 << 10
+// A chunk's extensions are dropped. Its size line may be as long as its data and sizeLineSlack, and over a whole body
+// maxChunkExcess longer.
+const (
+	sizeLineSlack  = 64
+	maxChunkExcess = 16 << 10
+)
 
 var errMalformedChunk = errors.New("malformed chunked encoding")
 
@@ -59,10 +63,10 @@ func (c *chunkReader) nextChunk() error {
 	if err != nil {
 		return err
 	}
-	digits, extensions, _ := bytes.Cut(line, []byte(";"))
+	digits, _, _ := bytes.Cut(line, []byte(";"))
 	size, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t")), 16, 63)
 	c.begun, c.left = true, int64(size)
-	if c.excess = max(0, c.excess+int64(len(extensions))-c.left); err != nil || c.excess > maxChunkExcess {
+	if c.excess = max(0, c.excess+int64(len(line)-sizeLineSlack)-c.left); err != nil || c.excess > maxChunkExcess {
 		return errMalformedChunk
 	}
 	if size == 0 {

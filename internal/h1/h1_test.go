@@ -49,8 +49,9 @@ func again(body message.Body, content string) message.Body {
 func TestChunks(t *testing.T) {
 	long := "1;" + strings.Repeat("x", 4000) + "\r\na\r\n"
 	for chunks, want := range map[string]string{
-		"2;a=b\r\nok\r\nA \r\n0123456789\r\n00\r\n\r\n": "ok0123456789",
-		"2\nok\r\n0\r\n\r\n":                            "malformed", "2\r\nok\n0\r\n\r\n": "malformed", "2\r\nokay\r\n0\r\n\r\n": "malformed", "2;\r\r\nok": "malformed",
+		"2;a=b\r\nok\r\nA \r\n0123456789\r\n00\r\n\r\n":           "ok0123456789",
+		strings.Repeat("1;seq=1234\r\na\r\n", 3000) + "0\r\n\r\n": "aaa",
+		"2\nok\r\n0\r\n\r\n": "malformed", "2\r\nok\n0\r\n\r\n": "malformed", "2\r\nokay\r\n0\r\n\r\n": "malformed", "2;\r\r\nok": "malformed",
 		"+2\r\nok": "malformed", "0x2\r\nok": "malformed", " 2\r\nok": "malformed", "\r\n2\r\nok": "malformed", "8000000000000000\r\n": "malformed",
 		"1;" + strings.Repeat("x", 5000): "malformed", strings.Repeat(long, 5): "malformed",
 		"2\r\no": "unexpected EOF", "2\r\nok\r\n": "unexpected EOF", "0\r\n": "unexpected EOF",

@@ -1,7 +1,6 @@
 package h1
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -50,6 +49,9 @@ func (c *Conn) ReadRequest() (*Request, error) {
 		return nil, c.unlessCutShort(errors.New("malformed request line: want METHOD TARGET HTTP/1.1"))
 	}
 	if req.Header, err = c.readFields(); err != nil {
+		return nil, err
+	}
+	if err := checkNames(req.Header); err != nil {
 		return nil, err
 	}
 	switch hosts := req.Header["Host"]; {
@@ -105,7 +107,7 @@ func (c *Conn) ReadResponse(method string) (*Response, error) {
 	if resp.Version == "" || len(code) != 3 || resp.Status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
 		return nil, c.unlessCutShort(errors.New("malformed status line"))
 	}
-	if resp.Header, err = c.parseFields(); err != nil {
+	if resp.Header, err = c.readFields(); err != nil {
 		return nil, err
 	}
 	repaired := trimNames(resp.Header)
@@ -146,11 +148,6 @@ func (c *Conn) unlessCutShort(err error) error {
 }
 
 func (c *Conn) readFields() (http.Header, error) {
-	header, err := c.parseFields()
-	return header, cmp.Or(err, checkNames(header))
-}
-
-func (c *Conn) parseFields() (http.Header, error) {
 	fields, err := (&textproto.Reader{R: c.Reader}).ReadMIMEHeader()
 	if _, malformed := errors.AsType[textproto.ProtocolError](err); malformed {
 		return nil, c.unlessCutShort(errors.New("malformed header field"))

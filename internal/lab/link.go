@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,7 +15,8 @@ type Link struct {
 	To    netip.AddrPort
 	Delay time.Duration // each way
 
-	Addr netip.AddrPort // set by StartLink
+	Addr    netip.AddrPort // set by StartLink
+	DropUDP atomic.Bool
 
 	mu        sync.Mutex
 	stream    []byte
@@ -98,6 +100,9 @@ func (k *Link) carryDatagrams(socket net.PacketConn) {
 		if err != nil {
 			break
 		}
+		if k.DropUDP.Load() {
+			continue
+		}
 		if lines[from.String()] == nil {
 			server, err := net.Dial("udp", k.To.String())
 			if err != nil {
@@ -106,7 +111,11 @@ func (k *Link) carryDatagrams(socket net.PacketConn) {
 			parcels, done := line(func(data []byte) { server.Write(data) })
 			lines[from.String()] = parcels
 			go func() { <-done; server.Close() }()
-			go k.pump(server, func(data []byte) { socket.WriteTo(data, from) })
+			go k.pump(server, func(data []byte) {
+				if !k.DropUDP.Load() {
+					socket.WriteTo(data, from)
+				}
+			})
 		}
 		data := bytes.Clone(buf[:n])
 		k.mu.Lock()

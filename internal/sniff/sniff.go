@@ -32,6 +32,7 @@ var errTooLarge = errors.New("the ClientHello or request head is over 64 KiB")
 type Opening struct {
 	Protocol Protocol
 	Host     string   // normal; from SNI or the Host field, and empty if there is no valid one
+	Unnamed  bool     // HTTP that has neither a Host field nor a URL
 	ALPN     []string // of a ClientHello
 	Bytes    []byte   // all that was read, which still has to be passed on
 }
@@ -87,10 +88,10 @@ func parseHead(data []byte, fresh int) (o Opening, decided bool) {
 		case line[len(line)-1] != '\n':
 		case bytes.EqualFold(name, []byte("Host")):
 			o.Host, _, _ = hostname.Split(string(bytes.TrimSpace(value)), 80)
-			fallthrough
-		case len(bytes.TrimSpace(line)) == 0:
 			o.Protocol = HTTP
 			return o, true
+		case len(bytes.TrimSpace(line)) == 0:
+			return Opening{Protocol: HTTP, Unnamed: !bytes.Contains(first, []byte(" http://"))}, true
 		}
 	}
 	return o, false

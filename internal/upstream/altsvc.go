@@ -18,7 +18,9 @@ const (
 	kindAltSvc svcbresolve.Kind = "alt-svc"
 
 	altSvcBytes     = 4 << 20
+	bytesEach       = 400
 	maxAlternatives = 3
+	shunTime        = 5 * time.Minute
 	// alternativeWait is how long a request waits for the look-ups of alternatives, which it can do without.
 	alternativeWait = 100 * time.Millisecond
 )
@@ -27,6 +29,13 @@ const (
 type advertisement struct {
 	alternatives []altsvc.Alternative
 	generated    time.Time
+	shunnedUntil time.Time // for one without alternatives, in whose place no other is taken
+}
+
+// shun stops using an origin's alternatives, since one has failed. The origin would advertise it again at once.
+func (p *Pool) shun(req *Request) {
+	p.altSvc.Put(req.origin(), advertisement{shunnedUntil: time.Now().Add(shunTime)}, bytesEach)
+	req.Dial.Alternatives = nil
 }
 
 // learn notes a response's Alt-Svc field, which replaces the last (RFC 7838 §3.1).
@@ -36,7 +45,7 @@ func (p *Pool) learn(req *Request, resp *Response) {
 		return
 	}
 	offered, err := altsvc.Parse(strings.Join(field, ","))
-	if err != nil {
+	if old, _ := p.altSvc.Get(origin); err != nil || time.Until(old.shunnedUntil) > 0 {
 		return
 	}
 	age, _ := strconv.ParseUint(resp.Header.Get("Age"), 10, 32)
@@ -52,7 +61,6 @@ func (p *Pool) learn(req *Request, resp *Response) {
 		p.altSvc.Delete(origin)
 		return
 	}
-	const bytesEach = 400
 	p.altSvc.Put(origin, ad, bytesEach*len(ad.alternatives))
 }
 

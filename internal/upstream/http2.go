@@ -11,19 +11,21 @@ import (
 	"golang.org/x/net/http2"
 )
 
-// pingAfter is how long an HTTP/2 connection may be silent before it is tested.
-const pingAfter = 30 * time.Second
+// pingAfter is how long an HTTP/2 connection may be silent before it is tested, and then before it is given up.
+const pingAfter = 10 * time.Second
 
 type http2Conn struct{ *http.ClientConn }
 
 // newHTTP2 has net/http adopt the connection that won the race.
-func newHTTP2(ctx context.Context, conn net.Conn) (http2Conn, error) {
+func newHTTP2(ctx context.Context, conn net.Conn, pings bool) (http2Conn, error) {
 	adopter := &http.Transport{
 		DialTLSContext:         func(context.Context, string, string) (net.Conn, error) { return conn, nil },
 		Protocols:              new(http.Protocols),
 		DisableCompression:     true,
 		MaxResponseHeaderBytes: maxHead,
-		HTTP2:                  &http.HTTP2Config{SendPingTimeout: pingAfter},
+	}
+	if pings {
+		adopter.HTTP2 = &http.HTTP2Config{SendPingTimeout: pingAfter, PingTimeout: pingAfter}
 	}
 	adopter.Protocols.SetHTTP2(true)
 	client, err := adopter.NewClientConn(ctx, "https", "origin:443")

@@ -18,11 +18,18 @@ const (
 	streamPatience = 250 * time.Millisecond
 )
 
-type http3Conn struct{ *http3.ClientConn }
+// maxSilence, with a few round trips, is how long a request may go without even an acknowledgement. After that the
+// path is taken for dead, as when a NAT has forgotten it; QUIC by itself would wait for half a minute.
+const maxSilence = 2 * time.Second
+
+type http3Conn struct {
+	*http3.ClientConn
+	quic *quic.Conn
+}
 
 func newHTTP3(conn *quic.Conn) http3Conn {
 	adopter := &http3.Transport{DisableCompression: true, MaxResponseHeaderBytes: maxHead}
-	return http3Conn{adopter.NewClientConn(conn)}
+	return http3Conn{adopter.NewClientConn(conn), conn}
 }
 
 func (c http3Conn) reserve(inFlight int) bool { return inFlight < maxStreams }
@@ -39,6 +46,13 @@ func (c http3Conn) roundTrip(ctx context.Context, req *Request) (*Response, erro
 		}
 	})
 	defer impatience.Stop()
+	before := c.quic.ConnectionStats()
+	silence := time.AfterFunc(maxSilence+4*before.SmoothedRTT, func() {
+		if c.quic.ConnectionStats().PacketsReceived == before.PacketsReceived {
+			c.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "no acknowledgement")
+		}
+	})
+	defer silence.Stop()
 	return s.roundTrip(c.ClientConn, func(err error) bool {
 		reset, ok := errors.AsType[*http3.Error](err)
 		return ok && reset.ErrorCode == http3.ErrCodeRequestRejected

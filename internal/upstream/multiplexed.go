@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -94,11 +95,16 @@ func (s *stream) roundTrip(via http.RoundTripper, refused func(error) bool) (*Re
 	}}, nil
 }
 
-// endsWithHead reports whether the head ended its stream, as gRPC needs it to do again. quic-go does not tell, but a
-// status in the head of a gRPC response says so.
+// endsWithHead reports whether the head ended its stream, as gRPC needs it to do again. quic-go does not tell, but an
+// error in the head of a gRPC response says so.
 func endsWithHead(resp *http.Response) bool {
 	if resp.ProtoMajor == 2 {
 		return resp.ContentLength == 0 && resp.Trailer == nil
 	}
-	return resp.ContentLength <= 0 && resp.Header["Grpc-Status"] != nil && strings.HasPrefix(resp.Header.Get("Content-Type"), "application/grpc")
+	return resp.ContentLength <= 0 && isGRPC(resp.Header) && cmp.Or(resp.Header.Get("Grpc-Status"), "0") != "0"
+}
+
+func isGRPC(header http.Header) bool {
+	mediaType, _, _ := strings.Cut(header.Get("Content-Type"), "+")
+	return mediaType == "application/grpc"
 }

@@ -18,7 +18,7 @@ const (
 	maxIdlePerOrigin = 128
 	maxHead          = 256 << 10 // of a response
 	// leaderPatience is how long a request waits for another's dial, whose time-out would come on top of its own.
-	leaderPatience = time.Second
+	leaderPatience = 3 * time.Second
 )
 
 // A Pool keeps connections per origin. It owns one goroutine, which closes those that have idled.
@@ -42,7 +42,8 @@ type key struct {
 	secure  bool
 	parent  *parent.Proxy
 	records uint64
-	owner   uint64 // the one client that may use them, if any
+	owner   context.Context // of the one client that may use them, if any
+	grpc    bool            // whose servers hang up on a client that pings
 }
 
 type group struct {
@@ -54,12 +55,20 @@ type group struct {
 type conn struct {
 	transport
 	*dial.Conn
-	pool *Pool
-	key  key
+	pool   *Pool
+	key    key
+	disown func() bool // set if it has an owner
 
 	inFlight  int
 	idleSince time.Time
 	listed    bool // in its group, and so open to new requests
+}
+
+func (c *conn) Close() {
+	if c.disown != nil {
+		c.disown()
+	}
+	c.Conn.Close()
 }
 
 func (c *conn) multiplexed() bool { return c.Protocol == "h2" || c.Protocol == "h3" }
@@ -89,7 +98,7 @@ func (p *Pool) Warm(ctx context.Context, req *Request) error {
 }
 
 func (p *Pool) keyOf(req *Request) key {
-	k := key{origin: req.origin(), secure: req.Secure, parent: req.Dial.Parent}
+	k := key{origin: req.origin(), secure: req.Secure, parent: req.Dial.Parent, grpc: req.Secure && isGRPC(req.Header)}
 	if logsConnectionIn(req.Header) {
 		k.owner = req.Client
 	}
@@ -197,7 +206,7 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (*conn, error) {
 	case "h3":
 		c.transport = newHTTP3(opened.QUIC)
 	case "h2":
-		if c.transport, err = newHTTP2(ctx, opened.Stream); err != nil {
+		if c.transport, err = newHTTP2(ctx, opened.Stream, !k.grpc); err != nil {
 			opened.Close()
 			return nil, err
 		}
@@ -207,6 +216,9 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (*conn, error) {
 	c.reserve(0) // if even that fails, so will the request
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if k.owner != nil {
+		c.disown = context.AfterFunc(k.owner, func() { p.retire(func(other *conn) bool { return other == c }) })
+	}
 	if c.listed = !req.Switch && !p.closed; c.listed {
 		if p.groups[k] == nil {
 			p.groups[k] = new(group)

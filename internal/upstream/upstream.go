@@ -32,8 +32,10 @@ type Request struct {
 	Switch bool
 	// Inform is called with each interim response.
 	Inform func(status int, header http.Header)
-	// Client tells the client's connection from every other.
-	Client uint64
+	// Client lasts as long as the client's connection, and tells it from every other.
+	Client context.Context
+	// Route is set to where the request last went, even if it failed there.
+	Route dial.Route
 
 	repeated bool // the origin may have acted on it once already
 	needsNew bool // so the second time must not be lost to a connection as stale as the first
@@ -105,6 +107,7 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 	if err != nil {
 		return nil, false, err
 	}
+	req.Route = route
 	setAltUsed(req, route.Endpoint)
 	if resp, err = c.roundTrip(ctx, req); err != nil {
 		lost, isLost := errors.AsType[*lostError](err)
@@ -112,12 +115,14 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 		if again = isLost && lost.unprocessed; !again && isLost && reused && idempotent(req.Method) && !req.repeated {
 			again, req.repeated, req.needsNew = true, true, !c.multiplexed() // once only (RFC 9110 §9.2.2)
 		}
+		if ctx.Err() == nil && !again && route.Endpoint.Kind == kindAltSvc {
+			p.shun(req)
+		}
 		return nil, again, fault.From(fmt.Errorf("%s: %w", route.Authority(), err), fault.BadResponse)
 	}
 	resp.conn, resp.Route, resp.Reused = c, route, reused
 	if resp.Status == http.StatusMisdirectedRequest && route.Endpoint.Kind == kindAltSvc { // RFC 7838 §6
-		p.altSvc.Delete(req.origin())
-		req.Dial.Alternatives = nil
+		p.shun(req)
 		return resp, true, nil
 	}
 	p.learn(req, resp)
