@@ -93,7 +93,7 @@ defaults
     timeout server 10m
 listen tunnel
     bind 127.0.0.1:3128
-    option splice-auto
+    option splice-response
     server origin 127.0.0.1:443
 listen web
     bind 127.0.0.1:3180
