@@ -8,9 +8,33 @@ import (
 // A Set holds host patterns. "example.com" is that host, "*.example.com" is everything below it, "*" is every host,
 // and each may end in ":PORT". A match costs a few map look-ups, however large the set. The zero Set is empty.
 type Set struct {
-	exact map[pattern]struct{}
-	below map[pattern]struct{} // an empty host stands for "*"
-	ports bool                 // some pattern has a port
+	exact patterns
+	below patterns // an empty host stands for "*"
+}
+
+// patterns keeps those without a port apart, since nearly all are such, and a map of strings is faster.
+type patterns struct {
+	anyPort map[string]struct{}
+	onePort map[pattern]struct{}
+}
+
+func (all *patterns) add(p pattern) {
+	if all.anyPort == nil {
+		all.anyPort, all.onePort = map[string]struct{}{}, map[pattern]struct{}{}
+	}
+	if p.port == 0 {
+		all.anyPort[p.host] = struct{}{}
+	} else {
+		all.onePort[p] = struct{}{}
+	}
+}
+
+func (all *patterns) has(host string, port uint16) bool {
+	_, ok := all.anyPort[host]
+	if !ok && len(all.onePort) > 0 {
+		_, ok = all.onePort[pattern{host, port}]
+	}
+	return ok
 }
 
 // pattern is a normal host and a port, where port zero is any.
@@ -36,15 +60,11 @@ func (s *Set) Add(text string) error {
 	if err != nil {
 		return fmt.Errorf("bad pattern %.80q (want example.com or *.example.com, with an optional :PORT): %w", text, err)
 	}
-	if s.exact == nil {
-		s.exact, s.below = map[pattern]struct{}{}, map[pattern]struct{}{}
-	}
 	if wildcard {
-		s.below[p] = struct{}{}
+		s.below.add(p)
 	} else {
-		s.exact[p] = struct{}{}
+		s.exact.add(p)
 	}
-	s.ports = s.ports || p.port != 0
 	return nil
 }
 
@@ -68,12 +88,12 @@ func parsePattern(text string) (p pattern, wildcard bool, err error) {
 
 // Empty reports whether the set has no pattern.
 func (s *Set) Empty() bool {
-	return s == nil || len(s.exact)+len(s.below) == 0
+	return s == nil || s.exact.anyPort == nil && s.below.anyPort == nil
 }
 
 // Match reports whether a pattern matches the normal host and the port.
 func (s *Set) Match(host string, port uint16) bool {
-	return !s.Empty() && (s.has(s.below, "", port) || s.MatchNamed(host, port))
+	return !s.Empty() && (s.below.has("", port) || s.MatchNamed(host, port))
 }
 
 // MatchNamed is Match without the pattern "*".
@@ -81,7 +101,7 @@ func (s *Set) MatchNamed(host string, port uint16) bool {
 	if s.Empty() {
 		return false
 	}
-	if s.has(s.exact, host, port) {
+	if s.exact.has(host, port) {
 		return true
 	}
 	for {
@@ -89,26 +109,20 @@ func (s *Set) MatchNamed(host string, port uint16) bool {
 		if _, host, more = strings.Cut(host, "."); !more {
 			return false
 		}
-		if s.has(s.below, host, port) {
+		if s.below.has(host, port) {
 			return true
 		}
 	}
 }
 
-func (s *Set) has(patterns map[pattern]struct{}, host string, port uint16) bool {
-	_, ok := patterns[pattern{host, 0}]
-	if !ok && s.ports {
-		_, ok = patterns[pattern{host, port}]
-	}
-	return ok
-}
-
 // Each calls f for every pattern, in no fixed order. The host of "*" is empty, and port zero is any.
 func (s *Set) Each(f func(host string, port uint16, wildcard bool)) {
-	for p := range s.exact {
-		f(p.host, p.port, false)
-	}
-	for p := range s.below {
-		f(p.host, p.port, true)
+	for wildcard, all := range map[bool]patterns{false: s.exact, true: s.below} {
+		for host := range all.anyPort {
+			f(host, 0, wildcard)
+		}
+		for p := range all.onePort {
+			f(p.host, p.port, wildcard)
+		}
 	}
 }
