@@ -31,7 +31,7 @@ func importImage(t *testing.T, name string, env []string, paths ...string) strin
 	return name
 }
 
-// goImage has the toolchain and the modules that the binary needs.
+// goImage has the toolchain and the modules that the binary needs. It is set to compile fast, not well.
 func goImage(t *testing.T, name string) string {
 	goEnv := func(name string) string { return strings.TrimSpace(run(t, "go", "env", name)) }
 	paths := []string{goEnv("GOROOT"), "/etc/ssl/certs/ca-certificates.crt"}
@@ -41,7 +41,7 @@ func goImage(t *testing.T, name string) string {
 			paths = append(paths, stem+".ziphash", stem+".zip")
 		}
 	}
-	return importImage(t, name, []string{"PATH=" + goEnv("GOROOT") + "/bin", "GOMODCACHE=" + goEnv("GOMODCACHE"), "GOPROXY=off", "GOGC=400", "GOFLAGS=-gcflags=all=-dwarf=false", "GOCACHE=/cache", "GOTMPDIR=/src"}, paths...)
+	return importImage(t, name, []string{"PATH=" + goEnv("GOROOT") + "/bin", "GOMODCACHE=" + goEnv("GOMODCACHE"), "GOPROXY=off", "GOGC=400", "GOFLAGS=-gcflags=all=-N", "GOCACHE=/cache", "GOTMPDIR=/src"}, paths...)
 }
 
 func debianImage(t *testing.T, name string) string {

@@ -55,7 +55,6 @@ func TestSignals(t *testing.T) {
 	labtest.Contains(t, p.printed(), `"door":"connect"`)
 }
 
-// This is also what compiles the binary for macOS and Windows.
 func TestReleaseRunsOutsideTheCheckout(t *testing.T) {
 	need(t, "zip", "dpkg-deb")
 	out, root := t.TempDir(), t.TempDir()
