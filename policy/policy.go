@@ -141,7 +141,10 @@ func (p *Policy) CheckAddr(req Request, to netip.AddrPort) Decision {
 	}
 	byName, nameIndex := p.byName(req)
 	asked, index := p.byNetwork(req, addr)
-	dialled, _ := p.byNetwork(req.at(to.Port()), addr)
+	dialled := asked
+	if to.Port() != req.Port {
+		dialled, _ = p.byNetwork(req.at(to.Port()), addr)
+	}
 	switch {
 	case asked.Action == Deny:
 		return asked

@@ -62,8 +62,8 @@ func (s *Server) acceptQUIC(q *quicListener) {
 // serveHTTP3 serves an accepted connection, for which working has been raised.
 func (s *Server) serveHTTP3(conn *quic.Conn) {
 	e := s.engine.Load()
-	v := visitor{life: conn.Context(), addr: addrPort(conn.RemoteAddr()), secure: true}
-	v.identify(conn.ConnectionState().TLS)
+	v := visitor{ctx: conn.Context(), addr: addrPort(conn.RemoteAddr()), secure: true}
+	v.identify(conn.ConnectionState().TLS, nil) // a reload may have come since the handshake
 	release, refusal := s.letIn(e, v.addr.Addr())
 	defer release()
 	hangUp := func() { conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -40,7 +41,7 @@ func (j *job) forward(ctx context.Context, client responder, origin svcbresolve.
 	}
 	local, out, err := j.route(ctx, client, req)
 	if local != nil {
-		j.answer(client, local)
+		j.answer(client, local, nil)
 		return
 	}
 	var resp *upstream.Response
@@ -116,7 +117,7 @@ func (j *job) route(ctx context.Context, client responder, req *message.Request)
 }
 
 func (j *job) upstreamRequest(plan *svcbresolve.Result, secure bool) *upstream.Request {
-	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure, Client: j.visitor.life}
+	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure, Client: j.visitor.ctx}
 }
 
 // nextHop readies the fields of a message that arrived in that version of HTTP, with the protocols to switch to.
@@ -174,7 +175,7 @@ func (j *job) checkResponse(req *upstream.Request, resp *upstream.Response) erro
 // passOn gives the client the origin's response.
 func (j *job) passOn(ctx context.Context, client responder, resp *upstream.Response) {
 	j.entry.Status = resp.Status
-	j.arrived(resp.Route)
+	j.arrived(j.entry.Route)
 	if resp.Switched != nil {
 		j.nextHop(resp.Header, resp.Version, resp.Header.Get("Upgrade"))
 		switched, err := client.(switcher).switchProtocols(&resp.Response)
@@ -202,10 +203,10 @@ func (j *job) passOn(ctx context.Context, client responder, resp *upstream.Respo
 	j.finish(err)
 }
 
-// answer gives the client a response of the proxy's own.
-func (j *job) answer(client responder, resp *message.Response) {
+// answer gives the client a response of the proxy's own. If that stands for a failure, the entry gets the failure.
+func (j *job) answer(client responder, resp *message.Response, failure error) {
 	j.entry.Status = resp.Status
-	j.finish(client.respond(resp))
+	j.finish(cmp.Or(failure, client.respond(resp)))
 }
 
 type countedBody struct {

@@ -46,8 +46,7 @@ func (j *job) serveOwn(ctx context.Context, client responder, req *message.Reque
 		j.refuseRequest(client, req, err)
 		return
 	}
-	j.entry.Status = resp.Status
-	j.finish(cmp.Or(err, client.respond(resp)))
+	j.answer(client, resp, err)
 }
 
 // pac needs no password, since a browser fetches it before it knows of the proxy. It names the proxy as the client did.

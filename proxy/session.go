@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"net"
 	"net/netip"
@@ -29,7 +30,7 @@ const (
 
 // A visitor is who is at the other end of a connection.
 type visitor struct {
-	life       context.Context // ends with the connection
+	ctx        context.Context // ends with the connection
 	addr       netip.AddrPort
 	cert       *identity.Certificate
 	secure     bool   // it came through a TLS listener
@@ -41,8 +42,8 @@ type visitor struct {
 	credentials credentials
 }
 
-func (v *visitor) identify(state tls.ConnectionState) {
-	v.cert, v.serverName = identity.Shown(state), strings.ToLower(state.ServerName)
+func (v *visitor) identify(state tls.ConnectionState, verifiedBy *x509.CertPool) {
+	v.cert, v.serverName = identity.Shown(state, verifiedBy), strings.ToLower(state.ServerName)
 }
 
 func (v *visitor) inTunnel() bool { return v.tunnel.Host != "" }
@@ -56,7 +57,6 @@ type session struct {
 	wire     *h1.Conn // nil once handed over
 	release  func()   // gives up the connection's place; nil once handed over
 	protocol string   // as ALPN chose
-	ctx      context.Context
 	member
 }
 
@@ -76,7 +76,7 @@ func (s *Server) newSession(conn net.Conn, v visitor, release func()) *session {
 	c := &session{server: s, visitor: v, conn: conn, release: release}
 	c.wire = h1.NewConn(conn, s.engine.Load().cfg.MaxHead)
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
-	c.socket, c.life = conn, c.ctx
+	c.socket = conn
 	s.sessions.add(&c.member)
 	return c
 }
@@ -186,7 +186,7 @@ func (c *session) startTLS(config *tls.Config) bool {
 	}
 	state := secured.ConnectionState()
 	if c.protocol = state.NegotiatedProtocol; !c.inTunnel() {
-		c.identify(state)
+		c.identify(state, config.ClientCAs)
 	}
 	return true
 }

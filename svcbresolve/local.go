@@ -63,13 +63,15 @@ func (l localRecords) hasAddress(name string) bool {
 // overrule cuts an answer's CNAMEs short at a name that the user has taken over. One with an address of its own is no
 // alias, or its other types would lead back to the public host.
 func (l localRecords) overrule(a *dnscache.Answer, qtype uint16) *dnscache.Answer {
-	for i := 0; len(l) > 0 && len(a.Chain) > 0 && i <= len(a.Chain); i++ {
-		name := a.Owner
-		if i < len(a.Chain) {
-			name = a.Chain[i].Name
+	cut := func(links int, owner string) *dnscache.Answer {
+		return &dnscache.Answer{Chain: a.Chain[:links], Owner: owner, Received: a.Received, Refresh: a.Refresh, Expires: a.Expires}
+	}
+	for i, cname := range a.Chain {
+		if l.hasAddress(cname.Name) {
+			return cut(i, cname.Name)
 		}
-		if i > 0 && l.find(dnsmsg.Question{Name: name, Type: qtype}) != nil || i < len(a.Chain) && l.hasAddress(name) {
-			return &dnscache.Answer{Chain: a.Chain[:i], Owner: name, Received: a.Received, Refresh: a.Refresh, Expires: a.Expires}
+		if l.find(dnsmsg.Question{Name: cname.Target, Type: qtype}) != nil {
+			return cut(i+1, cname.Target)
 		}
 	}
 	return a

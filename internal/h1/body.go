@@ -54,8 +54,8 @@ func (b *body) readTrailer() (err error) {
 	if b.trailer, err = b.conn.readFields(); err != nil {
 		return err
 	}
-	trimNames(b.trailer)
-	return cmp.Or(checkNames(b.trailer), io.EOF)
+	_, err = repairNames(b.trailer)
+	return cmp.Or(err, io.EOF)
 }
 
 func (b *body) Trailer() http.Header { return b.trailer }

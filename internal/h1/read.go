@@ -110,8 +110,8 @@ func (c *Conn) ReadResponse(method string) (*Response, error) {
 	if resp.Header, err = c.readFields(); err != nil {
 		return nil, err
 	}
-	repaired := trimNames(resp.Header)
-	if err := checkNames(resp.Header); err != nil {
+	repaired, err := repairNames(resp.Header)
+	if err != nil {
 		return nil, err
 	}
 	var chunked bool
@@ -164,16 +164,19 @@ func checkNames(header http.Header) error {
 	return nil
 }
 
-// trimNames removes spaces before a colon, as a proxy must in a response (RFC 9112 §5.1), and reports if there were any.
-func trimNames(header http.Header) (changed bool) {
+// repairNames is checkNames that first removes any spaces before a colon, as a proxy must in a response (RFC 9112 §5.1).
+func repairNames(header http.Header) (repaired bool, err error) {
+	if checkNames(header) == nil {
+		return false, nil
+	}
 	for name, values := range header {
 		if strings.HasSuffix(name, " ") {
 			delete(header, name)
 			name = http.CanonicalHeaderKey(strings.TrimRight(name, " "))
-			header[name], changed = append(header[name], values...), true
+			header[name] = append(header[name], values...)
 		}
 	}
-	return changed
+	return true, checkNames(header)
 }
 
 func version(protocol string) string {

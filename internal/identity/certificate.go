@@ -12,12 +12,14 @@ type Certificate struct {
 	vouchedBy atomic.Pointer[x509.CertPool]
 }
 
-// Shown returns the client's certificate, or nil.
-func Shown(state tls.ConnectionState) *Certificate {
+// Shown returns the client's certificate, or nil. verifiedBy is the roots that the handshake used, if they are known.
+func Shown(state tls.ConnectionState, verifiedBy *x509.CertPool) *Certificate {
 	if len(state.VerifiedChains) == 0 {
 		return nil
 	}
-	return &Certificate{chain: state.PeerCertificates}
+	c := &Certificate{chain: state.PeerCertificates}
+	c.vouchedBy.Store(verifiedBy)
+	return c
 }
 
 // Role returns the certificate's common name, or else its first DNS or URI name, if roots vouch for it.

@@ -44,7 +44,6 @@ type Request struct {
 // A Response is an origin's answer. It must be closed.
 type Response struct {
 	message.Response
-	Route  dial.Route
 	Reused bool
 	// Switched is the connection after a 101, which then belongs to the caller, and Early is what was read from it.
 	Switched net.Conn
@@ -112,15 +111,17 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 	if resp, err = c.roundTrip(ctx, req); err != nil {
 		lost, isLost := errors.AsType[*lostError](err)
 		p.release(c, c.multiplexed() && (!isLost || !lost.unprocessed))
-		if again = isLost && lost.unprocessed; !again && isLost && reused && idempotent(req.Method) && !req.repeated {
-			again, req.repeated, req.needsNew = true, true, !c.multiplexed() // once only (RFC 9110 §9.2.2)
-		}
-		if ctx.Err() == nil && !again && route.Endpoint.Kind == kindAltSvc {
+		switch {
+		case isLost && lost.unprocessed:
+			again = true
+		case isLost && reused && idempotent(req.Method) && !req.repeated: // once only (RFC 9110 §9.2.2)
+			again, req.repeated, req.needsNew = true, true, !c.multiplexed()
+		case ctx.Err() == nil && route.Endpoint.Kind == kindAltSvc:
 			p.shun(req)
 		}
 		return nil, again, fault.From(fmt.Errorf("%s: %w", route.Authority(), err), fault.BadResponse)
 	}
-	resp.conn, resp.Route, resp.Reused = c, route, reused
+	resp.conn, resp.Reused = c, reused
 	if resp.Status == http.StatusMisdirectedRequest && route.Endpoint.Kind == kindAltSvc { // RFC 7838 §6
 		p.shun(req)
 		return resp, true, nil
