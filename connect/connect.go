@@ -6,7 +6,7 @@ package connect
 import (
 	"io"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 // ParseTarget reads the host:port of a CONNECT request. The host comes back in lower case and ASCII, without brackets

@@ -15,7 +15,7 @@ import (
 	"github.com/quic-go/quic-go/quicvarint"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 const (

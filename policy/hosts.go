@@ -5,8 +5,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // Hosts is a list of host patterns: "example.com" is that host, "*.example.com" is everything below it, "*" is every

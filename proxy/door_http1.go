@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/connect"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/h1"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/message"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 // http1Door answers the current request of an HTTP/1 session.

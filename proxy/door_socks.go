@@ -4,12 +4,12 @@ import (
 	"errors"
 	"net/netip"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/socks"
 )
 

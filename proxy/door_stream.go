@@ -12,10 +12,10 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/svcbproxy/svcbproxy/connect"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/h1"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/message"
 )

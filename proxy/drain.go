@@ -5,8 +5,8 @@ import (
 	"net"
 	"sync"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 // A member is what a shutdown needs of a session.

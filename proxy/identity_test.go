@@ -12,7 +12,7 @@ import (
 	"github.com/pires/go-proxyproto"
 	"golang.org/x/crypto/bcrypt"
 
-	"github.com/svcbproxy/svcbproxy/internal/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/policy"
 )

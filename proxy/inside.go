@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/sock"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

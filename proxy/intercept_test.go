@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/svcbproxy/svcbproxy/internal/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/parent"

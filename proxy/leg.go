@@ -5,10 +5,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 // firstRead is the size of a read that only has to show that someone has spoken.

@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/internal/sysdns"
 )
 

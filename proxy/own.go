@@ -13,9 +13,9 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/message"
 	"github.com/svcbproxy/svcbproxy/internal/pages"

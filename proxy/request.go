@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/connect"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/message"

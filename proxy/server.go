@@ -15,11 +15,11 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/accesslog"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/limit"
 	"github.com/svcbproxy/svcbproxy/internal/metrics"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -12,12 +12,12 @@ import (
 
 	"github.com/pires/go-proxyproto"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/h1"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/socks"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

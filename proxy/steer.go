@@ -10,11 +10,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
 	"github.com/svcbproxy/svcbproxy/internal/sniff"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"

@@ -6,10 +6,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 const watchInterval = time.Second

@@ -7,9 +7,9 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 )
 
 // machineTTL is the TTL, in seconds, given to addresses that have none.

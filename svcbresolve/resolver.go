@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/lru"
+	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/sysdns"
 	"github.com/svcbproxy/svcbproxy/internal/zonefile"
 )

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
 

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/parent"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"

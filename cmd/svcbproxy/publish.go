@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/publish"
 )
 

@@ -8,9 +8,9 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 )
 
 // object is a JSON object being written. It is done by hand because the log must cost a request next to nothing.

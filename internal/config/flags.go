@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/dnsclient"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/proxy"

@@ -13,8 +13,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 )
 
 // A node is a part of a YAML file, which knows where it is.

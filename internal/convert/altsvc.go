@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/altsvc"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
 )
 

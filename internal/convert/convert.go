@@ -12,12 +12,12 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/originsvcb"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/zonefile"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -12,10 +12,10 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/lru"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/lru"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/parent"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -15,8 +15,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 )
 
 // http1Conns is how many queries can run at once at a server without HTTP/2.

@@ -8,7 +8,7 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 // The schemes of a spec. The first two are whole specs, without an address.

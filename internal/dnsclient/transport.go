@@ -11,7 +11,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/check"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

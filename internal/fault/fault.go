@@ -11,8 +11,8 @@ import (
 	"net/http"
 	"syscall"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dnscache"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

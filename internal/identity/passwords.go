@@ -16,10 +16,10 @@ import (
 	"github.com/tg123/go-htpasswd"
 	"golang.org/x/time/rate"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/lru"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/limit"
-	"github.com/svcbproxy/svcbproxy/internal/lru"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 )
 
 // Wrong passwords allowed from one client.

@@ -10,8 +10,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/certauth"
-	"github.com/svcbproxy/svcbproxy/internal/lru"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/svcbproxy/svcbproxy/internal/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 )
 
 // A Lab owns the servers started in it.

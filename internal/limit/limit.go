@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/lru"
 )
 
 const maxRatedClients = 1 << 16

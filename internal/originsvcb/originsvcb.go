@@ -12,10 +12,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 )
 
 // Limits of a document.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 // pacTemplate never resolves a name, which would leak it, and has no DIRECT to fall back on, which would skip policy.

@@ -13,11 +13,11 @@ import (
 
 	"golang.org/x/net/proxy"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/h1"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/message"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 const maxHead = 64 << 10

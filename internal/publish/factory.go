@@ -12,10 +12,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/zonefile"
 )
 

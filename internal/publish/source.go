@@ -10,10 +10,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/h1"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/originsvcb"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -13,10 +13,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/ech"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"

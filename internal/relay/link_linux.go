@@ -8,8 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 const (

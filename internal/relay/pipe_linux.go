@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/svcbproxy/svcbproxy/internal/sock"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 )
 
 // A user other than root gets 64 MiB of pipes, and then only tiny ones. These stay within half of that; a flow that

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
-	"github.com/svcbproxy/svcbproxy/internal/sock"
 )
 
 // overEachMover runs a test with the two far ends of a tunnel, moved by events and then by goroutines.

@@ -3,7 +3,7 @@ package sniff
 import (
 	"golang.org/x/crypto/cryptobyte"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 // Constants of RFC 8446.

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 // A Protocol is what the first bytes turned out to be.

@@ -8,7 +8,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // A Machine is where resolver settings are read from. Tests stand in their own.

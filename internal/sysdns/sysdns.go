@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // Config is the machine's resolver configuration.

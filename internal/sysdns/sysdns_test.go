@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 const resolvConf = "; made by hand\nnameserver 127.0.0.53\nnameserver bad\nnameserver ::1 # v6\nsearch old.test\nsearch Corp.test. lab.test\noptions edns0 ndots:2\n"

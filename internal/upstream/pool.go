@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
-	"github.com/svcbproxy/svcbproxy/internal/lru"
 	"github.com/svcbproxy/svcbproxy/internal/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -16,10 +16,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
 )
 
 // DefaultTTL is the TTL of a record when neither it, an earlier record nor $TTL gives one.

@@ -15,7 +15,7 @@ import (
 	"github.com/miekg/dns"
 	"go.uber.org/goleak"
 
-	"github.com/svcbproxy/svcbproxy/internal/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 )
 

@@ -8,7 +8,7 @@ import (
 	"regexp"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/textfile"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // Roots returns the system's roots with those in the files added. It returns nil, which to crypto/tls means the

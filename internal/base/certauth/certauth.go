@@ -12,7 +12,7 @@ import (
 	"encoding/pem"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
 const (
