@@ -10,9 +10,9 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/h1"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // http1Door answers the current request of an HTTP/1 session.

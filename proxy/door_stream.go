@@ -15,9 +15,9 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/h1"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // What a client may send ahead. The libraries' windows let one tunnel whose server does not read stall its siblings.

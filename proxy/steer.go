@@ -14,8 +14,8 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/relay"
-	"github.com/svcbproxy/svcbproxy/internal/sniff"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -8,9 +8,9 @@ import (
 	"net/http"
 
 	"github.com/svcbproxy/svcbproxy/internal/dial"
-	"github.com/svcbproxy/svcbproxy/internal/message"
 	"github.com/svcbproxy/svcbproxy/internal/originsvcb"
 	"github.com/svcbproxy/svcbproxy/internal/upstream"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

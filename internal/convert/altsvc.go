@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/altsvc"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/wire/altsvc"
 )
 
 func (j *Job) originPort() uint16 { return cmp.Or(j.Origin.Port, 443) }

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 //go:embed explain.html

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/altsvc"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/wire/altsvc"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // A watchedBody is a request's body as one send sees it.

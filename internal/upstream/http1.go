@@ -10,8 +10,8 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/h1"
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // uploadGrace is how long a finished response waits for its upload's last write to return.

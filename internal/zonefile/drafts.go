@@ -10,9 +10,9 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/altsvc"
 	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/wire/altsvc"
 )
 
 // A draftReader reads a record as a draft before RFC 9460 spelled it. It returns errDiscarded for one to leave out.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // A Request is a request that was read, with what it says about the connection.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // tape is a connection that plays input and records output.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/svcbproxy/svcbproxy/internal/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // WriteRequestHead buffers a request's head. WriteContent sends it.
