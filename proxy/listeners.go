@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/sysdns"
 )
 
 const (

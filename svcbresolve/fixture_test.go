@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
-	"github.com/svcbproxy/svcbproxy/internal/sysdns"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }

@@ -8,8 +8,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/dnscache"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 // machineTTL is the TTL, in seconds, given to addresses that have none.

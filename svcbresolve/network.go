@@ -5,9 +5,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnscache"
-	"github.com/svcbproxy/svcbproxy/internal/dnsclient"
-	"github.com/svcbproxy/svcbproxy/internal/sysdns"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
+	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 )
 
 // A network is all that holds only while the machine stays where it is: its settings, its servers, and what they said.

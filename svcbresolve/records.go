@@ -9,8 +9,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/ech"
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
 func (set recordSet) step(action Action, data, reason string) Step {

@@ -6,8 +6,8 @@ import (
 	"maps"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnscache"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 // Limits of one resolution.

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
-	"github.com/svcbproxy/svcbproxy/internal/sysdns"
-	"github.com/svcbproxy/svcbproxy/internal/zonefile"
+	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
 
 // Defaults of Config.

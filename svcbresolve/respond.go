@@ -10,9 +10,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/dnscache"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
 const responsePadding = 468 // RFC 8467 §4.1

@@ -11,9 +11,9 @@ import (
 	"sync"
 
 	"github.com/svcbproxy/svcbproxy/internal/dial"
-	"github.com/svcbproxy/svcbproxy/internal/ech"
+	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -8,7 +8,7 @@ import (
 	"net/http"
 
 	"github.com/svcbproxy/svcbproxy/internal/dial"
-	"github.com/svcbproxy/svcbproxy/internal/originsvcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
 	"github.com/svcbproxy/svcbproxy/internal/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/dial"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/upstream"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

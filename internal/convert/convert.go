@@ -14,11 +14,11 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
-	"github.com/svcbproxy/svcbproxy/internal/dnscache"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/originsvcb"
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
-	"github.com/svcbproxy/svcbproxy/internal/zonefile"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

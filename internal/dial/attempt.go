@@ -10,7 +10,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/ech"
+	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -12,7 +12,7 @@ import (
 	"syscall"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
-	"github.com/svcbproxy/svcbproxy/internal/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 
-	"github.com/svcbproxy/svcbproxy/internal/ech"
+	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 )
 
 // PublicName is the ECH public name of the lab's origins.

@@ -14,9 +14,9 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/check"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
-	"github.com/svcbproxy/svcbproxy/internal/zonefile"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
 
 const (

@@ -19,8 +19,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/zonefile"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/wire/altsvc"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -11,7 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
 // MediaType is the type of a DNS message carried by HTTP (RFC 8484 §6).

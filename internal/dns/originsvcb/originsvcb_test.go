@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/zonefile"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
 
 func document(endpoints string) []byte {

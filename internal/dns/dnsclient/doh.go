@@ -16,7 +16,7 @@ import (
 	"sync/atomic"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 // http1Conns is how many queries can run at once at a server without HTTP/2.

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 // newStream returns DNS over TCP (RFC 7766), or over TLS (RFC 7858) if there is a config.

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
-	"github.com/svcbproxy/svcbproxy/internal/sysdns"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 )
 
 // Config chooses the servers.

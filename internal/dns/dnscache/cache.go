@@ -10,8 +10,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
-	"github.com/svcbproxy/svcbproxy/internal/dnsclient"
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 // stallTimeout is how long a connection may bring no data at all, with a query waiting, before another is tried.
