@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/accesslog"
-	"github.com/svcbproxy/svcbproxy/internal/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -6,7 +6,7 @@ import (
 	"sync"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 )
 
 // A member is what a shutdown needs of a session.

@@ -13,8 +13,8 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/relay"
-	"github.com/svcbproxy/svcbproxy/internal/upstream"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -17,7 +17,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
-	"github.com/svcbproxy/svcbproxy/internal/upstream"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 )
 
 func TestReloadDropsNoConnectionAndAppliesToOpenOnes(t *testing.T) {

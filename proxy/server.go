@@ -19,7 +19,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/limit"
 	"github.com/svcbproxy/svcbproxy/internal/metrics"
-	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

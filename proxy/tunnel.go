@@ -5,10 +5,10 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/connect"
-	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

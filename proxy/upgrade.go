@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/upstream"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

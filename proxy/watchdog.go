@@ -9,7 +9,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 )
 
 const watchInterval = time.Second

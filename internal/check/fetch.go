@@ -7,9 +7,9 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
-	"github.com/svcbproxy/svcbproxy/internal/upstream"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -10,10 +10,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/upstream"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
-	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

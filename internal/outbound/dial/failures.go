@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/dial"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

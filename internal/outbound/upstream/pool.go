@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
-	"github.com/svcbproxy/svcbproxy/internal/dial"
-	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
