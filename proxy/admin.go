@@ -4,7 +4,7 @@ import (
 	"log/slog"
 	"net/http"
 
-	"github.com/svcbproxy/svcbproxy/internal/admin"
+	"github.com/svcbproxy/svcbproxy/internal/observe/admin"
 )
 
 func (s *Server) serveAdmin() {

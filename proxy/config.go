@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/accesslog"
+	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"

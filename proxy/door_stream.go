@@ -14,7 +14,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"

@@ -16,8 +16,8 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
-	"github.com/svcbproxy/svcbproxy/internal/pages"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

@@ -14,11 +14,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/accesslog"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
 	"github.com/svcbproxy/svcbproxy/internal/limit"
-	"github.com/svcbproxy/svcbproxy/internal/metrics"
+	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/metrics"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )

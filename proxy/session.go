@@ -16,7 +16,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/identity"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/socks"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"

@@ -47,8 +47,8 @@ func TestRuleTableNamesRealTests(t *testing.T) {
 
 func TestManualListsEveryName(t *testing.T) {
 	for _, tt := range []struct{ source, pattern, page string }{
-		{"internal/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
-		{"internal/accesslog/format.go", `(?:text|number|key)\("(\w+)"`, "monitoring"},
+		{"internal/observe/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
+		{"internal/observe/accesslog/format.go", `(?:text|number|key)\("(\w+)"`, "monitoring"},
 		{"internal/fault/fault.go", `&Kind\{"(\w+)"`, "protocols"},
 		{"internal/check/check.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
 	} {

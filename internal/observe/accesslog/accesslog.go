@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

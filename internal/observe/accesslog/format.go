@@ -10,7 +10,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
 // object is a JSON object being written. It is done by hand because the log must cost a request next to nothing.

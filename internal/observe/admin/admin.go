@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/journal"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
