@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 )
 
 // TestGuides runs each line of the guides' sh blocks, with the lab as the Internet and free ports in place of the usual

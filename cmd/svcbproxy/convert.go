@@ -7,7 +7,7 @@ import (
 	"os"
 
 	"github.com/svcbproxy/svcbproxy/internal/cli"
-	"github.com/svcbproxy/svcbproxy/internal/convert"
+	"github.com/svcbproxy/svcbproxy/internal/tool/convert"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

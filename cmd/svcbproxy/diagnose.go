@@ -8,10 +8,10 @@ import (
 	"io"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/explain"
+	"github.com/svcbproxy/svcbproxy/internal/tool/check"
+	"github.com/svcbproxy/svcbproxy/internal/tool/explain"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 

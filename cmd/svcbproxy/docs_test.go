@@ -50,7 +50,7 @@ func TestManualListsEveryName(t *testing.T) {
 		{"internal/observe/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
 		{"internal/observe/accesslog/format.go", `(?:text|number|key)\("(\w+)"`, "monitoring"},
 		{"internal/fault/fault.go", `&Kind\{"(\w+)"`, "protocols"},
-		{"internal/check/check.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
+		{"internal/tool/check/check.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
 	} {
 		page := read(t, "docs/"+tt.page+".md")
 		for _, name := range found(t, tt.pattern, read(t, tt.source)) {

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/publish"
+	"github.com/svcbproxy/svcbproxy/internal/tool/check"
+	"github.com/svcbproxy/svcbproxy/internal/tool/publish"
 )
 
 // destination is the flags that say where records go.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/demo"
+	"github.com/svcbproxy/svcbproxy/internal/tool/demo"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
 

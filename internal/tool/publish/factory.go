@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
-	"github.com/svcbproxy/svcbproxy/internal/check"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
+	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 )
 
 const (
