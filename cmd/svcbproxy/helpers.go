@@ -11,8 +11,8 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/intercept"
 )
 
 // version is set by a release build.
