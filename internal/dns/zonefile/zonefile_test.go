@@ -48,7 +48,7 @@ func TestErrorsGiveFileLineAndCause(t *testing.T) {
 }
 
 func TestRFC9460Vectors(t *testing.T) {
-	raw, err := os.ReadFile("../../../shared/specs/rfc9460-vectors.txt")
+	raw, err := os.ReadFile("../../../../shared/specs/rfc9460-vectors.txt")
 	if os.IsNotExist(err) {
 		t.Skip("the public test vectors are not beside the checkout")
 	}
