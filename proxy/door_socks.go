@@ -4,10 +4,10 @@ import (
 	"errors"
 	"net/netip"
 
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/socks"
@@ -55,7 +55,7 @@ func (c *session) serveSOCKS() {
 func socksFailure(err error) error {
 	switch {
 	case errors.Is(err, socks.ErrAuthRequired):
-		return identity.ErrMissing
+		return access.ErrMissing
 	case errors.Is(err, socks.ErrUnsupported):
 		return fault.Unsupported.Errorf("%w", err)
 	case fault.Timeout.Has(err):

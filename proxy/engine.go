@@ -9,12 +9,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/identity"
-	"github.com/svcbproxy/svcbproxy/internal/limit"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
@@ -32,8 +31,8 @@ const (
 type engine struct {
 	cfg       Config
 	policy    *policy.Policy
-	limits    limit.Limits
-	passwords *identity.Passwords // nil if none are needed
+	limits    access.Limits
+	passwords *access.Passwords // nil if none are needed
 	tls       *tls.Config
 	clientCAs *x509.CertPool // nil if certificates are not asked for
 	issuer    *intercept.Issuer
@@ -63,7 +62,7 @@ type engineHooks struct {
 func newEngine(cfg Config, hooks engineHooks) (*engine, error) {
 	e := &engine{
 		cfg: cfg, policy: cfg.Policy(),
-		limits: limit.Limits{Total: cfg.MaxConnections, PerClient: cfg.ClientConnections, Rate: cfg.ClientRate},
+		limits: access.Limits{Total: cfg.MaxConnections, PerClient: cfg.ClientConnections, Rate: cfg.ClientRate},
 	}
 	for _, step := range []func() error{
 		cfg.validate, e.loadPatterns, e.loadParents, e.loadIdentity,
@@ -104,7 +103,7 @@ func (e *engine) loadParents() (err error) {
 
 func (e *engine) loadIdentity() (err error) {
 	if e.cfg.Htpasswd != "" {
-		if e.passwords, err = identity.LoadPasswords(e.cfg.Htpasswd); err != nil {
+		if e.passwords, err = access.LoadPasswords(e.cfg.Htpasswd); err != nil {
 			return err
 		}
 	}

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
@@ -71,7 +71,7 @@ func (j *job) authenticate() error {
 	case err != nil:
 		return err
 	case j.needsPassword() && !j.credentials.given:
-		return identity.ErrMissing
+		return access.ErrMissing
 	case j.needsPassword():
 		if err := j.passwords.Check(j.ask.Client, j.credentials.user, j.credentials.password); err != nil {
 			return err // without the name, since people type passwords there

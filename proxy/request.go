@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/connect"
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
@@ -26,7 +26,7 @@ func (s *Server) newHTTPJob(v *visitor, door journal.Door, req *message.Request)
 }
 
 func basicCredentials(field string) (c credentials) {
-	c.user, c.password, c.given = identity.ParseBasic(field)
+	c.user, c.password, c.given = access.ParseBasic(field)
 	return c
 }
 

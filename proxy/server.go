@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/limit"
 	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/observe/metrics"
@@ -36,7 +36,7 @@ type Server struct {
 	log       *accesslog.Log
 	metrics   *metrics.Metrics
 
-	connections *limit.Counter
+	connections *access.Counter
 	refusing    atomic.Int32 // connections that are open only to be told no
 	sessions    sessionSet
 	working     sync.WaitGroup // accept loops, sessions and tunnels
@@ -51,7 +51,7 @@ type Server struct {
 // Start opens the listeners and serves them until Shutdown or Close.
 func Start(cfg Config) (*Server, error) {
 	cfg = cfg.WithDefaults()
-	s := &Server{pseudonym: name + "-" + strings.ToLower(rand.Text()[:8]), connections: limit.NewCounter(), stopped: make(chan struct{})}
+	s := &Server{pseudonym: name + "-" + strings.ToLower(rand.Text()[:8]), connections: access.NewCounter(), stopped: make(chan struct{})}
 	s.metrics = metrics.New(metrics.Gauges{
 		Connections: s.connections.Open,
 		Resolver:    func() svcbresolve.Stats { return s.Resolver().Stats() },

@@ -12,10 +12,10 @@ import (
 
 	"github.com/pires/go-proxyproto"
 
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/identity"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/socks"
@@ -32,7 +32,7 @@ const (
 type visitor struct {
 	ctx        context.Context // ends with the connection
 	addr       netip.AddrPort
-	cert       *identity.Certificate
+	cert       *access.Certificate
 	secure     bool   // it came through a TLS listener
 	serverName string // what it called the proxy there
 	refusal    error  // why it may not use the proxy at all
@@ -43,7 +43,7 @@ type visitor struct {
 }
 
 func (v *visitor) identify(state tls.ConnectionState, verifiedBy *x509.CertPool) {
-	v.cert, v.serverName = identity.Shown(state, verifiedBy), strings.ToLower(state.ServerName)
+	v.cert, v.serverName = access.Shown(state, verifiedBy), strings.ToLower(state.ServerName)
 }
 
 func (v *visitor) inTunnel() bool { return v.tunnel.Host != "" }

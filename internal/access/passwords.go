@@ -1,5 +1,4 @@
-// Package identity finds out who a client is, from a password or a certificate.
-package identity
+package access
 
 import (
 	"crypto/hmac"
@@ -19,7 +18,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/limit"
 )
 
 // Wrong passwords allowed from one client.
@@ -153,7 +151,7 @@ func (p *Passwords) Check(from netip.Addr, name, password string) error {
 }
 
 func (p *Passwords) client(from netip.Addr) *client {
-	key := limit.ClientKey(from)
+	key := clientKey(from)
 	c, ok := p.clients.Get(key)
 	if !ok {
 		c = &client{rate.NewLimiter(failuresPerSecond, failureBurst), lru.New[digest, struct{}](2*len(p.users) + 2)}

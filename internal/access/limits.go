@@ -1,5 +1,4 @@
-// Package limit counts open connections, in all and for each client.
-package limit
+package access
 
 import (
 	"net/netip"
@@ -34,8 +33,8 @@ func NewCounter() *Counter {
 	return &Counter{rates: lru.New[netip.Addr, *rate.Limiter](maxRatedClients), byClient: map[netip.Addr]int{}}
 }
 
-// ClientKey returns what counts as one client: an IPv4 address, or an IPv6 /64, since one machine can have all of that.
-func ClientKey(addr netip.Addr) netip.Addr {
+// clientKey returns what counts as one client: an IPv4 address, or an IPv6 /64, since one machine can have all of that.
+func clientKey(addr netip.Addr) netip.Addr {
 	if addr.Is4() {
 		return addr
 	}
@@ -45,7 +44,7 @@ func ClientKey(addr netip.Addr) netip.Addr {
 
 // Acquire counts a connection, or says which limit it would break. Release must follow a success.
 func (c *Counter) Acquire(client netip.Addr, limits Limits) error {
-	key := ClientKey(client)
+	key := clientKey(client)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
@@ -72,7 +71,7 @@ func (c *Counter) limiter(key netip.Addr, perSecond int) *rate.Limiter {
 
 // Release counts a connection as closed.
 func (c *Counter) Release(client netip.Addr) {
-	key := ClientKey(client)
+	key := clientKey(client)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.total--

@@ -1,0 +1,2 @@
+// Package access decides who may use the proxy, by address, password or certificate, and how much of it.
+package access
