@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -69,7 +70,7 @@ func BenchmarkIdleTunnel(b *testing.B) {
 	origin, err := net.Listen("tcp", "127.0.0.1:0")
 	labtest.Check(b, err)
 	defer origin.Close()
-	request := fmt.Appendf(nil, "CONNECT a.test:%d HTTP/1.1\r\n\r\n", addrPort(origin.Addr()).Port())
+	request := fmt.Appendf(nil, "CONNECT a.test:%d HTTP/1.1\r\n\r\n", sock.AddrPort(origin.Addr()).Port())
 	cost := func(address string, request []byte) (bytes, descriptors float64) {
 		bytesBefore, descriptorsBefore := usage()
 		for range tunnels {
@@ -90,7 +91,7 @@ func BenchmarkIdleTunnel(b *testing.B) {
 	for proxy := f.addr(); b.Loop(); {
 		directBytes, directDescriptors := cost(origin.Addr().String(), nil)
 		bytes, descriptors := cost(proxy, request)
-		labtest.Eventually(b, "the tunnels close", func() bool { return f.server.connections.Open() == 0 })
+		labtest.Eventually(b, "the tunnels close", func() bool { return f.server.handler.Connections() == 0 })
 		b.ReportMetric(bytes-directBytes, "B/tunnel")
 		b.ReportMetric(descriptors-directDescriptors, "fds/tunnel")
 	}

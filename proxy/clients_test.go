@@ -153,7 +153,7 @@ func (f *fixture) http3Client() *http3.ClientConn {
 	labtest.Check(f.T, err)
 	transport := &quic.Transport{Conn: socket}
 	conn, err := transport.Dial(f.T.Context(), net.UDPAddrFromAddrPort(f.start().Addrs().TLS[0]), f.clientTLS("proxy.test", "h3"),
-		&quic.Config{EnableDatagrams: true, InitialPacketSize: quicPacketSize})
+		&quic.Config{EnableDatagrams: true, InitialPacketSize: 1350})
 	labtest.Check(f.T, err)
 	f.T.Cleanup(func() { conn.CloseWithError(0x100, ""); transport.Close(); socket.Close() })
 	return (&http3.Transport{EnableDatagrams: true, DisableCompression: true}).NewClientConn(conn)

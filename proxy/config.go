@@ -3,17 +3,13 @@ package proxy
 import (
 	"cmp"
 	"crypto/x509"
-	"errors"
-	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -79,12 +75,9 @@ type Config struct {
 }
 
 const (
-	auto = "auto"
-	off  = "off"
-
-	upgradeRedirect  = "redirect"
-	upgradeOriginate = "originate"
-	parentDirect     = "direct"
+	auto         = "auto"
+	off          = "off"
+	parentDirect = "direct"
 )
 
 // WithDefaults returns c with each zero field that has a default set to it.
@@ -93,8 +86,11 @@ func (c Config) WithDefaults() Config {
 		c.Listen = []string{"127.0.0.1:3128"}
 	}
 	c.TLSClientAuth = cmp.Or(c.TLSClientAuth, "require")
-	c.Upgrade, c.Private, c.IPFamily = cmp.Or(c.Upgrade, auto), cmp.Or(c.Private, auto), cmp.Or(c.IPFamily, auto)
-	c.Admin, c.AccessLog = cmp.Or(c.Admin, off), cmp.Or(c.AccessLog, off)
+	c.Upgrade = cmp.Or(c.Upgrade, auto)
+	c.Private = cmp.Or(c.Private, auto)
+	c.IPFamily = cmp.Or(c.IPFamily, auto)
+	c.Admin = cmp.Or(c.Admin, off)
+	c.AccessLog = cmp.Or(c.AccessLog, off)
 	c.Stdout = cmp.Or[io.Writer](c.Stdout, os.Stdout)
 	c.MaxConnections = cmp.Or(c.MaxConnections, 20000)
 	c.MaxHead = cmp.Or(c.MaxHead, 64<<10)
@@ -111,11 +107,17 @@ func (c Config) WithDefaults() Config {
 // Policy returns the policy that a Server with this configuration applies.
 func (c Config) Policy() *policy.Policy {
 	c = c.WithDefaults()
-	local := !slices.ContainsFunc(slices.Concat(c.Listen, c.ListenTLS), offLoopback) && len(c.ProxyProtocol) == 0 // which brings others' clients
+	allowPrivate := c.Private == "allow" || c.Private == auto && !c.hasRemoteClients()
 	return &policy.Policy{
-		Rules: c.Rules, Unmatched: c.Unmatched,
-		Guard: policy.Guard{AllowPrivate: c.Private == "allow" || c.Private == auto && local, Allow: c.AllowNet, Deny: c.DenyNet},
+		Rules:     c.Rules,
+		Unmatched: c.Unmatched,
+		Guard:     policy.Guard{AllowPrivate: allowPrivate, Allow: c.AllowNet, Deny: c.DenyNet},
 	}
+}
+
+// hasRemoteClients reports whether other machines can use the proxy. The PROXY protocol brings them to loopback too.
+func (c *Config) hasRemoteClients() bool {
+	return len(c.ProxyProtocol) > 0 || slices.ContainsFunc(slices.Concat(c.Listen, c.ListenTLS), offLoopback)
 }
 
 func offLoopback(address string) bool {
@@ -124,88 +126,4 @@ func offLoopback(address string) bool {
 	return host != "localhost" && (err != nil || !addr.IsLoopback())
 }
 
-// A ConfigError says that a Config, or a file that it names, is wrong, as opposed to a failure to carry it out.
-type ConfigError struct{ Err error }
-
-func (e *ConfigError) Error() string { return e.Err.Error() }
-func (e *ConfigError) Unwrap() error { return e.Err }
-
-// Check reports what would keep a Server from starting with this configuration, short of a busy port. It changes no
-// file and sends no packet.
-func (c Config) Check() error {
-	c.DNS.Discover = false
-	e, err := newEngine(c.WithDefaults(), engineHooks{dryRun: true})
-	if err != nil {
-		return err
-	}
-	e.close()
-	if err := accesslog.Check(e.cfg.AccessLog); err != nil {
-		return &ConfigError{err}
-	}
-	return nil
-}
-
-func (c *Config) validate() error {
-	errs := []error{
-		oneOf("upgrade", c.Upgrade, auto, upgradeRedirect, upgradeOriginate, off),
-		oneOf("private", c.Private, auto, "allow", "deny"),
-		oneOf("ip-family", c.IPFamily, auto, "prefer-ipv4", "ipv4", "ipv6"),
-		oneOf("tls-client-auth", c.TLSClientAuth, "require", "optional"),
-		oneOf("unmatched", string(cmp.Or(c.Unmatched, policy.Allow)), "allow", "deny", "report"),
-		c.validateListeners(),
-	}
-	for _, rule := range c.Rules {
-		errs = append(errs,
-			oneOf("the action of rule "+rule.Name, string(rule.Action), "allow", "deny", "report"),
-			oneOf("the upgrade of rule "+rule.Name, cmp.Or(rule.Upgrade, auto), auto, upgradeRedirect, upgradeOriginate, off))
-	}
-	if min(c.HandshakeTimeout, c.ConnectTimeout, c.AttemptDelay, c.IdleTimeout, c.DrainDelay) < 0 ||
-		min(c.MaxConnections, c.MaxHead, c.History, c.ClientConnections, c.ClientRate) < 0 {
-		errs = append(errs, errors.New("a limit or a time cannot be negative"))
-	}
-	if len(c.Source) > 2 || len(c.Source) == 2 && c.Source[0].Is4() == c.Source[1].Is4() {
-		errs = append(errs, errors.New("source takes one address for each family"))
-	}
-	return cmp.Or(errs...)
-}
-
-func oneOf(name, value string, choices ...string) error {
-	if slices.Contains(choices, value) {
-		return nil
-	}
-	return fmt.Errorf("%s is %q; want one of %s", name, value, strings.Join(choices, ", "))
-}
-
 func (c *Config) needsCertificate() bool { return c.TLSClientCA != "" && c.TLSClientAuth == "require" }
-
-func (c *Config) validateListeners() error {
-	for i, address := range slices.Concat(c.Listen, c.ListenTLS) {
-		if _, _, err := net.SplitHostPort(address); err != nil {
-			return fmt.Errorf("cannot listen on %q: want HOST:PORT, such as 127.0.0.1:3128", address)
-		}
-		guarded := len(c.Clients) > 0 || c.Htpasswd != "" || i >= len(c.Listen) && c.needsCertificate()
-		if offLoopback(address) && !guarded {
-			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, so say who may use it, with --clients CIDR or --htpasswd FILE", address)
-		}
-	}
-	switch secure := len(c.ListenTLS) > 0; {
-	case secure && (c.TLSCert == "" || c.TLSKey == ""):
-		return errors.New("--listen-tls needs --tls-cert and --tls-key")
-	case !secure && (c.HTTP3 || c.DoH || c.TLSCert+c.TLSKey+c.TLSClientCA != ""):
-		return errors.New("--http3, --doh and the --tls flags need --listen-tls")
-	}
-	return nil
-}
-
-// checkReload reports a change that only a restart can make.
-func (c *Config) checkReload(old *Config) error {
-	for key, same := range map[string]bool{
-		"listen": slices.Equal(c.Listen, old.Listen), "listen-tls": slices.Equal(c.ListenTLS, old.ListenTLS),
-		"http3": c.HTTP3 == old.HTTP3, "admin": c.Admin == old.Admin, "history": c.History == old.History,
-	} {
-		if !same {
-			return &ConfigError{fmt.Errorf("%s changes only with a restart", key)}
-		}
-	}
-	return nil
-}

@@ -17,7 +17,6 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 )
 
 func TestReloadDropsNoConnectionAndAppliesToOpenOnes(t *testing.T) {
@@ -176,12 +175,12 @@ func TestPanicEndsOneConnection(t *testing.T) {
 	authority := at("127.0.0.1", f.echo())
 	open := f.tunnel("connect", authority)
 
-	working := f.server.engine.Load()
-	broken := *working
-	broken.outbound = &outbound{working.resolver, working.dialer, (*upstream.Pool)(nil)}
-	f.server.engine.Store(&broken)
+	working := f.server.current.Load()
+	settings := *working.inbound
+	settings.Engine = nil
+	f.server.current.Store(&generation{inbound: &settings})
 	_, err := io.ReadAll(f.raw("GET http://%s/ HTTP/1.0\r\n\r\n", authority))
-	f.server.engine.Store(working)
+	f.server.current.Store(working)
 
 	if err == nil {
 		t.Error("the connection was not reset")

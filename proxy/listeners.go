@@ -2,43 +2,24 @@ package proxy
 
 import (
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/netip"
-	"os"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/quic-go/quic-go"
+	"github.com/quic-go/quic-go/http3"
+
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
-	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/inbound"
 )
 
-const (
-	acceptBackoff  = 10 * time.Millisecond
-	localAddrsLife = 5 * time.Second
-)
-
-// listeners are a server's sockets. They do not change once they are open.
-type listeners struct {
-	network       sock.Network
-	plain, secure []net.Listener
-	quic          []*quicListener
-	admin         net.Listener
-	adminServer   *http.Server
-	own           []netip.AddrPort
-	relays        sync.Map // the addresses of SOCKS UDP associations
-	local         atomic.Pointer[localAddrs]
-}
-
-type localAddrs struct {
-	addrs []netip.Addr
-	read  time.Time
-}
+// localAddrsTTL is how long the list of the machine's addresses is trusted.
+const localAddrsTTL = 5 * time.Second
 
 // Addrs are where a Server listens.
 type Addrs struct {
@@ -51,102 +32,118 @@ type Addrs struct {
 func (s *Server) Addrs() Addrs {
 	var addrs Addrs
 	for _, l := range s.listeners.plain {
-		addrs.Plain = append(addrs.Plain, addrPort(l.Addr()))
+		addrs.Plain = append(addrs.Plain, sock.AddrPort(l.Addr()))
 	}
 	for _, l := range s.listeners.secure {
-		addrs.TLS = append(addrs.TLS, addrPort(l.Addr()))
+		addrs.TLS = append(addrs.TLS, sock.AddrPort(l.Addr()))
 	}
 	if s.listeners.admin != nil {
-		addrs.Admin = addrPort(s.listeners.admin.Addr())
+		addrs.Admin = sock.AddrPort(s.listeners.admin.Addr())
 	}
 	return addrs
 }
 
-// addrPort returns a TCP or UDP address in the form that policy compares.
-func addrPort(addr net.Addr) netip.AddrPort {
-	ip, ok := addr.(interface{ AddrPort() netip.AddrPort })
-	if !ok {
-		return netip.AddrPort{}
-	}
-	return netip.AddrPortFrom(ip.AddrPort().Addr().Unmap().WithZone(""), ip.AddrPort().Port())
+// listeners are a server's sockets. They do not change once they are open.
+type listeners struct {
+	plain, secure []net.Listener
+	quic          []*quicListener
+	admin         net.Listener
+	adminServer   *http.Server
+
+	bound []netip.AddrPort // of them all
+	local atomic.Pointer[localAddrs]
 }
 
-func (ls *listeners) open(cfg *Config, currentTLS func() *tls.Config) error {
+type localAddrs struct {
+	addrs  []netip.Addr
+	readAt time.Time
+}
+
+// open leaves what it has opened before an error, for close.
+func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *tls.Config) error {
 	for _, address := range cfg.Listen {
-		l, err := ls.listen(address, "--listen")
+		l, err := ls.listenTCP(network, address, "--listen")
 		if err != nil {
 			return err
 		}
 		ls.plain = append(ls.plain, l)
 	}
 	for _, address := range cfg.ListenTLS {
-		l, err := ls.listen(address, "--listen-tls")
+		l, err := ls.listenTCP(network, address, "--listen-tls")
 		if err != nil {
 			return err
 		}
-		if ls.secure = append(ls.secure, l); cfg.HTTP3 {
-			q, err := listenQUIC(l.Addr().String(), currentTLS)
-			if err != nil {
-				return err
-			}
-			ls.quic = append(ls.quic, q)
+		ls.secure = append(ls.secure, l)
+		if !cfg.HTTP3 {
+			continue
 		}
+		q, err := listenQUIC(l.Addr().String(), currentTLS)
+		if err != nil {
+			return err
+		}
+		ls.quic = append(ls.quic, q)
+	}
+	if cfg.Admin == off {
+		return nil
 	}
 	var err error
-	if cfg.Admin != off {
-		ls.admin, err = ls.listen(cfg.Admin, "--admin")
-	}
+	ls.admin, err = ls.listenTCP(network, cfg.Admin, "--admin")
 	return err
 }
 
-func (ls *listeners) listen(address, flag string) (net.Listener, error) {
-	l, err := ls.network.Listen(address)
+func (ls *listeners) listenTCP(network sock.Network, address, flag string) (net.Listener, error) {
+	l, err := network.Listen(address)
 	if err != nil {
 		return nil, fmt.Errorf("%w (%s chooses another address)", err, flag)
 	}
-	ls.own = append(ls.own, addrPort(l.Addr()))
+	ls.bound = append(ls.bound, sock.AddrPort(l.Addr()))
 	return l, nil
 }
 
-// isOwn reports whether a connection to dest would reach one of the listeners.
-func (ls *listeners) isOwn(dest netip.AddrPort, udp bool) bool {
-	if udp {
-		if _, isRelay := ls.relays.Load(dest); isRelay {
+// reachedBy reports whether a connection to dest would arrive at one of the listeners.
+func (ls *listeners) reachedBy(dest netip.AddrPort) bool {
+	for _, bound := range ls.bound {
+		if bound.Port() != dest.Port() {
+			continue
+		}
+		if bound.Addr() == dest.Addr() || dest.Addr().IsUnspecified() {
+			return true
+		}
+		if bound.Addr().IsUnspecified() && ls.mayBeLocal(dest.Addr()) {
 			return true
 		}
 	}
-	addr := dest.Addr()
-	return slices.ContainsFunc(ls.own, func(own netip.AddrPort) bool {
-		return own.Port() == dest.Port() && (own.Addr() == addr || addr.IsUnspecified() || own.Addr().IsUnspecified() && ls.isLocal(addr))
-	})
+	return false
 }
 
-func (ls *listeners) isLocal(addr netip.Addr) bool {
+// mayBeLocal reports whether addr is one of this machine's, or those cannot be read.
+func (ls *listeners) mayBeLocal(addr netip.Addr) bool {
 	local := ls.local.Load()
-	if local == nil || time.Since(local.read) > localAddrsLife {
+	if local == nil || time.Since(local.readAt) > localAddrsTTL {
 		addrs, err := sysdns.LocalAddrs()
 		if err != nil {
-			return true // it may be
+			return true
 		}
-		local = &localAddrs{addrs, time.Now()}
+		local = &localAddrs{addrs: addrs, readAt: time.Now()}
 		ls.local.Store(local)
 	}
 	return addr.IsLoopback() || slices.Contains(local.addrs, addr)
 }
 
+// stopAccepting leaves open connections, and the admin port, as they are.
 func (ls *listeners) stopAccepting() {
 	for _, l := range slices.Concat(ls.plain, ls.secure) {
 		l.Close()
 	}
 	for _, q := range ls.quic {
-		q.Close()
+		q.listener.Close()
 	}
 }
 
-func (ls *listeners) closeAll() {
+func (ls *listeners) close() {
 	ls.stopAccepting()
 	for _, q := range ls.quic {
-		q.close()
+		q.closeSocket()
 	}
 	if ls.adminServer != nil {
 		ls.adminServer.Close()
@@ -156,48 +153,32 @@ func (ls *listeners) closeAll() {
 	}
 }
 
-func (s *Server) serveListeners() {
-	for _, l := range s.listeners.plain {
-		s.working.Go(func() { s.accept(l, false) })
-	}
-	for _, l := range s.listeners.secure {
-		s.working.Go(func() { s.accept(l, true) })
-	}
-	for _, q := range s.listeners.quic {
-		s.working.Go(func() { s.acceptQUIC(q) })
-	}
-	if s.listeners.admin != nil {
-		s.serveAdmin()
-	}
+// A quicListener's socket also carries its connections, so it stays open after the listener has closed.
+type quicListener struct {
+	transport *quic.Transport
+	listener  *quic.Listener
 }
 
-// accept keeps one descriptor in reserve. When there are no others it spends that one on turning a client away, which
-// beats leaving it to time out in the kernel's queue.
-func (s *Server) accept(l net.Listener, secure bool) {
-	reserve, _ := os.Open(os.DevNull)
-	defer func() { reserve.Close() }()
-	for {
-		conn, err := l.Accept()
-		switch {
-		case errors.Is(err, net.ErrClosed):
-			return
-		case fault.Overloaded.Has(err) && reserve != nil:
-			s.engine.Load().pool.CloseIdle()
-			reserve.Close()
-			reserve = nil
-			continue
-		case err != nil:
-			time.Sleep(acceptBackoff)
-			continue
-		}
-		if reserve == nil {
-			if reserve, err = os.Open(os.DevNull); fault.Overloaded.Has(err) {
-				conn.Close()
-				reserve, _ = os.Open(os.DevNull)
-				continue
-			}
-		}
-		s.working.Add(1)
-		go s.serveConn(conn, secure)
+// listenQUIC asks for its certificate at each handshake, so that a reload applies.
+func listenQUIC(address string, currentTLS func() *tls.Config) (*quicListener, error) {
+	socket, err := net.ListenPacket("udp", address)
+	if err != nil {
+		return nil, err
 	}
+	q := &quicListener{transport: &quic.Transport{Conn: socket}}
+	config := http3.ConfigureTLSConfig(&tls.Config{
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return currentTLS(), nil },
+	})
+	// Listen, not ListenEarly: a request in 0-RTT could be replayed.
+	q.listener, err = q.transport.Listen(config, inbound.QUICConfig())
+	if err != nil {
+		q.closeSocket()
+		return nil, err
+	}
+	return q, nil
+}
+
+func (q *quicListener) closeSocket() {
+	q.transport.Close()
+	q.transport.Conn.Close()
 }

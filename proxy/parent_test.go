@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/policy"
@@ -112,7 +113,7 @@ func TestLoopThroughViaFailsAtOnce(t *testing.T) {
 
 func TestSourceAddressAndFamily(t *testing.T) {
 	f := newFixture(t)
-	tell := func(conn *net.TCPConn) { fmt.Fprint(conn, addrPort(conn.RemoteAddr()).Addr()) }
+	tell := func(conn *net.TCPConn) { fmt.Fprint(conn, sock.AddrPort(conn.RemoteAddr()).Addr()) }
 	port := f.TCP(tell)
 	if _, err := f.ServeTCP(at("::1", port), tell); err != nil || runtime.GOOS != "linux" {
 		t.Skip("this needs ::1 and all of 127/8 on loopback")

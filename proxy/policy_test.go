@@ -84,7 +84,7 @@ func TestRuleOptions(t *testing.T) {
 		options policy.Options
 		want    string
 	}{
-		"upgrade":                {policy.Options{Upgrade: upgradeRedirect}, "307"},
+		"upgrade":                {policy.Options{Upgrade: "redirect"}, "307"},
 		"no SVCB":                {policy.Options{NoSVCB: true}, "200 plain"},
 		"no clear text":          {policy.Options{RefuseCleartext: true}, "200 secure"},
 		"no clear text, no SVCB": {policy.Options{RefuseCleartext: true, NoSVCB: true}, "403"},
@@ -154,8 +154,8 @@ func TestOwnPortsAreNeverADestination(t *testing.T) {
 	for _, authority := range []string{f.addr(), addrs.Admin.String(), at("0.0.0.0", addrs.Admin.Port()), "a.test"} {
 		labtest.Contains(t, f.expect("http://"+authority+"/healthz", "403").text, "the proxy itself")
 	}
-	wildcard := listeners{own: []netip.AddrPort{netip.MustParseAddrPort("[::]:3128")}}
-	labtest.Equal(t, "behind a wildcard", wildcard.isOwn(netip.MustParseAddrPort("127.9.9.9:3128"), false), true)
+	wildcard := listeners{bound: []netip.AddrPort{netip.MustParseAddrPort("[::]:3128")}}
+	labtest.Equal(t, "behind a wildcard", wildcard.reachedBy(netip.MustParseAddrPort("127.9.9.9:3128")), true)
 }
 
 // Each listener stands for something that policy denies to the user "sha", and must never see that user's connection.

@@ -18,6 +18,7 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"github.com/quic-go/quic-go/quicvarint"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -185,7 +186,7 @@ func (f *fixture) udpEcho() (uint16, chan string) {
 			socket.WriteTo(buf[:n], from)
 		}
 	}()
-	return addrPort(socket.LocalAddr()).Port(), received
+	return sock.AddrPort(socket.LocalAddr()).Port(), received
 }
 
 func TestUDPIsUnderPolicy(t *testing.T) {
@@ -237,17 +238,17 @@ func TestAssociationBoundsItsDestinations(t *testing.T) {
 	send := func(n int) {
 		f.wrap(conn).say("\x00\x00\x00\x03\x09n%03d.test%s%[1]d", n, binary.BigEndian.AppendUint16(nil, port))
 	}
-	for n := range maxFlows {
+	for n := range 64 {
 		send(n)
 		<-received
 	}
-	time.Sleep(flowRest)
-	for _, n := range []int{0, maxFlows} {
+	time.Sleep(5 * time.Second)
+	for _, n := range []int{0, 64} {
 		send(n)
 		labtest.Equal(t, "datagram", <-received, fmt.Sprint(n))
 	}
 	f.logged("n001.test") // the stalest
-	labtest.Eventually(t, "the count", func() bool { return f.server.connections.Open() == 1+maxFlows })
+	labtest.Eventually(t, "the count", func() bool { return f.server.handler.Connections() == 1+64 })
 }
 
 func TestFlowIdlesOutWhenItsClientStopsReading(t *testing.T) {

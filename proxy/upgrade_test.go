@@ -22,7 +22,7 @@ func (f *fixture) twoSided(plain, secure *lab.Origin) string {
 
 func TestUpgradeModes(t *testing.T) {
 	for mode, want := range map[string][2]string{
-		auto: {"200 secure", "307"}, upgradeRedirect: {"307", "307"}, upgradeOriginate: {"200 secure", "200 secure"}, off: {"200 plain", "200 plain"},
+		auto: {"200 secure", "307"}, "redirect": {"307", "307"}, "originate": {"200 secure", "200 secure"}, off: {"200 plain", "200 plain"},
 	} {
 		for _, door := range []string{"http", "socks5"} { // through SOCKS it is plain HTTP inside a tunnel
 			t.Run(mode+" "+door, func(t *testing.T) {
@@ -128,7 +128,7 @@ func (f *fixture) chat(via http.RoundTripper, url string) string {
 }
 
 func TestWebSocketsAreOriginatedInEveryModeButOff(t *testing.T) {
-	for mode, want := range map[string]string{auto: "secure", upgradeRedirect: "secure", upgradeOriginate: "secure", off: "plain"} {
+	for mode, want := range map[string]string{auto: "secure", "redirect": "secure", "originate": "secure", off: "plain"} {
 		for _, door := range []string{"http", "socks5"} {
 			t.Run(mode+" "+door, func(t *testing.T) {
 				f := newFixture(t)

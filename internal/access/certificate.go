@@ -6,28 +6,29 @@ import (
 	"sync/atomic"
 )
 
-// A Certificate is what a client showed in its handshake. The connection may outlive the roots that vouched for it.
+// A Certificate is what a client showed in its handshake. The connection may outlive the roots that verified it.
 type Certificate struct {
-	chain     []*x509.Certificate
-	vouchedBy atomic.Pointer[x509.CertPool]
+	chain      []*x509.Certificate
+	verifiedBy atomic.Pointer[x509.CertPool] // saves verifying again until a reload brings other roots
 }
 
-// Shown returns the client's certificate, or nil. verifiedBy is the roots that the handshake used, if they are known.
-func Shown(state tls.ConnectionState, verifiedBy *x509.CertPool) *Certificate {
+// PeerCertificate returns the client's certificate, or nil. roots are those that the handshake used, if they are known.
+func PeerCertificate(state tls.ConnectionState, roots *x509.CertPool) *Certificate {
 	if len(state.VerifiedChains) == 0 {
 		return nil
 	}
 	c := &Certificate{chain: state.PeerCertificates}
-	c.vouchedBy.Store(verifiedBy)
+	c.verifiedBy.Store(roots)
 	return c
 }
 
-// Role returns the certificate's common name, or else its first DNS or URI name, if roots vouch for it.
-func (c *Certificate) Role(roots *x509.CertPool) string {
-	if c == nil || roots == nil || c.vouchedBy.Load() != roots && !c.verify(roots) {
+// Name returns the certificate's common name, or else its first DNS or URI name. It is empty unless roots verify it.
+func (c *Certificate) Name(roots *x509.CertPool) string {
+	if c == nil || roots == nil || !c.verify(roots) {
 		return ""
 	}
-	switch leaf := c.chain[0]; {
+	leaf := c.chain[0]
+	switch {
 	case leaf.Subject.CommonName != "":
 		return leaf.Subject.CommonName
 	case len(leaf.DNSNames) > 0:
@@ -39,13 +40,20 @@ func (c *Certificate) Role(roots *x509.CertPool) string {
 }
 
 func (c *Certificate) verify(roots *x509.CertPool) bool {
-	options := x509.VerifyOptions{Roots: roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	if c.verifiedBy.Load() == roots {
+		return true
+	}
+	options := x509.VerifyOptions{
+		Roots:         roots,
+		Intermediates: x509.NewCertPool(),
+		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+	}
 	for _, cert := range c.chain[1:] {
 		options.Intermediates.AddCert(cert)
 	}
-	_, err := c.chain[0].Verify(options)
-	if err == nil {
-		c.vouchedBy.Store(roots)
+	if _, err := c.chain[0].Verify(options); err != nil {
+		return false
 	}
-	return err == nil
+	c.verifiedBy.Store(roots)
+	return true
 }

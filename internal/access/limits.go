@@ -33,7 +33,7 @@ func NewCounter() *Counter {
 	return &Counter{rates: lru.New[netip.Addr, *rate.Limiter](maxRatedClients), byClient: map[netip.Addr]int{}}
 }
 
-// clientKey returns what counts as one client: an IPv4 address, or an IPv6 /64, since one machine can have all of that.
+// clientKey returns what counts as one client: an IPv4 address, or an IPv6 /64, which one machine may own.
 func clientKey(addr netip.Addr) netip.Addr {
 	if addr.Is4() {
 		return addr
@@ -75,7 +75,8 @@ func (c *Counter) Release(client netip.Addr) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.total--
-	if c.byClient[key]--; c.byClient[key] == 0 {
+	c.byClient[key]--
+	if c.byClient[key] == 0 {
 		delete(c.byClient, key)
 	}
 }

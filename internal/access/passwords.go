@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
-	"net/http"
 	"net/netip"
 	"regexp"
 	"runtime"
@@ -27,9 +26,10 @@ const (
 	maxClients        = 1 << 16
 )
 
-// The errors of Check.
+// ErrNoPassword refuses a client that needs a password and gave none.
+var ErrNoPassword = fault.Unauthenticated.Errorf("this proxy needs a user name and password")
+
 var (
-	ErrMissing = fault.Unauthenticated.Errorf("this proxy needs a user name and password")
 	errWrong   = fault.Unauthenticated.Errorf("wrong user name or password")
 	errTooMany = fault.RateLimited.Errorf("too many wrong passwords; try again later")
 )
@@ -49,8 +49,8 @@ type Passwords struct {
 	users   map[string]*user
 	decoy   htpasswd.EncodedPasswd // hashed for unknown users, so that timing does not tell who exists
 	key     []byte
-	hashing chan struct{} // leaves processors for traffic
-	clients *lru.Cache[netip.Addr, *client]
+	hashing chan struct{} // a semaphore, so that hashing leaves processors for traffic
+	clients *lru.Cache[netip.Addr, *loginHistory]
 }
 
 type user struct {
@@ -63,10 +63,12 @@ func (u *user) remembers(sum digest) bool {
 	return u != nil && u.verified.Load() != nil && *u.verified.Load() == sum
 }
 
-// A digest is a keyed hash of a user's name and password, and of the hash in the file, so that it dies with that.
+// A digest is a fast keyed hash of a name and a password. It also covers the hash in the file, so that it stops
+// matching when the password is changed there.
 type digest = [sha256.Size]byte
 
-type client struct {
+// A loginHistory is what one client address has tried.
+type loginHistory struct {
 	failures *rate.Limiter
 	known    *lru.Cache[digest, struct{}] // credentials that were right from this client
 }
@@ -82,11 +84,14 @@ func LoadPasswords(path string) (*Passwords, error) {
 
 func parsePasswords(path, text string) (*Passwords, error) {
 	p := &Passwords{
-		users: map[string]*user{}, key: []byte(rand.Text()), clients: lru.New[netip.Addr, *client](maxClients),
+		users:   map[string]*user{},
+		key:     []byte(rand.Text()),
+		clients: lru.New[netip.Addr, *loginHistory](maxClients),
 		hashing: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
 	}
 	for i, line := range strings.Split(text, "\n") {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		name, rest, _ := strings.Cut(line, ":")
@@ -99,14 +104,15 @@ func parsePasswords(path, text string) (*Passwords, error) {
 		if p.users[name] != nil {
 			return nil, fmt.Errorf("%s:%d: the user %q is listed twice", path, i+1, name)
 		}
-		p.users[name], p.decoy = &user{stored: encoded, hash: hash}, hash
+		p.users[name] = &user{stored: encoded, hash: hash}
+		p.decoy = hash
 	}
 	return p, nil
 }
 
-// Succeed takes over what old knows of clients, before p is used: a reload must neither forgive a guesser, nor lock out
+// Inherit takes over what old knows of clients, before p is used: a reload must neither forgive a guesser, nor lock out
 // those who share its address.
-func (p *Passwords) Succeed(old *Passwords) {
+func (p *Passwords) Inherit(old *Passwords) {
 	if p != nil && old != nil {
 		p.key, p.clients = old.key, old.clients
 	}
@@ -127,16 +133,11 @@ func parseHash(encoded string) htpasswd.EncodedPasswd {
 
 // Check checks a password that came from an address.
 func (p *Passwords) Check(from netip.Addr, name, password string) error {
-	mac := hmac.New(sha256.New, p.key)
-	fmt.Fprintf(mac, "%d:%s%d:%s", len(name), name, len(password), password)
-	if u := p.users[name]; u != nil {
-		fmt.Fprint(mac, u.stored)
-	}
-	sum := digest(mac.Sum(nil))
+	sum := p.digestOf(name, password)
 
-	// A client that is being held back learns nothing, unless it has shown this very password before: one guesser
+	// A client that is being rate-limited learns nothing, unless it has shown this very password before: one guesser
 	// behind a NAT must not lock out the people who are already at work there.
-	c := p.client(from)
+	c := p.historyOf(from)
 	if _, known := c.known.Get(sum); known {
 		return nil
 	}
@@ -150,17 +151,29 @@ func (p *Passwords) Check(from netip.Addr, name, password string) error {
 	return nil
 }
 
-func (p *Passwords) client(from netip.Addr) *client {
+func (p *Passwords) digestOf(name, password string) digest {
+	mac := hmac.New(sha256.New, p.key)
+	fmt.Fprintf(mac, "%d:%s%d:%s", len(name), name, len(password), password)
+	if u := p.users[name]; u != nil {
+		fmt.Fprint(mac, u.stored)
+	}
+	return digest(mac.Sum(nil))
+}
+
+func (p *Passwords) historyOf(from netip.Addr) *loginHistory {
 	key := clientKey(from)
 	c, ok := p.clients.Get(key)
 	if !ok {
-		c = &client{rate.NewLimiter(failuresPerSecond, failureBurst), lru.New[digest, struct{}](2*len(p.users) + 2)}
+		c = &loginHistory{
+			failures: rate.NewLimiter(failuresPerSecond, failureBurst),
+			known:    lru.New[digest, struct{}](2*len(p.users) + 2),
+		}
 		p.clients.Put(key, c, 1)
 	}
 	return c
 }
 
-func (p *Passwords) verify(c *client, name, password string, sum digest) error {
+func (p *Passwords) verify(c *loginHistory, name, password string, sum digest) error {
 	u := p.users[name]
 	if u.remembers(sum) {
 		return nil
@@ -180,12 +193,4 @@ func (p *Passwords) verify(c *client, name, password string, sum digest) error {
 	}
 	c.failures.Allow()
 	return errWrong
-}
-
-// ParseBasic reads the value of a Proxy-Authorization or Authorization field (RFC 7617).
-func ParseBasic(field string) (name, password string, ok bool) {
-	if field == "" {
-		return "", "", false
-	}
-	return (&http.Request{Header: http.Header{"Authorization": {field}}}).BasicAuth()
 }

@@ -1,13 +1,10 @@
-package proxy
+package core
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/http"
-	"strconv"
-	"strings"
 	"sync/atomic"
 
 	"golang.org/x/net/http/httpguts"
@@ -16,197 +13,166 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// A responder answers one HTTP request in its client's version of HTTP.
-type responder interface {
-	inform(status int, header http.Header)
-	respond(*message.Response) error
+// An HTTPClient is a client that waits for the response to one request, in any version of HTTP.
+type HTTPClient interface {
+	// Inform sends an interim response.
+	Inform(status int, header http.Header)
+	// Respond sends the final response, with its body.
+	Respond(*message.Response) error
 }
 
-// A switcher is a responder that can pass on a 101.
-type switcher interface {
-	switchProtocols(*message.Response) (handover, error)
+// A ProtocolSwitcher is an HTTPClient that can take a 101.
+type ProtocolSwitcher interface {
+	// SwitchProtocols sends the 101, and gives up the connection, even with an error.
+	SwitchProtocols(*message.Response) (ClientConn, error)
 }
 
-// forward serves a request for origin, whose Target is in origin form. It closes the job's entry, or leaves that to
-// the relay.
-func (j *job) forward(ctx context.Context, client responder, origin svcbresolve.Origin, req *message.Request) {
-	j.entry.Method = req.Method
-	j.entry.Path = withoutQuery(req.Target)
-	if err := j.admit(origin); err != nil {
-		j.refuseRequest(client, req, err)
-		return
-	}
-	local, out, err := j.route(ctx, client, req)
-	if local != nil {
-		j.answer(client, local, nil)
-		return
-	}
-	var resp *upstream.Response
-	if err == nil {
-		resp, err = j.pool.RoundTrip(ctx, out)
-		j.entry.Route = out.Route
-	}
+// A Forwarder serves HTTP requests for origins.
+type Forwarder struct {
+	admission *admission
+	pool      *upstream.Pool
+	joiner    joiner
+	pseudonym string
+}
+
+// Serve sends a request, whose Target is in origin form, to origin, and the response to the client.
+func (f *Forwarder) Serve(ctx context.Context, req *Request, origin Origin, msg *message.Request, client HTTPClient) error {
+	entry := req.Entry
+	entry.Method = msg.Method
+	entry.Path = LoggedPath(msg.Target)
+	permit, err := f.admission.admit(req, origin)
 	if err != nil {
-		j.refuseRequest(client, req, err)
-		return
+		return err
 	}
-	defer resp.Close()
-	j.entry.Reused = resp.Reused
-	if err := j.checkResponse(out, resp); err != nil {
-		j.refuseRequest(client, req, err)
-		return
+	plan, err := permit.resolve(ctx, origin.Scheme)
+	entry.Plan = plan
+	if err != nil {
+		return err
 	}
-	j.passOn(ctx, client, resp)
-}
 
-// withoutQuery returns a copy of a target's path, cut to a length that the log and the history can afford.
-func withoutQuery(target string) string {
-	const maxPath = 256
-	if end := strings.IndexAny(target, "?#"); end >= 0 {
-		target = target[:end]
-	}
-	return strings.Clone(target[:min(len(target), maxPath)])
-}
-
-// route resolves the origin, and returns either the proxy's own answer or the request to send.
-func (j *job) route(ctx context.Context, client responder, req *message.Request) (*message.Response, *upstream.Request, error) {
-	origin := j.entry.Origin
-	plan, err := j.resolve(ctx, origin.Scheme)
-	if j.entry.Plan = plan; err != nil {
-		return nil, nil, err
-	}
-	_, canSwitch := client.(switcher)
-	protocols := ""
-	if canSwitch {
-		protocols = upgradeOffer(req)
+	var protocols string
+	if _, canSwitch := client.(ProtocolSwitcher); canSwitch {
+		protocols = offeredProtocols(msg)
 	}
 	if origin.Scheme == "http" && plan.Upgrade {
 		origin = plan.Origin
-		if j.entry.Upgrade = j.chooseUpgrade(req, protocols != ""); j.entry.Upgrade == upgradeRedirect {
-			return redirect(origin, req.Target), nil, nil
-		}
+		entry.Upgrade = chooseUpgrade(permit.upgrade, msg, protocols != "")
 	}
-	if origin.Scheme == "http" && j.decision.RefuseCleartext {
-		return nil, nil, j.forbids("clear text to " + origin.Authority())
-	}
-	if final := spendForward(req); final != nil {
-		return final, nil, nil
-	}
-	out := j.upstreamRequest(plan, origin.Scheme == "https")
-	out.Request, out.Switch = *req, protocols != ""
-	out.Host = origin.Authority()
-	if req.Body != nil {
-		out.Body = &countedBody{req.Body, &j.entry.Sent}
-	}
-	takesTrailers := httpguts.HeaderValuesContainsToken(req.Header["Te"], "trailers")
-	j.nextHop(out.Header, req.Version, protocols)
-	if takesTrailers {
-		out.Header["Te"] = []string{"trailers"} // without which gRPC does not work
-	}
-	version := req.Version
-	out.Inform = func(status int, header http.Header) {
-		if version != "1.0" {
-			j.nextHop(header, "1.1", "")
-			client.inform(status, header)
-		}
-	}
-	return nil, out, nil
-}
-
-func (j *job) upstreamRequest(plan *svcbresolve.Result, secure bool) *upstream.Request {
-	return &upstream.Request{Dial: j.dialRequest(plan, nil), Secure: secure, Client: j.visitor.ctx}
-}
-
-// nextHop readies the fields of a message that arrived in that version of HTTP, with the protocols to switch to.
-func (j *job) nextHop(header http.Header, version, protocols string) {
-	message.RemoveHopByHop(header)
-	header["Via"] = append(header["Via"], version+" "+j.server.pseudonym)
-	if protocols != "" {
-		header["Connection"], header["Upgrade"] = []string{"Upgrade"}, []string{protocols}
-	}
-}
-
-// upgradeOffer returns the protocols that a request asks to switch to. HTTP/2 and TLS are left out: after those, the
-// connection would carry requests that policy never saw.
-func upgradeOffer(req *message.Request) string {
-	if req.Header["Upgrade"] == nil || req.Version != "1.1" || req.Body != nil || !httpguts.HeaderValuesContainsToken(req.Header["Connection"], "upgrade") {
-		return ""
-	}
-	var protocols []string
-	for protocol := range message.Tokens(req.Header["Upgrade"]) {
-		if name, _, _ := strings.Cut(strings.ToLower(protocol), "/"); name != "h2c" && name != "h2" && name != "http" && name != "tls" {
-			protocols = append(protocols, protocol)
-		}
-	}
-	return strings.Join(protocols, ", ")
-}
-
-// spendForward counts Max-Forwards down, and answers the request if it may go no further (RFC 9110 §7.6.2).
-func spendForward(req *message.Request) *message.Response {
-	if req.Method != http.MethodOptions && req.Method != http.MethodTrace {
+	if entry.Upgrade == UpgradeRedirect {
+		req.Answer(client, redirect(origin, msg.Target))
 		return nil
 	}
-	switch left, err := strconv.ParseUint(req.Header.Get("Max-Forwards"), 10, 32); {
-	case err != nil:
-	case left > 0:
-		req.Header.Set("Max-Forwards", strconv.FormatUint(left-1, 10))
-	case req.Method == http.MethodTrace:
-		return message.Text(http.StatusNotImplemented, name+" does not echo requests")
-	default:
-		return message.Text(http.StatusOK, name)
+	if origin.Scheme == "http" && permit.decision.RefuseCleartext {
+		return permit.forbid("clear text to " + origin.Authority())
 	}
+	if final := applyMaxForwards(msg); final != nil {
+		req.Answer(client, final)
+		return nil
+	}
+
+	out := permit.upstreamRequest(plan, origin.Scheme == "https")
+	out.Request = *msg
+	out.Host = origin.Authority()
+	out.Switch = protocols != ""
+	f.rewriteRequest(&out.Request, protocols, &entry.Sent)
+	out.Inform = f.interimTo(client, msg.Version)
+	return f.exchange(ctx, permit, out, client)
+}
+
+// Answer gives the client a response of the proxy's own, and closes the entry.
+func (r *Request) Answer(client HTTPClient, resp *message.Response) {
+	r.Entry.Status = resp.Status
+	r.Finish(client.Respond(resp))
+}
+
+func (f *Forwarder) rewriteRequest(msg *message.Request, protocols string, sent *atomic.Int64) {
+	if msg.Body != nil {
+		msg.Body = &countedBody{msg.Body, sent}
+	}
+	takesTrailers := httpguts.HeaderValuesContainsToken(msg.Header["Te"], "trailers")
+	f.rewriteForNextHop(msg.Header, msg.Version, protocols)
+	if takesTrailers {
+		msg.Header["Te"] = []string{"trailers"} // without which gRPC does not work
+	}
+}
+
+// interimTo returns what passes interim responses to a client, unless its version has none (RFC 9110 §15.2).
+func (f *Forwarder) interimTo(client HTTPClient, version string) func(int, http.Header) {
+	return func(status int, header http.Header) {
+		if version != "1.0" {
+			f.rewriteForNextHop(header, "1.1", "")
+			client.Inform(status, header)
+		}
+	}
+}
+
+// exchange sends a request that is ready, and passes its response on.
+func (f *Forwarder) exchange(ctx context.Context, permit *permit, out *upstream.Request, client HTTPClient) error {
+	req, entry := permit.request, permit.request.Entry
+	resp, err := f.pool.RoundTrip(ctx, out)
+	entry.Route = out.Route
+	if err != nil {
+		return err
+	}
+	defer resp.Close()
+	entry.Reused = resp.Reused
+	if err := checkResponse(permit, out, resp); err != nil {
+		return err
+	}
+
+	entry.Status = resp.Status
+	permit.connected(out.Route)
+	if resp.Switched != nil {
+		f.switchProtocols(req, resp, client.(ProtocolSwitcher))
+		return nil
+	}
+	f.rewriteForNextHop(resp.Header, resp.Version, "")
+	if resp.Body != nil {
+		resp.Body = &countedBody{resp.Body, &entry.Received}
+	}
+	err = client.Respond(&resp.Response)
+	req.Finish(responseFailure(ctx, err))
 	return nil
 }
 
-func (j *job) checkResponse(req *upstream.Request, resp *upstream.Response) error {
+func checkResponse(permit *permit, req *upstream.Request, resp *upstream.Response) error {
 	if req.Dial.Forward && resp.Status == http.StatusProxyAuthRequired {
-		return fault.Parent.Errorf("parent %s wants other credentials than its URL has", j.parent)
+		return fault.Parent.Errorf("parent %s wants other credentials than its URL has", permit.parent)
 	}
 	if resp.Switched != nil && !httpguts.HeaderValuesContainsToken(req.Header["Upgrade"], resp.Header.Get("Upgrade")) {
 		resp.Switched.Close()
 		return fault.BadResponse.Errorf("the origin switched to a protocol that was not offered")
 	}
-	return j.checkUpgradeLoop(req, resp)
+	return checkUpgradeLoop(permit.upgrade, req, resp)
 }
 
-// passOn gives the client the origin's response.
-func (j *job) passOn(ctx context.Context, client responder, resp *upstream.Response) {
-	j.entry.Status = resp.Status
-	j.arrived(j.entry.Route)
-	if resp.Switched != nil {
-		j.nextHop(resp.Header, resp.Version, resp.Header.Get("Upgrade"))
-		switched, err := client.(switcher).switchProtocols(&resp.Response)
-		if err != nil {
-			resp.Switched.Close()
-			switched.close()
-			j.finish(fault.From(err, fault.ClientGone))
-			return
-		}
-		j.join(switched, relay.Side{Conn: resp.Switched, Early: resp.Early})
+// switchProtocols passes on a 101, and makes a tunnel of the two connections.
+func (f *Forwarder) switchProtocols(req *Request, resp *upstream.Response, client ProtocolSwitcher) {
+	f.rewriteForNextHop(resp.Header, resp.Version, resp.Header.Get("Upgrade"))
+	conn, err := client.SwitchProtocols(&resp.Response)
+	if err != nil {
+		resp.Switched.Close()
+		conn.close()
+		req.Finish(fault.From(err, fault.ClientGone))
 		return
 	}
-	j.nextHop(resp.Header, resp.Version, "")
-	if resp.Body != nil {
-		resp.Body = &countedBody{resp.Body, &j.entry.Received}
-	}
-	err := client.respond(&resp.Response)
-	if _, clientFailed := errors.AsType[message.WriteError](err); err != nil && ctx.Err() != nil {
-		err = context.Cause(ctx)
-	} else if clientFailed {
-		err = fault.ClientGone.Errorf("sending the response: %w", err)
-	} else if err != nil {
-		err = fmt.Errorf("the response was cut off: %w", err)
-	}
-	j.finish(err)
+	f.joiner.join(req, conn, relay.Side{Conn: resp.Switched, Early: resp.Early})
 }
 
-// answer gives the client a response of the proxy's own. If that stands for a failure, the entry gets the failure.
-func (j *job) answer(client responder, resp *message.Response, failure error) {
-	j.entry.Status = resp.Status
-	j.finish(cmp.Or(failure, client.respond(resp)))
+// responseFailure says whose fault it was that a response did not get through.
+func responseFailure(ctx context.Context, err error) error {
+	_, clientFailed := errors.AsType[message.WriteError](err)
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case clientFailed:
+		return fault.ClientGone.Errorf("sending the response: %w", err)
+	}
+	return fmt.Errorf("the response was cut off: %w", err)
 }
 
 type countedBody struct {

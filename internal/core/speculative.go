@@ -1,4 +1,4 @@
-package proxy
+package core
 
 import (
 	"context"
@@ -11,121 +11,132 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 )
 
-// firstRead is the size of a read that only has to show that someone has spoken.
-const firstRead = 2048
+// A dialFunc makes a connection, and lists its attempts. One that only warms the pool succeeds without a connection.
+type dialFunc func(context.Context, *[]dial.Attempt) (*dial.Conn, error)
 
-// A legFunc makes a leg's connection. It may succeed without one.
-type legFunc func(context.Context, *[]dial.Attempt) (*dial.Conn, error)
-
-// A leg is a connection made ahead of need. Its goroutine dials, and then listens for a server that speaks first. One
-// other goroutine calls its methods, ending with drop.
-type leg struct {
-	cancel  context.CancelFunc
-	hurry   chan struct{} // cuts the delay short
-	settled chan struct{} // closed when conn, err and attempts are set
-	done    chan struct{} // closed when the goroutine has ended
-	taken   bool
+// A speculativeDial is a connection made ahead of need. Its goroutine dials, and then listens for a server that speaks
+// first. One other goroutine calls its methods, ending with discard.
+type speculativeDial struct {
+	cancel    context.CancelFunc
+	skipDelay chan struct{}
+	settled   chan struct{} // closed when conn, err and attempts are set
+	done      chan struct{} // closed when the goroutine has ended
+	taken     bool
 
 	conn     *dial.Conn
 	err      error
 	attempts []dial.Attempt
 
-	mu       sync.Mutex
-	news     bool // the server has spoken or hung up, or the dial has failed
-	greeting []byte
-	notify   func(greeted bool)
+	mu          sync.Mutex
+	serverEvent bool // the server has spoken or hung up, or the dial has failed
+	greeting    []byte
+	notify      func(greeted bool)
 }
 
-func startLeg(ctx context.Context, delay time.Duration, connect legFunc) *leg {
-	l := &leg{hurry: make(chan struct{}, 1), settled: make(chan struct{}), done: make(chan struct{})}
-	ctx, l.cancel = context.WithCancel(ctx)
+func startDial(ctx context.Context, delay time.Duration, connect dialFunc) *speculativeDial {
+	d := &speculativeDial{skipDelay: make(chan struct{}, 1), settled: make(chan struct{}), done: make(chan struct{})}
+	ctx, d.cancel = context.WithCancel(ctx)
 	go func() {
-		defer close(l.done)
-		if l.connect(ctx, delay, connect); l.conn != nil {
-			l.announce(l.listen())
-		} else if l.err != nil {
-			l.announce(nil)
+		defer close(d.done)
+		d.connect(ctx, delay, connect)
+		switch {
+		case d.conn != nil:
+			d.reportServerEvent(d.readGreeting())
+		case d.err != nil:
+			d.reportServerEvent(nil)
 		}
 	}()
-	return l
+	return d
 }
 
-func (l *leg) connect(ctx context.Context, delay time.Duration, connect legFunc) {
-	defer close(l.settled)
-	defer fault.Contain(func(err error) { l.err = err })
+func (d *speculativeDial) connect(ctx context.Context, delay time.Duration, connect dialFunc) {
+	defer close(d.settled)
+	defer fault.Contain(func(err error) { d.err = err })
 	if delay > 0 {
 		select {
 		case <-time.After(delay):
-		case <-l.hurry:
+		case <-d.skipDelay:
 		case <-ctx.Done():
-			l.err = context.Cause(ctx)
+			d.err = context.Cause(ctx)
 			return
 		}
 	}
-	l.conn, l.err = connect(ctx, &l.attempts)
+	d.conn, d.err = connect(ctx, &d.attempts)
 }
 
-func (l *leg) listen() (greeting []byte) {
-	buf := make([]byte, firstRead)
-	n, _ := l.conn.Stream.Read(buf) // the relay will meet any error again
+func (d *speculativeDial) readGreeting() []byte {
+	buf := make([]byte, firstReadSize)
+	n, _ := d.conn.Stream.Read(buf) // the relay will meet any error again
 	return buf[:n]
 }
 
-func (l *leg) announce(greeting []byte) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.news, l.greeting = true, greeting; l.notify != nil {
-		l.notify(len(greeting) > 0)
+func (d *speculativeDial) reportServerEvent(greeting []byte) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.serverEvent = true
+	d.greeting = greeting
+	if d.notify != nil {
+		d.notify(len(greeting) > 0)
 	}
 }
 
-// onNews calls f if the leg has news, or when it does, until stop is called.
-func (l *leg) onNews(f func(greeted bool)) (stop func()) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.notify = f; l.news && f != nil {
-		f(len(l.greeting) > 0)
+// onServerEvent has f called when the server speaks or fails, or at once if it has. Nil cancels that.
+func (d *speculativeDial) onServerEvent(f func(greeted bool)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.notify = f
+	if d.serverEvent && f != nil {
+		f(len(d.greeting) > 0)
 	}
-	return func() { l.onNews(nil) }
 }
 
-func (l *leg) hasNews() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.news
+func (d *speculativeDial) hadServerEvent() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.serverEvent
 }
 
-// wait dials now if the leg has not yet, and returns the outcome.
-func (l *leg) wait() error {
+// wait dials now if the delay is still running, and returns the outcome.
+func (d *speculativeDial) wait() error {
 	select {
-	case l.hurry <- struct{}{}:
+	case d.skipDelay <- struct{}{}:
 	default:
 	}
-	<-l.settled
-	return l.err
+	<-d.settled
+	return d.err
+}
+
+// silentConn waits for the dial, and returns its connection if the server is still waiting for the client to speak.
+func (d *speculativeDial) silentConn() *dial.Conn {
+	if d.wait() != nil || d.hadServerEvent() {
+		return nil
+	}
+	return d.conn
 }
 
 // take makes the connection the caller's.
-func (l *leg) take() (dial.Route, relay.Side, error) {
-	if err := l.wait(); err != nil {
+func (d *speculativeDial) take() (dial.Route, relay.Side, error) {
+	if err := d.wait(); err != nil {
 		return dial.Route{}, relay.Side{}, err
 	}
-	l.conn.Stream.SetReadDeadline(sock.Past)
-	<-l.done
-	l.taken = true
-	return l.conn.Route, relay.Side{Conn: l.conn.Stream, Early: l.greeting}, nil
+	d.conn.Stream.SetReadDeadline(sock.Past) // ends readGreeting
+	<-d.done
+	d.taken = true
+	return d.conn.Route, relay.Side{Conn: d.conn.Stream, Early: d.greeting}, nil
 }
 
-// drop ends the leg. The first call returns its attempts.
-func (l *leg) drop() (attempts []dial.Attempt) {
-	l.cancel()
-	<-l.settled
-	if attempts, l.attempts = l.attempts, nil; l.conn != nil && !l.taken {
-		l.conn.Close()
+// discard ends the dial, and closes its connection unless that was taken. The first call returns its attempts.
+func (d *speculativeDial) discard() []dial.Attempt {
+	d.cancel()
+	<-d.settled
+	attempts := d.attempts
+	d.attempts = nil
+	if d.conn != nil && !d.taken {
+		d.conn.Close()
 		for i := range attempts {
 			attempts[i].Won = false
 		}
 	}
-	<-l.done
+	<-d.done
 	return attempts
 }

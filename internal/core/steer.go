@@ -1,253 +1,224 @@
-package proxy
+package core
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
-	"io"
-	"os"
 	"slices"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
-	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// A steering is a tunnel whose destination waits on the client's first bytes (RFC 9460 §9.4).
+// A steering is a tunnel whose destination depends on the client's first bytes (RFC 9460 §9.4).
 //
-// The client sends nothing until it hears "connected", and that must be true when it is said. So two legs are dialled
-// ahead: best, to where the records point, and other, to where everything but TLS for this host belongs. The opening
-// then picks one, or a third place.
+// The client sends nothing until it hears "connected", and that must be true when it is said. So two connections are
+// dialled ahead. The first bytes then pick one of them, or a third place.
 type steering struct {
-	*job
+	tunneler    *Tunneler
+	permit      *permit
 	plan        tunnelPlan
-	best, other *leg // the same leg, if they lead to the same place
-	client      handover
+	intercepted bool
+
+	preferred *speculativeDial // to where the records point, for TLS that names this host
+	fallback  *speculativeDial // for everything else; the same dial, if it leads to the same place
 }
 
-func (j *job) steer(ctx context.Context, door tunnelDoor, plan tunnelPlan) {
-	s := &steering{job: j, plan: plan}
-	s.startLegs(ctx)
-	defer s.dropLegs()
+func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, error) {
+	s.startDials(ctx)
+	defer s.discardDials()
 	if err := s.awaitConnection(); err != nil {
-		s.dropLegs()
-		j.refuseTunnel(door, err)
-		return
+		return nil, err
 	}
-	var err error
-	if s.client, err = door.accept(nil); err == nil {
-		err = s.follow(ctx)
+
+	var inner *InnerHTTP
+	conn, err := client.Accept("")
+	if err == nil {
+		inner, err = s.route(ctx, conn)
 	}
 	if err != nil {
-		s.dropLegs()
-		sock.Reset(s.client.conn)
-		j.finish(cmp.Or(context.Cause(ctx), err))
-		s.client.release()
+		// The client has heard "connected", so only a reset can tell it.
+		s.discardDials()
+		sock.Reset(conn.Conn)
+		s.permit.request.Finish(cmp.Or(context.Cause(ctx), err))
+		conn.Release()
 	}
+	return inner, nil
 }
 
-func (s *steering) startLegs(ctx context.Context) {
-	own := ownEndpoint(s.plan.tls)
-	// On the web's ports clients speak first, so the other leg is rarely needed, and can wait to see if it is.
-	var delay time.Duration
-	if s.ask.Port == httpsPort || s.ask.Port == httpPort {
-		delay = s.cfg.AttemptDelay
-	}
+func (s *steering) startDials(ctx context.Context) {
+	port := s.permit.asked.Port
 	switch {
-	case s.intercepts():
-		s.best = startLeg(ctx, 0, s.warm(s.plan.tls))
-	case s.plan.http != nil && s.ask.Port == httpPort:
-		s.best = startLeg(ctx, 0, s.warm(s.plan.http))
+	case s.intercepted:
+		s.preferred = startDial(ctx, 0, s.warmPool(s.plan.tls))
+	case s.plan.http != nil && port == httpPort:
+		s.preferred = startDial(ctx, 0, s.warmPool(s.plan.http))
 	default:
-		s.best = startLeg(ctx, 0, s.dialing(s.plan.tls, overTCP))
-		if !diverts(s.plan.tls) || len(own.Addrs) == 0 && !own.Pending && s.parent == nil {
-			s.other = s.best
+		s.preferred = startDial(ctx, 0, s.dialTo(s.plan.tls, overTCP))
+		if !s.needsFallback() {
+			s.fallback = s.preferred
 			return
 		}
 	}
-	s.other = startLeg(ctx, delay, s.dialOther)
+	// On the web's ports clients speak first, so the fallback is rarely needed, and can wait to see if it is.
+	var delay time.Duration
+	if port == httpsPort || port == httpPort {
+		delay = s.tunneler.attemptDelay
+	}
+	s.fallback = startDial(ctx, delay, s.dialFallback)
 }
 
-func (s *steering) dialing(plan *svcbresolve.Result, use func(*svcbresolve.Endpoint) dial.Transports) legFunc {
+// needsFallback reports whether the host may have an address of its own, apart from where the records point.
+func (s *steering) needsFallback() bool {
+	origin := originEndpoint(s.plan.tls)
+	mayHaveAddress := len(origin.Addrs) > 0 || origin.Pending || s.permit.parent != nil
+	return mayHaveAddress && diverts(s.plan.tls)
+}
+
+func (s *steering) dialTo(plan *svcbresolve.Result, filter endpointFilter) dialFunc {
 	return func(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
-		req := s.dialRequest(plan, use)
+		req := s.permit.dialRequest(plan, filter)
 		req.Attempts = attempts
-		return s.dialer.Dial(ctx, &req)
+		return s.tunneler.dialer.Dial(ctx, &req)
 	}
 }
 
-// dialOther connects to the host's own address, or if it has none, to where the records point.
-func (s *steering) dialOther(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
+// dialFallback connects to the host's own address, or if it has none, to where the records point.
+func (s *steering) dialFallback(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
 	plan := s.plan.tls
-	for own := ownEndpoint(plan); len(own.Addrs) == 0 && own.Pending && !plan.Complete() && ctx.Err() == nil; own = ownEndpoint(plan) {
+	for awaitsOriginAddress(plan) && ctx.Err() == nil {
 		plan = plan.Next(ctx)
 	}
-	if len(ownEndpoint(plan).Addrs) == 0 && s.parent == nil {
-		return s.dialing(plan, overTCP)(ctx, attempts)
+	filter := originOnly
+	if len(originEndpoint(plan).Addrs) == 0 && s.permit.parent == nil {
+		filter = overTCP
 	}
-	return s.dialing(plan, func(e *svcbresolve.Endpoint) dial.Transports {
-		if e.Kind != svcbresolve.KindOrigin {
-			return 0
-		}
-		return dial.TCP
-	})(ctx, attempts)
+	return s.dialTo(plan, filter)(ctx, attempts)
 }
 
-// warm connects through the pool, for a tunnel whose requests the proxy expects to send itself.
-func (s *steering) warm(plan *svcbresolve.Result) legFunc {
+func awaitsOriginAddress(plan *svcbresolve.Result) bool {
+	origin := originEndpoint(plan)
+	return len(origin.Addrs) == 0 && origin.Pending && !plan.Complete()
+}
+
+// warmPool connects through the pool, for a tunnel whose requests the proxy expects to send itself.
+func (s *steering) warmPool(plan *svcbresolve.Result) dialFunc {
 	return func(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
-		req := s.upstreamRequest(plan, true)
+		req := s.permit.upstreamRequest(plan, true)
 		req.Dial.Attempts = attempts
+		err := s.tunneler.pool.Warm(ctx, req)
 		// A server whose TLS we refuse is still there: the client can be redirected to it, or told what is wrong.
-		if err := s.pool.Warm(ctx, req); err != nil && !fault.Certificate.Has(err) && !fault.TLS.Has(err) {
-			return nil, err
+		if fault.Certificate.Has(err) || fault.TLS.Has(err) {
+			return nil, nil
 		}
-		return nil, nil
+		return nil, err
 	}
 }
 
-// awaitConnection waits until either leg is connected.
+// awaitConnection waits until either dial has succeeded, or both have failed.
 func (s *steering) awaitConnection() error {
 	select {
-	case <-s.best.settled:
-	case <-s.other.settled:
-		if s.other.err == nil {
+	case <-s.preferred.settled:
+	case <-s.fallback.settled:
+		if s.fallback.err == nil {
 			return nil
 		}
 	}
-	if s.best.wait() == nil || s.other.wait() == nil {
-		return nil
+	err := s.preferred.wait()
+	if err != nil && s.fallback.wait() != nil {
+		return err
 	}
-	return s.best.err
+	return nil
 }
 
-// follow reads the opening and acts on it. Unless it fails, the client's connection is no longer the caller's.
-func (s *steering) follow(ctx context.Context) error {
-	opening, err := s.readOpening()
+// route reads the client's first bytes and acts on them. Unless it fails, the connection is no longer the caller's.
+func (s *steering) route(ctx context.Context, client ClientConn) (*InnerHTTP, error) {
+	first, err := s.readFirstBytes(client)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	s.client.early = opening.Bytes
-	forHost := opening.Host == s.ask.Host
-	switch {
-	case opening.Protocol == sniff.HTTP && (forHost || opening.Unnamed) && s.plan.http != nil && !s.decision.RequireSNI:
-		s.dropLegs()
-		s.serveInside(ctx, s.client, "http")
-		return nil
-	case opening.Protocol == sniff.TLS && (forHost || opening.Host == "") && s.intercepts() && offersHTTP(opening.ALPN):
-		s.dropLegs()
-		s.serveInside(ctx, s.client, "https")
-		return nil
+	client.Early = first.Bytes
+	asked := s.permit.asked
+	if scheme := s.innerScheme(first); scheme != "" {
+		return &InnerHTTP{Client: client, Origin: Origin{Scheme: scheme, Host: asked.Host, Port: asked.Port}}, nil
 	}
-	if err := s.checkOpening(opening); err != nil {
-		return err
+	if err := s.checkContent(first); err != nil {
+		return nil, err
 	}
-	chosen := s.other
-	if opening.Protocol == sniff.TLS && forHost && s.plan.tls.Origin.Scheme == "https" {
-		chosen = s.legFor(ctx, opening.ALPN)
+
+	chosen := s.fallback
+	tlsForHost := first.Protocol == sniff.TLS && first.Host == asked.Host
+	if tlsForHost && s.plan.tls.Origin.Scheme == "https" {
+		chosen = s.dialForALPN(ctx, first.ALPN)
 	}
 	route, server, err := chosen.take()
-	if s.dropLegs(); err != nil {
-		return err
+	s.discardDials()
+	if err != nil {
+		return nil, err
 	}
-	s.arrived(route)
-	s.join(s.client, server)
-	return nil
+	s.permit.connected(route)
+	s.tunneler.joiner.join(s.permit.request, client, server)
+	return nil, nil
+}
+
+// innerScheme returns the scheme under which the proxy itself answers these first bytes, or nothing if it relays them.
+func (s *steering) innerScheme(first sniff.Opening) string {
+	forHost := first.Host == s.permit.asked.Host
+	switch first.Protocol {
+	case sniff.HTTP:
+		upgrades := s.plan.http != nil && !s.permit.decision.RequireSNI
+		if upgrades && (forHost || first.Unnamed) {
+			return "http"
+		}
+	case sniff.TLS:
+		if s.intercepted && (forHost || first.Host == "") && offersHTTP(first.ALPN) {
+			return "https"
+		}
+	default:
+	}
+	return ""
 }
 
 func offersHTTP(alpn []string) bool {
 	return alpn == nil || slices.Contains(alpn, "h2") || slices.Contains(alpn, "http/1.1")
 }
 
-// readOpening waits for the client's first bytes, unless the server on the other leg speaks before it. If that leg has
-// failed, a silent client may be waiting for a greeting that will never come, so it gets only a handshake's time.
-func (s *steering) readOpening() (sniff.Opening, error) {
-	conn, first := s.client.conn, s.client.early
-	if len(first) == 0 {
-		conn.SetDeadline(time.Now().Add(s.cfg.IdleTimeout))
-		stop := func() {}
-		if !s.decision.RequireSNI && !s.decision.RefuseCleartext {
-			stop = s.other.onNews(func(greeted bool) {
-				if greeted || s.other == s.best {
-					conn.SetReadDeadline(sock.Past)
-				} else {
-					conn.SetReadDeadline(time.Now().Add(s.cfg.HandshakeTimeout))
-				}
-			})
-		}
-		first = make([]byte, firstRead)
-		n, err := conn.Read(first)
-		stop()
-		switch first = first[:n]; {
-		case s.other.hasNews() && n == 0:
-			return sniff.Opening{}, nil
-		case errors.Is(err, os.ErrDeadlineExceeded):
-			return sniff.Opening{}, relay.ErrIdle
-		case n == 0 && err != io.EOF:
-			return sniff.Opening{}, fault.From(err, fault.ClientGone)
-		}
+// checkContent applies the rule's demands on what a tunnel carries.
+func (s *steering) checkContent(first sniff.Opening) error {
+	options := s.permit.decision.Options
+	if options.RefuseCleartext && first.Protocol != sniff.TLS {
+		return s.permit.forbid("a tunnel that does not start with TLS")
 	}
-	conn.SetDeadline(time.Now().Add(s.cfg.HandshakeTimeout))
-	early := bytes.NewReader(first)
-	opening, err := sniff.Read(io.MultiReader(early, conn))
-	if err != nil {
-		return opening, fault.HeadTooLarge.Errorf("%w", err)
-	}
-	opening.Bytes = append(opening.Bytes, first[len(first)-early.Len():]...)
-	return opening, nil
-}
-
-// checkOpening applies the rule's demands on what a tunnel carries.
-func (s *steering) checkOpening(opening sniff.Opening) error {
-	if s.decision.RefuseCleartext && opening.Protocol != sniff.TLS {
-		return s.forbids("a tunnel that does not start with TLS")
-	}
-	if !s.decision.RequireSNI {
+	if !options.RequireSNI {
 		return nil
 	}
-	if opening.Protocol != sniff.TLS || opening.Host == "" {
-		return s.forbids("a tunnel without a TLS server name")
+	if first.Protocol != sniff.TLS || first.Host == "" {
+		return s.permit.forbid("a tunnel without a TLS server name")
 	}
-	named := s.ask
-	named.Host = opening.Host
-	decision := s.policy.Decide(named)
-	if s.noteReport(decision); decision.Action == policy.Deny || decision.NeedsAddress() && named != s.ask {
-		return denial(fault.Denied, "the TLS server name "+opening.Host, decision)
-	}
-	return nil
+	return s.permit.checkServerName(s.permit.request.Entry, first.Host)
 }
 
-// legFor returns a leg to the best endpoint that shares an ALPN id with the client.
-func (s *steering) legFor(ctx context.Context, offered []string) *leg {
-	if offered == nil {
-		offered = []string{"http/1.1"}
+// dialForALPN returns a dial to the best endpoint that shares an ALPN id with the client.
+func (s *steering) dialForALPN(ctx context.Context, offered []string) *speculativeDial {
+	filter := sharingALPN(offered)
+	if conn := s.preferred.silentConn(); conn != nil && filter(conn.Endpoint) != 0 {
+		return s.preferred
 	}
-	use := func(e *svcbresolve.Endpoint) dial.Transports {
-		if e.ALPN != nil && !slices.ContainsFunc(e.ALPN, func(id string) bool { return svcb.OverTCP(id) && slices.Contains(offered, id) }) {
-			return 0
-		}
-		return overTCP(e)
-	}
-	if s.best.wait() == nil && s.best.conn != nil && !s.best.hasNews() && use(s.best.conn.Endpoint) != 0 {
-		return s.best
-	}
-	s.dropLegs()
-	s.best = startLeg(ctx, 0, s.dialing(s.plan.tls, use))
-	return s.best
+	s.discardDials()
+	s.preferred = startDial(ctx, 0, s.dialTo(s.plan.tls, filter))
+	return s.preferred
 }
 
-// dropLegs closes what was not taken, and moves the legs' attempts to the entry.
-func (s *steering) dropLegs() {
-	for _, l := range [...]*leg{s.best, s.other} {
-		if attempts := l.drop(); len(attempts) > 0 {
-			s.entry.Attempts = append(s.entry.Attempts, attempts...)
+// discardDials closes what was not taken, and moves the dials' attempts to the entry.
+func (s *steering) discardDials() {
+	entry := s.permit.request.Entry
+	for _, d := range [...]*speculativeDial{s.preferred, s.fallback} {
+		attempts := d.discard()
+		if len(attempts) > 0 { // a later call must not write to an entry that has been published
+			entry.Attempts = append(entry.Attempts, attempts...)
 		}
 	}
 }

@@ -1,160 +1,80 @@
-package proxy
+package core
 
 import (
 	"context"
-	"errors"
-	"slices"
+	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 )
 
-const (
-	httpPort  = 80
-	httpsPort = 443
-)
-
-// A tunnelDoor gives a client the outcome of its request for a tunnel. Exactly one of its methods is called.
-type tunnelDoor interface {
-	// accept says "connected", with the route if that is settled, and hands the client's connection over.
-	accept(route *dial.Route) (handover, error)
-	refuser
+// A TunnelClient is a client that waits for a tunnel.
+type TunnelClient interface {
+	// Accept says "connected", and gives up the connection, even with an error. nextHop is empty if it is not settled.
+	Accept(nextHop string) (ClientConn, error)
 }
 
-type refuser interface{ refuse(*fault.Error) }
-
-// A tunnelPlan is what the records say about a tunnel.
-type tunnelPlan struct {
-	tls  *svcbresolve.Result // for TLS, and for any protocol with a scheme of its own
-	http *svcbresolve.Result // for plain HTTP, if that would be upgraded
+// An InnerHTTP is a tunnel in which the proxy has to speak HTTP itself: in the clear to upgrade its requests, or under
+// a certificate of its own to intercept them. Each request inside gets a journal entry, and the tunnel gets none.
+type InnerHTTP struct {
+	Client ClientConn
+	Origin Origin // the only one that its requests may name; with https, the client starts with a ClientHello
 }
 
-// tunnel serves a request for a tunnel. It may return while the relay goes on.
-func (j *job) tunnel(ctx context.Context, door tunnelDoor, host string, port uint16) {
-	plan, err := j.planTunnel(ctx, host, port)
+// A Tunneler serves requests for a byte stream, such as CONNECT and SOCKS make.
+type Tunneler struct {
+	admission *admission
+	dialer    *dial.Dialer
+	pool      *upstream.Pool
+	joiner    joiner
+	intercept *hostname.Set
+	schemes   map[uint16]string
+
+	attemptDelay     time.Duration
+	handshakeTimeout time.Duration
+	idleTimeout      time.Duration
+}
+
+// Serve joins the client to a host, and returns while the relay goes on. If it returns an InnerHTTP, it has joined
+// nothing, and the caller serves that.
+func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port uint16, client TunnelClient) (*InnerHTTP, error) {
+	permit, err := t.admission.admit(req, Origin{Host: host, Port: port})
 	if err != nil {
-		j.refuseTunnel(door, err)
-		return
+		return nil, err
 	}
-	if j.dependsOnOpening(plan) {
-		j.steer(ctx, door, plan)
-		return
-	}
-	req := j.dialRequest(plan.tls, overTCP)
-	server, err := j.dialer.Dial(ctx, &req)
+	plan, err := planTunnel(ctx, permit, t.schemes)
+	req.Entry.Plan = plan.tls
 	if err != nil {
-		j.refuseTunnel(door, err)
-		return
+		return nil, err
 	}
-	client, err := door.accept(&server.Route)
+
+	intercepted := port != httpPort && t.intercept.Match(host, port)
+	mayUpgrade := plan.http != nil && port != httpsPort
+	if intercepted || mayUpgrade || permit.inspectsContent() || diverts(plan.tls) {
+		s := &steering{tunneler: t, permit: permit, plan: plan, intercepted: intercepted}
+		return s.run(ctx, client)
+	}
+	return nil, t.connectDirectly(ctx, permit, plan, client)
+}
+
+// connectDirectly serves a tunnel whose destination does not depend on what it carries.
+func (t *Tunneler) connectDirectly(ctx context.Context, permit *permit, plan tunnelPlan, client TunnelClient) error {
+	dialRequest := permit.dialRequest(plan.tls, overTCP)
+	server, err := t.dialer.Dial(ctx, &dialRequest)
+	if err != nil {
+		return err
+	}
+	conn, err := client.Accept(server.Authority())
 	if err != nil {
 		server.Close()
-		client.close()
-		j.finish(fault.From(err, fault.ClientGone))
-		return
+		conn.close()
+		permit.request.Finish(fault.From(err, fault.ClientGone))
+		return nil
 	}
-	j.arrived(server.Route)
-	j.join(client, relay.Side{Conn: server.Stream})
-}
-
-func (j *job) refuseTunnel(door refuser, err error) {
-	failure := fault.From(err, fault.Internal)
-	j.finish(failure)
-	door.refuse(failure)
-}
-
-// join starts the relay. The tunnel keeps the entry, and neither the job nor its engine.
-func (j *job) join(client handover, server relay.Side) {
-	entry, journal, release := j.entry, j.server.journal, client.release
-	server.Count = &entry.Received
-	j.server.relay.Start(relay.Tunnel{
-		Client: relay.Side{Conn: client.conn, Early: client.early, Count: &entry.Sent},
-		Server: server,
-		Idle:   j.cfg.IdleTimeout,
-		Done:   func(err error) { defer release(); journal.Close(entry, err) },
-	})
-}
-
-func (j *job) planTunnel(ctx context.Context, host string, port uint16) (plan tunnelPlan, err error) {
-	if err := j.admit(svcbresolve.Origin{Host: host, Port: port}); err != nil {
-		return plan, err
-	}
-	scheme, mapped := j.cfg.Schemes[port]
-	switch {
-	case mapped:
-		plan.tls, err = j.resolve(ctx, scheme)
-	case port == httpPort:
-		plan, err = j.planPort80(ctx)
-	default:
-		if plan.tls, err = j.resolve(ctx, "https"); err == nil && plan.tls.Upgrade && j.upgradeMode() != off {
-			plan.http = plan.tls
-		}
-	}
-	j.entry.Plan = plan.tls
-	return plan, err
-}
-
-// planPort80 makes two resolutions at once, because here the records for http and for TLS have different names.
-func (j *job) planPort80(ctx context.Context) (plan tunnelPlan, err error) {
-	done := make(chan struct{})
-	var httpErr error
-	resolveHTTP := func() {
-		defer close(done)
-		defer fault.Contain(func(err error) { httpErr = err })
-		plan.http, httpErr = j.resolve(ctx, "http")
-	}
-	if j.resolver.Cached(j.origin("http")) {
-		resolveHTTP()
-	} else {
-		go resolveHTTP()
-	}
-	plan.tls, err = j.resolve(ctx, "https")
-	<-done
-	switch {
-	case errors.Is(httpErr, svcbresolve.ErrProtectedLookupFailed):
-		return plan, httpErr
-	case httpErr != nil || !plan.http.Upgrade:
-		plan.http = nil
-	case errors.Is(err, svcbresolve.ErrNotFound), errors.Is(err, svcbresolve.ErrLookupFailed):
-		err = nil // the host has no address of its own, and needs none
-	}
-	return plan, err
-}
-
-// dependsOnOpening reports whether the client's first bytes have a say in the tunnel.
-func (j *job) dependsOnOpening(plan tunnelPlan) bool {
-	return j.decision.RequireSNI || j.decision.RefuseCleartext || j.intercepts() ||
-		plan.http != nil && j.ask.Port != httpsPort || diverts(plan.tls)
-}
-
-func (j *job) intercepts() bool {
-	return j.ask.Port != httpPort && j.intercepted.Match(j.ask.Host, j.ask.Port)
-}
-
-// diverts reports whether HTTPS records lead anywhere but to the host's own address and port.
-func diverts(plan *svcbresolve.Result) bool {
-	own := ownEndpoint(plan)
-	for i := range plan.Endpoints {
-		e := &plan.Endpoints[i]
-		samePlace := e.Target == own.Target && !e.FromHints || len(e.Addrs) > 0 && slices.Equal(e.Addrs, own.Addrs)
-		if plan.Origin.Scheme == "https" && overTCP(e) != 0 && (e.Port != own.Port || !samePlace) {
-			return true
-		}
-	}
-	return false
-}
-
-func ownEndpoint(plan *svcbresolve.Result) *svcbresolve.Endpoint {
-	return &plan.Endpoints[len(plan.Endpoints)-1]
-}
-
-// overTCP admits the endpoints that a tunnel can use. Its client does the TLS, and knows nothing of the record.
-func overTCP(e *svcbresolve.Endpoint) dial.Transports {
-	if e.ECHMandatory || e.ALPN != nil && !slices.ContainsFunc(e.ALPN, svcb.OverTCP) {
-		return 0
-	}
-	return dial.TCP
+	permit.connected(server.Route)
+	t.joiner.join(permit.request, conn, relay.Side{Conn: server.Stream})
+	return nil
 }

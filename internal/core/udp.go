@@ -1,82 +1,74 @@
-package proxy
+package core
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/connect"
-	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// udpIdle is the least that RFC 9298 §3.1 wants a silent flow kept.
-const udpIdle = 2 * time.Minute
+// maxUDPIdle is how long a silent flow is kept: the least that RFC 9298 §3.1 recommends.
+const maxUDPIdle = 2 * time.Minute
 
-// A udpDoor gives a client the outcome of its request for a UDP flow. Exactly one of its methods is called.
-type udpDoor interface {
-	acceptUDP(dial.Route) (connect.Packets, error)
-	refuser
+// A UDPClient is a client that waits for a UDP flow.
+type UDPClient interface {
+	// AcceptUDP says that the flow is open, and returns the client's end of it.
+	AcceptUDP(nextHop string) (connect.Packets, error)
 }
 
-// connectUDP serves a CONNECT-UDP request.
-func (j *job) connectUDP(ctx context.Context, door udpDoor, target string) {
-	host, port, err := connect.ParseUDPTarget(target)
+// A UDPForwarder serves requests for a flow of datagrams to one destination.
+type UDPForwarder struct {
+	admission   *admission
+	dialer      *dial.Dialer
+	schemes     map[uint16]string
+	idleTimeout time.Duration
+}
+
+// Serve carries datagrams until either side ends or the flow idles.
+func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, port uint16, client UDPClient) error {
+	permit, err := u.admission.admit(req, Origin{Host: host, Port: port})
 	if err != nil {
-		j.refuseTunnel(door, fault.BadRequest.Errorf("%w", err))
-		return
+		return err
 	}
-	j.flow(ctx, door, host, port)
-}
-
-// flow carries datagrams to one destination, until either side ends or it idles.
-func (j *job) flow(ctx context.Context, door udpDoor, host string, port uint16) {
-	server, err := j.dialUDP(ctx, host, port)
+	server, err := u.dial(ctx, permit)
 	if err != nil {
-		j.refuseTunnel(door, err)
-		return
+		return err
 	}
 	defer server.Close()
-	client, err := door.acceptUDP(server.Route)
+	packets, err := client.AcceptUDP(server.Authority())
 	if err != nil {
-		j.finish(fault.From(err, fault.ClientGone))
-		return
+		req.Finish(fault.From(err, fault.ClientGone))
+		return nil
 	}
-	j.arrived(server.Route)
-	err = relay.Packets(ctx, client, server.Stream, &j.entry.Sent, &j.entry.Received, min(udpIdle, j.cfg.IdleTimeout))
+
+	permit.connected(server.Route)
+	err = relay.Packets(ctx, packets, server.Stream, &req.Entry.Sent, &req.Entry.Received, u.idleTimeout)
 	if fault.Refused.Has(err) {
-		j.dialer.NoteUnreachable(server.Route, err)
+		u.dialer.NoteUnreachable(server.Route, err)
 	}
-	j.finish(err)
+	req.Finish(err)
+	return nil
 }
 
-func (j *job) dialUDP(ctx context.Context, host string, port uint16) (*dial.Conn, error) {
-	switch err := j.admit(svcbresolve.Origin{Host: host, Port: port}); {
-	case err != nil:
-		return nil, err
-	case j.decision.RequireSNI || j.decision.RefuseCleartext:
-		return nil, j.forbids("UDP, whose content cannot be checked,")
-	case j.parent != nil:
+func (u *UDPForwarder) dial(ctx context.Context, permit *permit) (*dial.Conn, error) {
+	if permit.inspectsContent() {
+		return nil, permit.forbid("UDP, whose content cannot be checked,")
+	}
+	if permit.parent != nil {
 		return nil, fault.Denied.Errorf("UDP cannot go through the parent, and may not go around it")
 	}
-	scheme := j.cfg.Schemes[port]
-	if scheme == "" && port == httpsPort {
+	scheme := u.schemes[permit.asked.Port]
+	if scheme == "" && permit.asked.Port == httpsPort {
 		scheme = "https"
 	}
-	plan, err := j.resolve(ctx, scheme)
-	if j.entry.Plan = plan; err != nil {
+	plan, err := permit.resolve(ctx, scheme)
+	permit.request.Entry.Plan = plan
+	if err != nil {
 		return nil, err
 	}
-	req := j.dialRequest(plan, overUDP)
-	return j.dialer.Dial(ctx, &req)
-}
-
-func overUDP(e *svcbresolve.Endpoint) dial.Transports {
-	if e.ECHMandatory || e.ALPN != nil && !slices.ContainsFunc(e.ALPN, svcb.OverQUIC) {
-		return 0
-	}
-	return dial.UDP
+	dialRequest := permit.dialRequest(plan, overUDP)
+	return u.dialer.Dial(ctx, &dialRequest)
 }

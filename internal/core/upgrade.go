@@ -1,4 +1,4 @@
-package proxy
+package core
 
 import (
 	"net/http"
@@ -7,39 +7,56 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// chooseUpgrade says how an http request gets to https (RFC 9460 §9.5). A browser that navigates should see the https
-// URL; most other clients would not follow a redirect, and a WebSocket handshake never does (§9.6).
-func (j *job) chooseUpgrade(req *message.Request, switching bool) string {
-	mode := j.upgradeMode()
+// The upgrade modes: how an http request for a host with an HTTPS record gets to https (RFC 9460 §9.5).
+const (
+	UpgradeAuto      = "auto"      // redirect a browser that navigates, and originate for everyone else
+	UpgradeRedirect  = "redirect"  // send the client to the https URL
+	UpgradeOriginate = "originate" // fetch the https URL for the client
+	UpgradeOff       = "off"
+)
+
+// chooseUpgrade returns UpgradeRedirect or UpgradeOriginate. A browser that navigates should see the https URL; most
+// other clients would not follow a redirect, and a WebSocket handshake never does (§9.6).
+func chooseUpgrade(mode string, req *message.Request, switching bool) string {
 	navigating := req.Header.Get("Upgrade-Insecure-Requests") == "1"
-	if !switching && req.Target != "*" && (mode == upgradeRedirect || mode == auto && navigating) {
-		return upgradeRedirect
+	wantsRedirect := mode == UpgradeRedirect || mode == UpgradeAuto && navigating
+	canRedirect := !switching && req.Target != "*"
+	if wantsRedirect && canRedirect {
+		return UpgradeRedirect
 	}
-	return upgradeOriginate
+	return UpgradeOriginate
 }
 
 // redirect is temporary and uncacheable, since it holds only as long as the record does.
-func redirect(to svcbresolve.Origin, target string) *message.Response {
+func redirect(to Origin, target string) *message.Response {
 	resp := message.Text(http.StatusTemporaryRedirect, to.Host+" has an HTTPS record, so it is reached over https.")
 	resp.Header.Set("Location", to.String()+target)
 	return resp
 }
 
 // checkUpgradeLoop recognises an https response that sends the client back to the http URL that leads to it.
-func (j *job) checkUpgradeLoop(req *upstream.Request, resp *upstream.Response) error {
-	if resp.Status/100 != 3 || !req.Secure || !req.Dial.Plan.Upgrade || j.upgradeMode() == off {
+func checkUpgradeLoop(mode string, req *upstream.Request, resp *upstream.Response) error {
+	upgrades := req.Secure && req.Dial.Plan.Upgrade && mode != UpgradeOff
+	if !upgrades || !redirectsSameRequest(req.Method, resp.Status) {
 		return nil
 	}
-	// Other redirects turn a POST into a GET, which is another request.
-	repeats := req.Method == http.MethodGet || req.Method == http.MethodHead ||
-		resp.Status == http.StatusTemporaryRedirect || resp.Status == http.StatusPermanentRedirect
 	location, _, _ := strings.Cut(resp.Header.Get("Location"), "#")
-	back, target, err := splitAbsolute(req.Method, location)
-	if !repeats || err != nil || back.Scheme != "http" || back.Secure() != req.Dial.Plan.Origin || target != req.Target {
+	back, target, err := SplitURL(req.Method, location)
+	leadsBack := err == nil && back.Scheme == "http" && back.Secure() == req.Dial.Plan.Origin && target == req.Target
+	if !leadsBack {
 		return nil
 	}
-	return fault.Loop.Errorf("%s has an HTTPS record, but its https side redirects back to http; start the proxy with --no-svcb %[1]s to leave it on http", back.Host)
+	return fault.Loop.Errorf("%s has an HTTPS record, but its https side redirects back to http; "+
+		"start the proxy with --no-svcb %[1]s to leave it on http", back.Host)
+}
+
+// redirectsSameRequest reports whether a client that follows the response repeats its request. Most redirects turn a
+// POST into a GET, which is another request.
+func redirectsSameRequest(method string, status int) bool {
+	if status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect {
+		return true
+	}
+	return status/100 == 3 && (method == http.MethodGet || method == http.MethodHead)
 }

@@ -1,4 +1,4 @@
-package proxy
+package inbound
 
 import (
 	"errors"
@@ -8,151 +8,155 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
-// http1Door answers the current request of an HTTP/1 session.
-type http1Door struct {
+// An http1Client reads the requests of an HTTP/1 session, and answers the current one.
+type http1Client struct {
 	*session
 	req      *h1.Request
 	watchdog watchdog
-	reusable bool
+	reusable bool // the response has left the connection fit for another request
 }
 
 // serveHTTP1 serves requests until the connection ends or becomes a tunnel. The handshake's deadline is running.
-func (c *session) serveHTTP1() {
-	d := &http1Door{session: c}
-	for d.serveOne() {
-		if !d.awaitNext() {
+func (s *session) serveHTTP1() {
+	c := &http1Client{session: s}
+	for c.serveRequest() {
+		if !c.awaitRequest() {
 			return
 		}
 	}
 }
 
-func (d *http1Door) serveOne() (again bool) {
+// serveRequest serves one request, and reports whether another may follow.
+func (c *http1Client) serveRequest() bool {
 	var err error
-	if d.req, err = d.wire.ReadRequest(); err != nil {
-		d.rejectHead(err)
+	c.req, err = c.wire.ReadRequest()
+	if err != nil {
+		c.rejectHead(err)
 		return false
 	}
-	d.reusable = false
-	req := &d.req.Request
+	c.reusable = false
+	c.dispatch(&c.req.Request)
+	if !c.reusable && !c.handedOver() {
+		c.linger()
+	}
+	return c.reusable && c.ctx.Err() == nil
+}
+
+func (c *http1Client) dispatch(msg *message.Request) {
 	switch {
-	case req.Method == http.MethodConnect:
-		d.server.newHTTPJob(&d.visitor, journal.DoorConnect, req).connect(d.ctx, d, req.Target)
-	case !d.inTunnel() && connect.IsUDPUpgrade(req.Method, req.Target, req.Header):
-		d.server.newHTTPJob(&d.visitor, journal.DoorConnectUDP, req).connectUDP(d.ctx, d, req.Target)
+	case msg.Method == http.MethodConnect:
+		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnect, msg)
+		c.handler.serveConnect(c.ctx, call, msg.Target, c)
+	case !c.inTunnel() && connect.IsUDPUpgrade(msg.Method, msg.Target, msg.Header):
+		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnectUDP, msg)
+		call.serveConnectUDP(c.ctx, msg.Target, c)
 	default:
-		j := d.server.newHTTPJob(&d.visitor, d.httpDoor(), req)
-		d.conn.SetDeadline(time.Time{})
-		d.watchdog.start(j, d.conn, d.cancel)
-		j.request(d.ctx, d, req)
-		d.watchdog.stop()
-	}
-	if !d.reusable && d.release != nil {
-		d.hangUp()
-	}
-	return d.reusable && d.ctx.Err() == nil
-}
-
-// hangUp ends the connection without destroying the response that is on its way.
-func (d *http1Door) hangUp() {
-	if !d.req.Consumed() {
-		d.wire = nil // an upload may still be reading it, so it cannot go back to the pool
-		sock.Linger(d.conn)
-	} else if d.req.KeepAlive || d.req.Method == http.MethodConnect {
-		sock.Linger(d.conn)
+		call := c.handler.newHTTPCall(&c.peer, c.httpDoor(), msg)
+		c.conn.SetDeadline(time.Time{})
+		c.watchdog.start(call, c.conn, c.shutdown.cancel)
+		call.serveHTTP(c.ctx, msg, c)
+		c.watchdog.stop()
 	}
 }
 
-// awaitNext waits for the first byte of another request, and then starts the clock for its head.
-func (d *http1Door) awaitNext() bool {
-	cfg := &d.server.engine.Load().cfg
-	d.conn.SetDeadline(time.Now().Add(min(keepAliveIdle, cfg.IdleTimeout)))
-	if !d.whenDraining(d.interrupt) {
+// linger lets the client read the last response, if closing now could meet more of its input and so send a reset.
+func (c *http1Client) linger() {
+	uploading := !c.req.Consumed()
+	if uploading {
+		c.wire = nil // the upload may still be reading the buffers, so they cannot go back to the pool
+	}
+	if uploading || c.req.KeepAlive || c.req.Method == http.MethodConnect {
+		sock.Linger(c.conn)
+	}
+}
+
+// awaitRequest waits for the first byte of another request, and then starts the clock for its head.
+func (c *http1Client) awaitRequest() bool {
+	settings := c.handler.settings()
+	c.conn.SetDeadline(time.Now().Add(settings.keepAliveTimeout()))
+	draining := c.shutdown.setOnDrain(c.interruptRead)
+	if draining {
 		return false
 	}
-	err := d.wire.AwaitMessage()
-	if draining := !d.whenDraining(nil); err == nil && (draining || !d.wire.HeadBuffered()) {
-		d.conn.SetDeadline(time.Now().Add(cfg.HandshakeTimeout))
+	err := c.wire.AwaitMessage()
+	interrupted := c.shutdown.setOnDrain(nil)
+	if err != nil {
+		return false
 	}
-	return err == nil
+	if interrupted || !c.wire.HeadBuffered() {
+		c.conn.SetDeadline(time.Now().Add(settings.HandshakeTimeout))
+	}
+	return true
 }
 
-func (d *http1Door) interrupt() { d.conn.SetReadDeadline(sock.Past) }
+func (c *http1Client) interruptRead() { c.conn.SetReadDeadline(sock.Past) }
 
-func (d *http1Door) rejectHead(err error) {
+func (c *http1Client) rejectHead(err error) {
 	failure := fault.From(err, fault.BadRequest)
 	switch {
 	case errors.Is(err, h1.ErrHeadTooLarge):
-		failure = fault.HeadTooLarge.Errorf("the request head is over %d bytes (--max-head)", d.server.engine.Load().cfg.MaxHead)
+		failure = fault.HeadTooLarge.Errorf("the request head is over %d bytes (--max-head)", c.handler.settings().MaxHead)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		failure = fault.SlowClient.Errorf("the request head did not arrive in time (--handshake-timeout)")
 	case failure.Kind == fault.Terminated:
 		return
 	}
-	d.logFailure(d.httpDoor(), failure)
-	d.req = &h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
-	d.refuse(failure)
-	sock.Linger(d.conn)
+	c.handler.logFailure(&c.peer, c.httpDoor(), failure)
+	c.req = &h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
+	c.refuse(failure)
+	sock.Linger(c.conn)
 }
 
-func (d *http1Door) inform(status int, header http.Header) {
-	if err := d.wire.WriteInterim(&message.Response{Status: status, Header: header}); err != nil {
-		d.cancel(fault.From(err, fault.ClientGone))
+// Inform implements core.HTTPClient.
+func (c *http1Client) Inform(status int, header http.Header) {
+	if err := c.wire.WriteInterim(&message.Response{Status: status, Header: header}); err != nil {
+		c.cancel(fault.From(err, fault.ClientGone))
 	}
 }
 
-// respond keeps the connection only if the request has been read to its end: what is left of a body must never be
-// taken for the next request.
-func (d *http1Door) respond(resp *message.Response) (err error) {
-	keepAlive := d.refusal == nil && !d.server.draining.Load()
-	stillUploading := !d.req.Consumed()
-	if d.reusable, err = d.wire.WriteResponse(d.req, resp, keepAlive && !stillUploading); err != nil {
-		if resp.Length == message.Unknown && d.req.Version == "1.0" { // nothing but a reset can show that this was cut off
-			sock.Reset(d.conn)
-		}
+// Respond implements core.HTTPClient. It keeps the connection only if the request has been read to its end: what is
+// left of a body must never be taken for the next request.
+func (c *http1Client) Respond(resp *message.Response) (err error) {
+	keepAlive := c.client.Refusal == nil && !c.handler.noKeepAlive.Load() && c.req.Consumed()
+	c.reusable, err = c.wire.WriteResponse(c.req, resp, keepAlive)
+	endsByClosing := resp.Length == message.Unknown && c.req.Version == "1.0"
+	if err != nil && endsByClosing { // nothing but a reset can show that it was cut off
+		sock.Reset(c.conn)
 	}
 	return err
 }
 
-func (d *http1Door) switchProtocols(resp *message.Response) (handover, error) {
-	d.watchdog.stop()
-	err := d.wire.WriteInterim(resp)
-	return d.handOver(), err
+// SwitchProtocols implements core.ProtocolSwitcher.
+func (c *http1Client) SwitchProtocols(resp *message.Response) (core.ClientConn, error) {
+	c.watchdog.stop()
+	err := c.wire.WriteInterim(resp)
+	return c.handOver(), err
 }
 
-func (d *http1Door) accept(route *dial.Route) (handover, error) {
-	d.allowReply()
-	return d.handOver(), connect.Established(d.conn, success(route))
+// Accept implements core.TunnelClient.
+func (c *http1Client) Accept(nextHop string) (core.ClientConn, error) {
+	c.renewWriteDeadline()
+	return c.handOver(), connect.Established(c.conn, connectedStatus(nextHop))
 }
 
-func (d *http1Door) acceptUDP(route dial.Route) (connect.Packets, error) {
-	d.allowReply()
-	err := d.wire.WriteInterim(&message.Response{Status: http.StatusSwitchingProtocols, Header: connect.UDPUpgradeHeader(success(&route))})
-	d.conn.SetDeadline(time.Time{})
-	return connect.NewCapsules(sock.WithPrefix(d.conn, d.wire.TakeBuffered())), err
+// AcceptUDP implements core.UDPClient.
+func (c *http1Client) AcceptUDP(nextHop string) (connect.Packets, error) {
+	c.renewWriteDeadline()
+	header := connect.UDPUpgradeHeader(connectedStatus(nextHop))
+	err := c.wire.WriteInterim(&message.Response{Status: http.StatusSwitchingProtocols, Header: header})
+	c.conn.SetDeadline(time.Time{})
+	return connect.NewCapsules(sock.WithPrefix(c.conn, c.wire.TakeBuffered())), err
 }
 
 // refuse always closes, since bytes meant for the tunnel may follow the request.
-func (d *http1Door) refuse(failure *fault.Error) {
-	d.allowReply()
-	d.wire.WriteResponse(d.req, refusal(failure), false) //nolint:errcheck // The connection ends either way.
-}
-
-// allowReply renews the deadline for writing, which the look-up and the dial may have used up.
-func (c *session) allowReply() {
-	c.conn.SetWriteDeadline(time.Now().Add(c.server.engine.Load().cfg.HandshakeTimeout))
-}
-
-// success is the Proxy-Status of an open tunnel.
-func success(route *dial.Route) connect.Status {
-	if route == nil {
-		return connect.Status{Proxy: name}
-	}
-	return connect.Status{Proxy: name, NextHop: route.Authority()}
+func (c *http1Client) refuse(failure *fault.Error) {
+	c.renewWriteDeadline()
+	c.wire.WriteResponse(c.req, refusalResponse(failure), false) //nolint:errcheck // The connection ends either way.
 }

@@ -1,4 +1,4 @@
-package proxy
+package inbound
 
 import (
 	"crypto/tls"
@@ -6,32 +6,39 @@ import (
 	"net"
 	"net/http"
 	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
 // serveHTTP2 hands the session's TLS connection to net/http's HTTP/2 server, and waits until it has ended.
 //
 // It calls that server as net/http itself would, because going through Serve sets Request.TLS on every request, and
 // whether that is set is all that tells a request for http:// from one for https://.
-func (c *session) serveHTTP2() {
-	cfg := &c.server.engine.Load().cfg
+func (s *session) serveHTTP2() {
+	settings := s.handler.settings()
 	server := &http.Server{
-		MaxHeaderBytes: cfg.MaxHead,
-		IdleTimeout:    min(keepAliveIdle, cfg.IdleTimeout),
+		MaxHeaderBytes: settings.MaxHead,
+		IdleTimeout:    settings.keepAliveTimeout(),
 		ErrorLog:       slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
 		HTTP2: &http.HTTP2Config{
-			WriteByteTimeout: cfg.IdleTimeout, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: connectionWindow,
+			WriteByteTimeout:              settings.IdleTimeout,
+			MaxReceiveBufferPerStream:     streamWindow,
+			MaxReceiveBufferPerConnection: connectionWindow,
 		},
 	}
 	server.Serve(closedListener{}) //nolint:errcheck // This only fills in TLSNextProto.
-	if c.refusal == nil {
-		c.conn.SetDeadline(time.Time{})
+	if s.client.Refusal == nil {
+		s.conn.SetDeadline(time.Time{})
 	}
-	handler, waitForStreams := c.server.streamHandler(c.ctx, &c.visitor)
-	if c.whenDraining(func() { go server.Shutdown(c.ctx) }) { //nolint:errcheck // It only sends GOAWAY.
-		server.TLSNextProto["h2"](server, c.conn.(*tls.Conn), handler)
+
+	streams := &streamServer{handler: s.handler, peer: &s.peer, ctx: s.ctx}
+	sendGoAway := func() { go server.Shutdown(s.ctx) } //nolint:errcheck // With no listener, it cannot fail.
+	draining := s.shutdown.setOnDrain(sendGoAway)
+	if !draining {
+		server.TLSNextProto["h2"](server, s.conn.(*tls.Conn), streams)
 	}
-	c.cancel(errClientGone)
-	waitForStreams()
+	s.cancel(fault.ErrClientGone)
+	streams.wait()
 }
 
 type closedListener struct{}

@@ -1,15 +1,17 @@
-package proxy
+package inbound
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"log/slog"
-	"net"
 	"time"
 
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
+
+	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
 const (
@@ -18,76 +20,63 @@ const (
 	quicKeepAlive  = 15 * time.Second
 )
 
-type quicListener struct {
-	transport *quic.Transport
-	*quic.Listener
-}
-
-// listenQUIC asks for its certificate at each handshake, so that a reload applies.
-func listenQUIC(address string, current func() *tls.Config) (*quicListener, error) {
-	socket, err := net.ListenPacket("udp", address)
-	if err != nil {
-		return nil, err
-	}
-	q := &quicListener{transport: &quic.Transport{Conn: socket}}
-	config := http3.ConfigureTLSConfig(&tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current(), nil }})
-	// Listen, not ListenEarly: a request in 0-RTT could be replayed.
-	q.Listener, err = q.transport.Listen(config, &quic.Config{
-		EnableDatagrams: true, InitialPacketSize: quicPacketSize, KeepAlivePeriod: quicKeepAlive,
-		MaxStreamReceiveWindow: streamWindow, InitialConnectionReceiveWindow: connectionWindow, MaxConnectionReceiveWindow: connectionWindow,
-	})
-	if err != nil {
-		q.close()
-		return nil, err
-	}
-	return q, nil
-}
-
-func (q *quicListener) close() {
-	q.transport.Close()
-	q.transport.Conn.Close()
-}
-
-func (s *Server) acceptQUIC(q *quicListener) {
-	for {
-		conn, err := q.Accept(context.Background())
-		if err != nil {
-			return
-		}
-		s.working.Add(1)
-		go s.serveHTTP3(conn)
+// QUICConfig returns the settings of a listener whose connections go to ServeQUIC.
+func QUICConfig() *quic.Config {
+	return &quic.Config{
+		EnableDatagrams:                true,
+		InitialPacketSize:              quicPacketSize,
+		KeepAlivePeriod:                quicKeepAlive,
+		MaxStreamReceiveWindow:         streamWindow,
+		InitialConnectionReceiveWindow: connectionWindow,
+		MaxConnectionReceiveWindow:     connectionWindow,
 	}
 }
 
-// serveHTTP3 serves an accepted connection, for which working has been raised.
-func (s *Server) serveHTTP3(conn *quic.Conn) {
-	e := s.engine.Load()
-	v := visitor{ctx: conn.Context(), addr: addrPort(conn.RemoteAddr()), secure: true}
-	v.identify(conn.ConnectionState().TLS, nil) // a reload may have come since the handshake
-	release, refusal := s.letIn(e, v.addr.Addr())
+// ServeQUIC takes over a connection that a QUIC listener has accepted, and returns at once.
+func (h *Handler) ServeQUIC(conn *quic.Conn) {
+	h.open.Add(1)
+	go h.serveHTTP3(conn)
+}
+
+func (h *Handler) serveHTTP3(conn *quic.Conn) {
+	settings := h.settings()
+	p := &peer{ctx: conn.Context(), client: access.Client{Addr: sock.AddrPort(conn.RemoteAddr()), Secure: true}}
+	p.identify(conn.ConnectionState().TLS, nil) // the roots are not known, since a reload may have followed the handshake
+
+	release, refusal := h.admitConnection(settings, p.client.Addr.Addr())
 	defer release()
-	hangUp := func() { conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
-	defer hangUp()
-	if v.refusal = refusal; errors.Is(refusal, errNoTimeToExplain) {
+	closeConn := func() { conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
+	defer closeConn()
+	if errors.Is(refusal, errTooManyRefusals) {
 		return
-	} else if refusal != nil {
-		defer time.AfterFunc(refusalPatience, hangUp).Stop()
+	}
+	if refusal != nil {
+		p.client.Refusal = refusal
+		deadline := time.AfterFunc(refusalTimeout, closeConn)
+		defer deadline.Stop()
 	}
 
 	ctx, cancel := context.WithCancelCause(context.Background())
-	defer context.AfterFunc(ctx, hangUp)()
-	m := &member{cancel: cancel}
-	s.sessions.add(m)
-	defer s.sessions.remove(m)
+	stop := context.AfterFunc(ctx, closeConn)
+	defer stop()
+	shutdown := &shutdownHandle{cancel: cancel}
+	h.sessions.add(shutdown)
+	defer h.sessions.remove(shutdown)
 
-	handler, waitForStreams := s.streamHandler(ctx, &v)
+	streams := &streamServer{handler: h, peer: p, ctx: ctx}
 	server := &http3.Server{
-		Handler: handler, EnableDatagrams: true, MaxHeaderBytes: e.cfg.MaxHead, ReadHeaderTimeout: e.cfg.HandshakeTimeout,
-		IdleTimeout: min(keepAliveIdle, e.cfg.IdleTimeout), Logger: slog.Default(),
+		Handler:           streams,
+		EnableDatagrams:   true,
+		MaxHeaderBytes:    settings.MaxHead,
+		ReadHeaderTimeout: settings.HandshakeTimeout,
+		IdleTimeout:       settings.keepAliveTimeout(),
+		Logger:            slog.Default(),
 	}
-	if m.whenDraining(func() { go server.Shutdown(ctx) }) { //nolint:errcheck // It only sends GOAWAY.
+	sendGoAway := func() { go server.Shutdown(ctx) } //nolint:errcheck // Its error says only that ctx has ended.
+	draining := shutdown.setOnDrain(sendGoAway)
+	if !draining {
 		server.ServeQUICConn(conn) //nolint:errcheck // Its errors are the ways in which a client can leave.
 	}
-	cancel(errClientGone)
-	waitForStreams()
+	cancel(fault.ErrClientGone)
+	streams.wait()
 }

@@ -1,7 +1,6 @@
-package proxy
+package inbound
 
 import (
-	"cmp"
 	"context"
 	"encoding/base64"
 	"io"
@@ -10,16 +9,15 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"time"
 
-	"github.com/miekg/dns"
-
+	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
 const (
@@ -27,99 +25,94 @@ const (
 	dohPath = "/dns-query"
 )
 
-// serveOwn answers a request that is addressed to the proxy itself.
-func (j *job) serveOwn(ctx context.Context, client responder, req *message.Request) {
-	j.entry.Method, j.entry.Path = req.Method, withoutQuery(req.Target)
-	var resp *message.Response
-	var err error
+// serveLocal answers a request that is addressed to the proxy itself. An error means that it has not.
+func (c call) serveLocal(ctx context.Context, msg *message.Request, client core.HTTPClient) error {
+	path := core.LoggedPath(msg.Target)
+	c.Entry.Method = msg.Method
+	c.Entry.Path = path
 	switch {
-	case j.visitor.refusal != nil:
-		err = j.visitor.refusal
-	case j.entry.Path == pacPath:
-		resp, err = j.pac(req)
-	case j.entry.Path == dohPath && j.cfg.DoH && j.visitor.secure:
-		resp, err = j.doh(ctx, req)
-	default:
-		err = fault.BadRequest.Errorf("this port is a proxy, not a web site: give it to your client as its proxy, or use %s", pacPath)
+	case c.Client.Refusal != nil:
+		return c.Client.Refusal
+	case path == pacPath:
+		return c.servePAC(msg, client)
+	case path == dohPath && c.settings.DoH && c.Client.Secure:
+		return c.serveDoH(ctx, msg, client)
 	}
-	if resp == nil {
-		j.refuseRequest(client, req, err)
-		return
-	}
-	j.answer(client, resp, err)
+	return fault.BadRequest.Errorf("this port is a proxy, not a web site: give it to your client as its proxy, or use %s", pacPath)
 }
 
-// pac needs no password, since a browser fetches it before it knows of the proxy. It names the proxy as the client did.
-func (j *job) pac(req *message.Request) (*message.Response, error) {
+// servePAC needs no password, since a browser fetches the file before it knows of the proxy. The file names the proxy as
+// the client did.
+func (c call) servePAC(msg *message.Request, client core.HTTPClient) error {
 	keyword, defaultPort := "PROXY", uint16(httpPort)
-	if j.visitor.secure {
+	if c.Client.Secure {
 		keyword, defaultPort = "HTTPS", httpsPort
 	}
-	host, port, err := hostname.Split(req.Host, defaultPort)
+	host, port, err := hostname.Split(msg.Host, defaultPort)
 	if err != nil {
-		return nil, fault.BadRequest.Errorf("%w", err)
+		return fault.BadRequest.Errorf("%w", err)
 	}
-	return message.Local(http.StatusOK, "application/x-ns-proxy-autoconfig", pages.PAC(keyword+" "+hostname.Join(host, port), j.pacBypass)), nil
+	script := pages.PAC(keyword+" "+hostname.Join(host, port), c.settings.PACBypass)
+	c.Answer(client, message.Local(http.StatusOK, "application/x-ns-proxy-autoconfig", script))
+	return nil
 }
 
-// doh answers a DNS query (RFC 8484) for a client that runs the SVCB procedure itself (RFC 9460 §3.2). A refusal that
-// DoH has its own form for comes as both a response and an error.
-func (j *job) doh(ctx context.Context, req *message.Request) (*message.Response, error) {
-	j.entry.Door = journal.DoorDNS
-	if !j.credentials.given {
-		j.credentials = basicCredentials(req.Header.Get("Authorization"))
+// serveDoH answers a DNS query (RFC 8484). Here the proxy is an origin, so it also takes Authorization, and asks with 401.
+func (c call) serveDoH(ctx context.Context, msg *message.Request, client core.HTTPClient) error {
+	c.Entry.Door = journal.DoorDNS
+	if !c.Client.Credentials.Given {
+		c.Client.Credentials = access.ParseBasic(msg.Header.Get("Authorization"))
 	}
-	if err := j.authenticate(); fault.Unauthenticated.Has(err) {
-		challenge := refusal(fault.From(err, nil))
-		challenge.Status, challenge.Header["Www-Authenticate"] = http.StatusUnauthorized, challenge.Header["Proxy-Authenticate"]
-		delete(challenge.Header, "Proxy-Authenticate")
-		return challenge, err
-	} else if err != nil {
-		return nil, err
+	err := c.Authenticate()
+	if fault.Unauthenticated.Has(err) {
+		c.challenge(client, err)
+		return nil
 	}
-	query, err := dohQuery(req)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	var denied error
-	reply, ttl, err := j.resolver.Respond(ctx, query, func(name string) bool {
-		err := j.checkName(name)
-		denied = cmp.Or(denied, err)
-		return err == nil
-	})
+	query, err := dohQuery(msg)
 	if err != nil {
-		return nil, fault.From(err, fault.BadRequest)
+		return err
 	}
-	j.entry.Sent.Store(int64(len(query)))
-	j.entry.Received.Store(int64(len(reply)))
-	resp := message.Local(http.StatusOK, dnsmsg.MediaType, string(reply))
-	resp.Header.Set("Cache-Control", "private, max-age="+strconv.Itoa(int(ttl.Seconds())))
-	if dnsmsg.Rcode(reply) != dns.RcodeRefused {
-		return resp, nil // a denied target was only left out
-	}
-	return resp, denied
+	return c.settings.Engine.DNS.Serve(ctx, c.Request, query, dohClient{client, c.Entry})
 }
 
-func dohQuery(req *message.Request) (query []byte, err error) {
-	switch _, rawQuery, _ := strings.Cut(req.Target, "?"); {
-	case req.Method == http.MethodGet:
+// challenge refuses a client as an origin would.
+func (c call) challenge(client core.HTTPClient, err error) {
+	c.Entry.Status = http.StatusUnauthorized
+	resp := refusalResponse(c.Refuse(err))
+	resp.Status = http.StatusUnauthorized
+	resp.Header.Del("Proxy-Authenticate")
+	resp.Header.Set("WWW-Authenticate", basicChallenge)
+	client.Respond(resp) //nolint:errcheck // The entry has the first failure, and the connection knows of this one.
+}
+
+func dohQuery(msg *message.Request) (query []byte, err error) {
+	postsQuery := msg.Method == http.MethodPost && msg.Body != nil && msg.Header.Get("Content-Type") == core.DNSMediaType
+	switch {
+	case msg.Method == http.MethodGet:
+		_, rawQuery, _ := strings.Cut(msg.Target, "?")
 		values, _ := url.ParseQuery(rawQuery)
 		query, err = base64.RawURLEncoding.DecodeString(strings.TrimRight(values.Get("dns"), "="))
-	case req.Method == http.MethodPost && req.Body != nil && req.Header.Get("Content-Type") == dnsmsg.MediaType:
-		query, err = io.ReadAll(io.LimitReader(req.Body, math.MaxUint16))
+	case postsQuery:
+		query, err = io.ReadAll(io.LimitReader(msg.Body, math.MaxUint16))
 	}
 	if err != nil || len(query) == 0 {
-		return nil, fault.BadRequest.Errorf("want GET with ?dns=, or POST with Content-Type %s", dnsmsg.MediaType)
+		return nil, fault.BadRequest.Errorf("want GET with ?dns=, or POST with Content-Type %s", core.DNSMediaType)
 	}
 	return query, nil
 }
 
-// checkName judges the names of a DNS answer as a request for the first of them would be. A query has no port unless
-// its name has a prefix, so it stands for https.
-func (j *job) checkName(name string) error {
-	if j.ask.Host != "" {
-		return j.CheckEndpoint(&svcbresolve.Endpoint{Via: []string{name}, Port: j.ask.Port})
-	}
-	_, host, port := hostname.CutPrefix(name)
-	return j.admit(svcbresolve.Origin{Host: host, Port: port})
+type dohClient struct {
+	http  core.HTTPClient
+	entry *journal.Entry
+}
+
+// Reply implements core.DNSClient.
+func (d dohClient) Reply(reply []byte, ttl time.Duration) error {
+	resp := message.Local(http.StatusOK, core.DNSMediaType, string(reply))
+	resp.Header.Set("Cache-Control", "private, max-age="+strconv.Itoa(int(ttl.Seconds())))
+	d.entry.Status = resp.Status
+	return d.http.Respond(resp)
 }

@@ -1,4 +1,4 @@
-package proxy
+package inbound
 
 import (
 	"context"
@@ -6,11 +6,11 @@ import (
 	"sync"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
-// A member is what a shutdown needs of a session.
-type member struct {
+// A shutdownHandle is how a shutdown reaches one connection.
+type shutdownHandle struct {
 	socket net.Conn // nil for QUIC, which ends with its context
 	cancel context.CancelCauseFunc
 
@@ -19,69 +19,73 @@ type member struct {
 	onDrain  func()
 }
 
-// whenDraining sets what asks the client to leave, or with nil clears it. It reports false if that time has come.
-func (m *member) whenDraining(f func()) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.onDrain = f
-	return !m.draining
+// setOnDrain sets what asks the client to leave, or with nil clears it. It reports whether the drain has begun already,
+// in which case f is not called.
+func (h *shutdownHandle) setOnDrain(f func()) (draining bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.onDrain = f
+	return h.draining
 }
 
-func (m *member) drain() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.draining = true; m.onDrain != nil {
-		m.onDrain()
-		m.onDrain = nil
+func (h *shutdownHandle) drain() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.draining = true
+	if h.onDrain != nil {
+		h.onDrain()
+		h.onDrain = nil
 	}
 }
 
-func (m *member) abort() {
-	if m.cancel(relay.ErrShutdown); m.socket != nil {
-		sock.Reset(m.socket)
+func (h *shutdownHandle) abort() {
+	h.cancel(fault.ErrShutdown)
+	if h.socket != nil {
+		sock.Reset(h.socket)
 	}
 }
 
-// A sessionSet is the sessions that are open. One that joins late is told what the others were.
-type sessionSet struct {
+// A registry is the connections that are being served. One that joins during a shutdown is told what the others were.
+type registry struct {
 	mu       sync.Mutex
-	members  map[*member]struct{}
+	handles  map[*shutdownHandle]struct{}
 	draining bool
 	aborted  bool
 }
 
-func (set *sessionSet) add(m *member) {
-	set.mu.Lock()
-	defer set.mu.Unlock()
-	if set.members == nil {
-		set.members = map[*member]struct{}{}
+func (r *registry) add(h *shutdownHandle) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.handles == nil {
+		r.handles = map[*shutdownHandle]struct{}{}
 	}
-	set.members[m] = struct{}{}
-	if m.draining = set.draining; set.aborted {
-		m.abort()
-	}
-}
-
-func (set *sessionSet) remove(m *member) {
-	set.mu.Lock()
-	defer set.mu.Unlock()
-	delete(set.members, m)
-}
-
-func (set *sessionSet) drain() {
-	set.mu.Lock()
-	defer set.mu.Unlock()
-	set.draining = true
-	for m := range set.members {
-		m.drain()
+	r.handles[h] = struct{}{}
+	h.draining = r.draining
+	if r.aborted {
+		h.abort()
 	}
 }
 
-func (set *sessionSet) abort() {
-	set.mu.Lock()
-	defer set.mu.Unlock()
-	set.aborted = true
-	for m := range set.members {
-		m.abort()
+func (r *registry) remove(h *shutdownHandle) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.handles, h)
+}
+
+func (r *registry) drain() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.draining = true
+	for h := range r.handles {
+		h.drain()
+	}
+}
+
+func (r *registry) abort() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.aborted = true
+	for h := range r.handles {
+		h.abort()
 	}
 }

@@ -1,4 +1,4 @@
-package proxy
+package inbound
 
 import (
 	"errors"
@@ -7,38 +7,33 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/socks"
 )
 
-type socksDoor struct {
+// A socksClient answers the one request of a SOCKS session.
+type socksClient struct {
 	*session
 	req socks.Request
 }
 
-func (c *session) serveSOCKS() {
-	j := c.server.newJob(&c.visitor, journal.DoorSOCKS5)
-	var auth socks.Authenticator
-	if j.needsPassword() && c.refusal == nil {
-		auth = func(user, password string) error {
-			j.credentials = credentials{user, password, true}
-			return j.authenticate()
-		}
-	}
-	req, err := socks.Accept(c.wire.Reader, c.conn, auth)
+func (s *session) serveSOCKS() {
+	c := s.handler.newCall(&s.peer, journal.DoorSOCKS5)
+	req, err := socks.Accept(s.wire.Reader, s.conn, socksAuthenticator(c.Request))
 	if req.Version == 4 {
-		j.entry.Door = journal.DoorSOCKS4
+		c.Entry.Door = journal.DoorSOCKS4
 	}
 	if err != nil {
-		j.finish(socksFailure(err))
-		sock.Linger(c.conn)
+		c.Finish(socksFailure(err))
+		sock.Linger(s.conn)
 		return
 	}
-	door := socksDoor{c, req}
+
+	client := socksClient{s, req}
 	if req.Command == socks.UDPAssociate {
-		j.associate(door)
+		client.serveAssociate(c)
 		return
 	}
 	host, err := hostname.Normalize(req.Host)
@@ -46,16 +41,28 @@ func (c *session) serveSOCKS() {
 		err = errors.New("port 0 is no destination")
 	}
 	if err != nil {
-		j.refuseTunnel(door, fault.BadRequest.Errorf("%w", err))
+		c.refuseTunnel(client, fault.BadRequest.Errorf("%w", err))
 		return
 	}
-	j.tunnel(c.ctx, door, host, req.Port)
+	s.handler.serveTunnel(s.ctx, c, host, req.Port, client)
+}
+
+// socksAuthenticator returns nil if no password is to be asked for. A client that is refused anyway is not asked, so that
+// it gets as far as the reply that says why.
+func socksAuthenticator(req *core.Request) socks.Authenticator {
+	if !req.NeedsPassword() || req.Client.Refusal != nil {
+		return nil
+	}
+	return func(user, password string) error {
+		req.Client.Credentials = access.Credentials{User: user, Password: password, Given: true}
+		return req.Authenticate()
+	}
 }
 
 func socksFailure(err error) error {
 	switch {
 	case errors.Is(err, socks.ErrAuthRequired):
-		return access.ErrMissing
+		return access.ErrNoPassword
 	case errors.Is(err, socks.ErrUnsupported):
 		return fault.Unsupported.Errorf("%w", err)
 	case fault.Timeout.Has(err):
@@ -64,15 +71,16 @@ func socksFailure(err error) error {
 	return fault.From(err, fault.BadRequest)
 }
 
-// accept leaves the bound address zero: clients do not use it, and it would tell them about the proxy's network.
-func (d socksDoor) accept(*dial.Route) (handover, error) {
-	d.allowReply()
-	return d.handOver(), d.req.Reply(d.conn, socks.Succeeded, netip.AddrPort{})
+// Accept implements core.TunnelClient. It leaves the bound address zero: clients do not use it, and it would tell them
+// about the proxy's network.
+func (c socksClient) Accept(string) (core.ClientConn, error) {
+	c.renewWriteDeadline()
+	return c.handOver(), c.req.Reply(c.conn, socks.Succeeded, netip.AddrPort{})
 }
 
-func (d socksDoor) refuse(failure *fault.Error) {
-	d.allowReply()
-	if d.req.Reply(d.conn, socks.Code(failure.SOCKS), netip.AddrPort{}) == nil {
-		sock.Linger(d.conn)
+func (c socksClient) refuse(failure *fault.Error) {
+	c.renewWriteDeadline()
+	if err := c.req.Reply(c.conn, socks.Code(failure.SOCKS), netip.AddrPort{}); err == nil {
+		sock.Linger(c.conn)
 	}
 }

@@ -1,29 +1,91 @@
-package proxy
+package inbound
 
 import (
 	"context"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
+	"github.com/svcbproxy/svcbproxy/internal/core"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
-// serveInside speaks HTTP to the client of a tunnel: in the clear, to upgrade its requests, or under a certificate of
-// our own, to intercept them. Each request is a job of its own, and the tunnel's entry gives way to theirs.
-func (j *job) serveInside(ctx context.Context, client handover, scheme string) {
-	v := *j.visitor
-	v.tunnel = svcbresolve.Origin{Scheme: scheme, Host: j.ask.Host, Port: j.ask.Port}
-	v.credentials = j.credentials
-	c := j.server.newSession(sock.WithPrefix(client.conn, client.early), v, client.release)
-	defer c.end()
-	defer context.AfterFunc(ctx, func() { c.cancel(context.Cause(ctx)) })() // how a stream shows that its client has left
-	c.conn.SetDeadline(time.Now().Add(j.cfg.HandshakeTimeout))
-	if scheme == "https" && !c.startTLS(j.issuer.Config(j.ask.Host)) {
+// A refuser tells a client, in its own protocol, why it gets no tunnel or flow.
+type refuser interface{ refuse(*fault.Error) }
+
+// A tunnelClient has asked for a tunnel. Exactly one of its methods is called.
+type tunnelClient interface {
+	core.TunnelClient
+	refuser
+}
+
+// A udpClient has asked for a UDP flow. Exactly one of its methods is called.
+type udpClient interface {
+	core.UDPClient
+	refuser
+}
+
+// refuseTunnel closes the call's entry as a failure, and tells the client.
+func (c call) refuseTunnel(client refuser, err error) { client.refuse(c.Refuse(err)) }
+
+// serveConnect serves a CONNECT request in any version of HTTP.
+func (h *Handler) serveConnect(ctx context.Context, c call, target string, client tunnelClient) {
+	if c.peer.inTunnel() {
+		c.refuseTunnel(client, fault.Misdirected.Errorf("CONNECT inside a tunnel"))
 		return
 	}
-	if c.negotiatedHTTP2() {
-		c.serveHTTP2()
+	host, port, err := connect.ParseTarget(target)
+	if err != nil {
+		c.refuseTunnel(client, fault.BadRequest.Errorf("%w", err))
+		return
+	}
+	h.serveTunnel(ctx, c, host, port, client)
+}
+
+// serveTunnel serves a request for a tunnel from any way in. It may return while the relay goes on.
+func (h *Handler) serveTunnel(ctx context.Context, c call, host string, port uint16, client tunnelClient) {
+	inner, err := c.settings.Engine.Tunnels.Serve(ctx, c.Request, host, port, client)
+	switch {
+	case err != nil:
+		c.refuseTunnel(client, err)
+	case inner != nil:
+		h.serveInnerHTTP(ctx, c, inner)
+	}
+}
+
+// serveInnerHTTP speaks HTTP inside a tunnel, to the client that opened it with the given call.
+func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.InnerHTTP) {
+	conn := sock.WithPrefix(inner.Client.Conn, inner.Client.Early)
+	s := h.newSession(conn, peer{client: opener.Client, tunnel: inner.Origin}, inner.Client.Release)
+	defer s.end()
+	// If the tunnel is a stream, only its context shows that the client has left.
+	stop := context.AfterFunc(ctx, func() { s.cancel(context.Cause(ctx)) })
+	defer stop()
+
+	conn.SetDeadline(time.Now().Add(opener.settings.HandshakeTimeout))
+	if inner.Origin.Scheme == "https" && !s.startTLS(opener.settings.Issuer.Config(inner.Origin.Host)) {
+		return
+	}
+	if s.alpn == "h2" {
+		s.serveHTTP2()
 	} else {
-		c.serveHTTP1()
+		s.serveHTTP1()
+	}
+}
+
+// serveConnectUDP serves a CONNECT-UDP request in any version of HTTP.
+func (c call) serveConnectUDP(ctx context.Context, target string, client udpClient) {
+	host, port, err := connect.ParseUDPTarget(target)
+	if err != nil {
+		c.refuseTunnel(client, fault.BadRequest.Errorf("%w", err))
+		return
+	}
+	c.serveUDP(ctx, host, port, client)
+}
+
+// serveUDP serves a request for a UDP flow from any way in, until the flow ends.
+func (c call) serveUDP(ctx context.Context, host string, port uint16, client udpClient) {
+	if err := c.settings.Engine.UDP.Serve(ctx, c.Request, host, port, client); err != nil {
+		c.refuseTunnel(client, err)
 	}
 }

@@ -1,4 +1,4 @@
-package proxy
+package inbound
 
 import (
 	"context"
@@ -9,34 +9,42 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 )
 
 const watchInterval = time.Second
 
-var errClientGone = fault.ClientGone.Errorf("the client left")
-
 // A watchdog cancels an HTTP request that has stopped moving, or whose client has left. It is one idle clock for both
 // directions and every version of HTTP, and a request that ends within a second never wakes it.
 type watchdog struct {
-	mu        sync.Mutex
-	timer     *time.Timer
-	entry     *journal.Entry // nil while stopped
-	client    net.Conn       // nil for a stream, whose context tells when the client leaves
-	cancel    context.CancelCauseFunc
-	idle      time.Duration
-	moved     int64
-	lastMoved time.Time
+	mu     sync.Mutex
+	timer  *time.Timer
+	entry  *journal.Entry // nil while stopped
+	client net.Conn       // nil for a stream, whose context tells when the client leaves
+	cancel context.CancelCauseFunc
+
+	idleTimeout time.Duration
+	moved       int64 // bytes, at the last check
+	lastMoved   time.Time
 }
 
-func (w *watchdog) start(j *job, client net.Conn, cancel context.CancelCauseFunc) {
+func (w *watchdog) start(c call, client net.Conn, cancel context.CancelCauseFunc) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.entry, w.client, w.cancel, w.idle, w.moved, w.lastMoved = j.entry, client, cancel, j.cfg.IdleTimeout, 0, j.entry.Start
+	w.entry = c.Entry
+	w.client = client
+	w.cancel = cancel
+	w.idleTimeout = c.settings.IdleTimeout
+	w.moved = 0
+	w.lastMoved = c.Entry.Start
+	w.schedule()
+}
+
+func (w *watchdog) schedule() {
+	interval := min(watchInterval, w.idleTimeout)
 	if w.timer == nil {
-		w.timer = time.AfterFunc(min(watchInterval, w.idle), w.check)
+		w.timer = time.AfterFunc(interval, w.check)
 	} else {
-		w.timer.Reset(min(watchInterval, w.idle))
+		w.timer.Reset(interval)
 	}
 }
 
@@ -56,19 +64,21 @@ func (w *watchdog) check() {
 	moved := w.entry.Sent.Load() + w.entry.Received.Load()
 	switch {
 	case moved != w.moved:
-		w.moved, w.lastMoved = moved, time.Now()
-	case time.Since(w.lastMoved) >= w.idle:
-		w.bark(relay.ErrIdle)
+		w.moved = moved
+		w.lastMoved = time.Now()
+	case time.Since(w.lastMoved) >= w.idleTimeout:
+		w.abort(fault.ErrIdle)
 		return
 	case w.client != nil && sock.Peek(w.client) == sock.Ended:
-		w.bark(errClientGone)
+		w.abort(fault.ErrClientGone)
 		return
 	}
-	w.timer.Reset(min(watchInterval, w.idle))
+	w.schedule()
 }
 
-func (w *watchdog) bark(cause error) {
-	if w.cancel(cause); w.client != nil {
+func (w *watchdog) abort(cause error) {
+	w.cancel(cause)
+	if w.client != nil {
 		w.client.SetDeadline(time.Now().Add(watchInterval)) // time for a refusal, and an end to a blocked write
 	}
 }

@@ -1,0 +1,87 @@
+// Package core is the request path that every way in shares:
+//
+//	admit (who asks, and may they?) -> resolve -> dial -> tunnel, forward or UDP -> one journal entry
+//
+// It knows no listener and no wire format. A way in makes a [Request], and passes it to one of the [Engine]'s four
+// services, with a small interface through which the service answers the client.
+//
+// The services share one contract. An error means that the client has been told nothing: the way in passes it to
+// [Request.Refuse] and reports the result in its own protocol. After any other return, the service has closed the
+// request's journal entry, or has left that to the relay.
+package core
+
+import (
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/outbound"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+)
+
+// Name is what the proxy calls itself in Proxy-Status and in its own responses.
+const Name = "svcbproxy"
+
+const (
+	httpPort  = 80
+	httpsPort = 443
+)
+
+// Config is what an Engine is made of.
+type Config struct {
+	Gate     *access.Gate
+	Rules    Rules
+	Outbound *outbound.Stack
+	Relay    *relay.Relay
+	Journal  *journal.Journal
+
+	Pseudonym string            // in Via; unique, so that a loop can be told from a chain of these proxies
+	Intercept *hostname.Set     // hosts whose TLS the proxy ends
+	Schemes   map[uint16]string // tunnels to these ports use SVCB records of the scheme
+
+	AttemptDelay     time.Duration
+	HandshakeTimeout time.Duration
+	IdleTimeout      time.Duration
+}
+
+// An Engine serves requests under one configuration. It never changes: a reload makes another, and each request stays
+// with the one that it began on.
+type Engine struct {
+	Tunnels *Tunneler
+	HTTP    *Forwarder
+	UDP     *UDPForwarder
+	DNS     *DNSForwarder
+
+	gate    *access.Gate
+	journal *journal.Journal
+}
+
+// New gives each service the parts that it uses.
+func New(cfg Config) *Engine {
+	admission := &admission{Rules: cfg.Rules, pseudonym: cfg.Pseudonym, resolver: cfg.Outbound.Resolver}
+	joiner := joiner{relay: cfg.Relay, idleTimeout: cfg.IdleTimeout}
+	return &Engine{
+		Tunnels: &Tunneler{
+			admission:        admission,
+			dialer:           cfg.Outbound.Dialer,
+			pool:             cfg.Outbound.Pool,
+			joiner:           joiner,
+			intercept:        cfg.Intercept,
+			schemes:          cfg.Schemes,
+			attemptDelay:     cfg.AttemptDelay,
+			handshakeTimeout: cfg.HandshakeTimeout,
+			idleTimeout:      cfg.IdleTimeout,
+		},
+		HTTP: &Forwarder{admission: admission, pool: cfg.Outbound.Pool, joiner: joiner, pseudonym: cfg.Pseudonym},
+		UDP: &UDPForwarder{
+			admission:   admission,
+			dialer:      cfg.Outbound.Dialer,
+			schemes:     cfg.Schemes,
+			idleTimeout: min(maxUDPIdle, cfg.IdleTimeout),
+		},
+		DNS:     &DNSForwarder{admission: admission, resolver: cfg.Outbound.Resolver},
+		gate:    cfg.Gate,
+		journal: cfg.Journal,
+	}
+}

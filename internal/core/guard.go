@@ -1,0 +1,91 @@
+package core
+
+import (
+	"net/netip"
+
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/policy"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// A guard applies the policy to the names and addresses that an admitted request leads to.
+type guard struct {
+	policy   *policy.Policy
+	asked    policy.Request
+	decision policy.Decision // on the host that was asked for
+}
+
+// CheckEndpoint implements dial.Guard.
+func (g *guard) CheckEndpoint(e *svcbresolve.Endpoint) error {
+	decision, name := g.policy.CheckNames(g.asked, e.Via, e.Port)
+	if decision.Action == policy.Deny {
+		return denial(fault.Denied, g.asked.Host+" leads to "+hostname.Join(name, e.Port)+", which", decision)
+	}
+	return nil
+}
+
+// CheckAddr implements dial.Guard.
+func (g *guard) CheckAddr(to netip.AddrPort) error {
+	if !to.Addr().IsValid() {
+		if g.decision.NeedsAddress() {
+			return denial(fault.AddressDenied, g.asked.Host+", whose address only the parent knows,", g.decision)
+		}
+		return nil
+	}
+	decision := g.policy.CheckAddr(g.asked, to)
+	if decision.Action == policy.Deny {
+		return denial(fault.AddressDenied, to.String(), decision)
+	}
+	return nil
+}
+
+// Strict implements dial.Guard.
+func (g *guard) Strict() bool { return g.policy.RestrictsAddresses() }
+
+// checkServerName judges the name in a ClientHello as if it had been asked for.
+func (g *guard) checkServerName(entry *journal.Entry, name string) error {
+	asked := g.asked
+	asked.Host = name
+	decision := g.policy.Decide(asked)
+	noteReport(entry, decision)
+	// The addresses that get judged are those of the tunnel's host, so they cannot vouch for another name.
+	unverifiable := decision.NeedsAddress() && name != g.asked.Host
+	if decision.Action == policy.Deny || unverifiable {
+		return denial(fault.Denied, "the TLS server name "+name, decision)
+	}
+	return nil
+}
+
+// inspectsContent reports whether the rule makes demands on what a tunnel carries.
+func (g *guard) inspectsContent() bool { return g.decision.RequireSNI || g.decision.RefuseCleartext }
+
+// forbid returns the denial for something that an option of the allowing rule excludes.
+func (g *guard) forbid(what string) error { return denial(fault.Denied, what, g.decision) }
+
+// reportRoute records a rule in report mode that the route which was taken would break.
+func (g *guard) reportRoute(entry *journal.Entry, route dial.Route) {
+	if len(g.policy.Rules) == 0 {
+		return
+	}
+	decision, _ := g.policy.CheckNames(g.asked, route.Endpoint.Via, route.Endpoint.Port)
+	noteReport(entry, decision)
+	if route.Addr.IsValid() {
+		noteReport(entry, g.policy.CheckAddr(g.asked, netip.AddrPortFrom(route.Addr, route.Endpoint.Port)))
+	}
+}
+
+// noteReport records the first rule in report mode that a request meets.
+func noteReport(entry *journal.Entry, decision policy.Decision) {
+	if decision.Action == policy.Report && entry.WouldDeny == "" {
+		entry.WouldDeny = decision.Rule
+	}
+}
+
+func denial(kind *fault.Kind, what string, decision policy.Decision) error {
+	err := kind.Errorf("%s is denied by policy (%s)", what, decision.Rule)
+	err.Rule = decision.Rule
+	return err
+}

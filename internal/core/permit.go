@@ -1,0 +1,81 @@
+package core
+
+import (
+	"context"
+	"errors"
+
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// A permit is an admitted request, with the terms on which it goes out. Services resolve and dial only through one, so
+// nothing is looked up before admission, and no dial lacks its guard.
+type permit struct {
+	guard
+	request  *Request
+	resolver *svcbresolve.Resolver
+
+	useSVCB bool
+	upgrade string        // one of the upgrade modes
+	parent  *parent.Proxy // nil for a direct connection
+	via     []string      // for a CONNECT to the parent
+}
+
+// origin returns what to resolve under a scheme. Without a scheme, the resolver asks for addresses only.
+func (p *permit) origin(scheme string) Origin {
+	staysHTTP := scheme == "http" && p.upgrade == UpgradeOff
+	if !p.useSVCB || staysHTTP {
+		scheme = ""
+	}
+	return Origin{Scheme: scheme, Host: p.asked.Host, Port: p.asked.Port}
+}
+
+// resolve finds the endpoints. A name without addresses is no error if there is a parent, which may know better.
+func (p *permit) resolve(ctx context.Context, scheme string) (*svcbresolve.Result, error) {
+	plan, err := p.resolver.Resolve(ctx, p.origin(scheme))
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return nil, context.Cause(ctx)
+	case p.parent != nil && hasNoAddress(err):
+		return plan, nil
+	}
+	return plan, err
+}
+
+// cached reports whether resolve would return without waiting.
+func (p *permit) cached(scheme string) bool { return p.resolver.Cached(p.origin(scheme)) }
+
+func hasNoAddress(err error) bool {
+	return errors.Is(err, svcbresolve.ErrNotFound) || errors.Is(err, svcbresolve.ErrLookupFailed)
+}
+
+// An endpointFilter chooses the transports on which an endpoint may be dialled. None skips it.
+type endpointFilter = func(*svcbresolve.Endpoint) dial.Transports
+
+func (p *permit) dialRequest(plan *svcbresolve.Result, filter endpointFilter) dial.Request {
+	return dial.Request{
+		Plan:     plan,
+		Use:      filter,
+		Guard:    &p.guard,
+		Parent:   p.parent,
+		Via:      p.via,
+		Attempts: &p.request.Entry.Attempts,
+	}
+}
+
+func (p *permit) upstreamRequest(plan *svcbresolve.Result, secure bool) *upstream.Request {
+	return &upstream.Request{Dial: p.dialRequest(plan, nil), Secure: secure, Client: p.request.Connection}
+}
+
+// connected records the route that the request got, and shows its entry as live.
+func (p *permit) connected(route dial.Route) {
+	entry := p.request.Entry
+	entry.Route = route
+	if p.parent != nil {
+		entry.Parent = p.parent.String()
+	}
+	p.reportRoute(entry, route)
+	p.request.journal.Publish(entry)
+}

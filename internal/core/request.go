@@ -1,0 +1,61 @@
+package core
+
+import (
+	"context"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
+)
+
+// An Origin is a scheme, a normalised host and a port. A tunnel's has no scheme.
+type Origin = svcbresolve.Origin
+
+// A Request is one tunnel, UDP flow, HTTP request or DNS query, whichever way it came in.
+type Request struct {
+	Client access.Client
+	// Connection lasts as long as the client's connection, and tells it from every other.
+	Connection context.Context
+	// Via is the Via field, if the request came as HTTP.
+	Via   []string
+	Entry *journal.Entry
+
+	gate    *access.Gate
+	journal *journal.Journal
+}
+
+// NewRequest opens the journal entry of a request that came on the given connection.
+func (e *Engine) NewRequest(connection context.Context, client *access.Client, door journal.Door) *Request {
+	return &Request{
+		Client:     *client,
+		Connection: connection,
+		Entry:      &journal.Entry{Start: time.Now(), Door: door, Client: client.Addr, User: e.gate.CertifiedName(client)},
+		gate:       e.gate,
+		journal:    e.journal,
+	}
+}
+
+// NeedsPassword reports whether the client has to give a password.
+func (r *Request) NeedsPassword() bool { return r.gate.NeedsPassword(&r.Client) }
+
+// Authenticate establishes who asks. Every service does that itself; it is for protocols that log in as a step apart.
+func (r *Request) Authenticate() error {
+	user, err := r.gate.Authenticate(&r.Client)
+	if err != nil {
+		return err
+	}
+	r.Entry.User = user
+	return nil
+}
+
+// Finish closes the request's entry, as a success if err is nil.
+func (r *Request) Finish(err error) { r.journal.Close(r.Entry, err) }
+
+// Refuse closes the request's entry as a failure, and returns what to tell the client.
+func (r *Request) Refuse(err error) *fault.Error {
+	failure := fault.From(err, fault.Internal)
+	r.Finish(failure)
+	return failure
+}

@@ -1,0 +1,67 @@
+package inbound
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/core"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
+)
+
+// A peer is the other end of a connection: what all its requests have in common.
+type peer struct {
+	ctx        context.Context // ends with the connection
+	client     access.Client
+	serverName string // what it called the proxy in its TLS handshake
+	// tunnel is set inside a tunnel, where requests are for this origin only, and come from whoever opened it.
+	tunnel core.Origin
+}
+
+func (p *peer) inTunnel() bool { return p.tunnel.Host != "" }
+
+// identify notes what a handshake with a TLS listener showed. roots are those that it used, if they are known.
+func (p *peer) identify(state tls.ConnectionState, roots *x509.CertPool) {
+	p.client.Certificate = access.PeerCertificate(state, roots)
+	p.serverName = strings.ToLower(state.ServerName)
+}
+
+// httpDoor returns the door of the peer's forwarded requests.
+func (p *peer) httpDoor() journal.Door {
+	if p.tunnel.Scheme == "https" {
+		return journal.DoorIntercept
+	}
+	return journal.DoorHTTP
+}
+
+// A call is one request of a peer, with the settings that it began under.
+type call struct {
+	*core.Request
+	peer     *peer
+	settings *Settings
+}
+
+func (h *Handler) newCall(p *peer, door journal.Door) call {
+	settings := h.settings()
+	return call{Request: settings.Engine.NewRequest(p.ctx, &p.client, door), peer: p, settings: settings}
+}
+
+// newHTTPCall is newCall for a request in any version of HTTP.
+func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) call {
+	c := h.newCall(p, door)
+	c.Via = msg.Header["Via"]
+	if field := msg.Header["Proxy-Authorization"]; field != nil && !p.inTunnel() {
+		c.Client.Credentials = access.ParseBasic(field[0])
+	}
+	return c
+}
+
+// logFailure records what went wrong before there was a request.
+func (h *Handler) logFailure(p *peer, door journal.Door, err error) {
+	c := h.newCall(p, door)
+	c.Entry.Origin = p.tunnel
+	c.Finish(err)
+}

@@ -1,0 +1,53 @@
+package proxy
+
+import (
+	"context"
+	"time"
+)
+
+// Shutdown drains the server. It fails /readyz at once, goes on accepting for Config.DrainDelay so that a load balancer
+// can notice, and then waits for open tunnels and requests. When ctx ends it cuts them, and returns ctx's error.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.reloading.Lock() // a reload in progress finishes first, and no other starts
+	s.draining.Store(true)
+	s.reloading.Unlock()
+	s.handler.DisableKeepAlives()
+	select {
+	case <-time.After(s.current.Load().cfg.DrainDelay):
+	case <-ctx.Done():
+	}
+	s.listeners.stopAccepting()
+	s.handler.Drain()
+
+	stopAbort := context.AfterFunc(ctx, func() {
+		s.handler.Abort()
+		s.shared.relay.Close()
+	})
+	s.accepting.Wait()
+	s.handler.Wait()
+	drained := stopAbort()
+	s.stopOnce.Do(s.release)
+	if !drained {
+		return ctx.Err()
+	}
+	return nil
+}
+
+// Close stops the server at once.
+func (s *Server) Close() {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	_ = s.Shutdown(ctx) // which can only report that it did not wait
+}
+
+// release frees all that the server holds, once it has no connections. It also undoes a Start that failed half-way.
+func (s *Server) release() {
+	close(s.stopped)
+	s.listeners.close()
+	s.retiring.Wait()
+	if g := s.current.Load(); g != nil {
+		g.outbound.Close()
+	}
+	s.shared.network.Close()
+	s.log.Close()
+}

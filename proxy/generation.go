@@ -1,0 +1,199 @@
+package proxy
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/core"
+	"github.com/svcbproxy/svcbproxy/internal/inbound"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/outbound"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+)
+
+// maxPoolIdle is how long an unused connection to an origin is kept.
+const maxPoolIdle = time.Minute
+
+// A generation is one configuration, with its files read and its parts built. It never changes: a reload makes another,
+// and each request stays with the one that it began on.
+type generation struct {
+	cfg      Config
+	inbound  *inbound.Settings
+	outbound *outbound.Stack
+}
+
+// sharedParts are the server's, and outlive every generation.
+type sharedParts struct {
+	network   sock.Network
+	relay     *relay.Relay
+	journal   *journal.Journal
+	pseudonym string
+	isOwn     func(addr netip.AddrPort, udp bool) bool
+	onQuery   func(time.Duration, error)
+}
+
+// newGeneration wires the ways in, the request path and the way out. Every error is the configuration's fault. A dry run
+// creates no file.
+func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, error) {
+	if err := cfg.validate(); err != nil {
+		return nil, err
+	}
+	rules, err := cfg.loadRules()
+	if err != nil {
+		return nil, err
+	}
+	intercepted, err := hostname.NewSet(cfg.Intercept...)
+	if err != nil {
+		return nil, err
+	}
+	settings, err := cfg.loadInbound()
+	if err != nil {
+		return nil, err
+	}
+	if !intercepted.Empty() {
+		settings.Issuer, err = loadIssuer(cfg.InterceptCA, dryRun)
+		if err != nil {
+			return nil, fmt.Errorf("the interception CA: %w", err)
+		}
+	}
+	stack, err := outbound.New(cfg.outboundConfig(shared))
+	if err != nil {
+		return nil, err
+	}
+	settings.Engine = core.New(core.Config{
+		Gate:             settings.Gate,
+		Rules:            rules,
+		Outbound:         stack,
+		Relay:            shared.relay,
+		Journal:          shared.journal,
+		Pseudonym:        shared.pseudonym,
+		Intercept:        intercepted,
+		Schemes:          cfg.Schemes,
+		AttemptDelay:     cfg.AttemptDelay,
+		HandshakeTimeout: cfg.HandshakeTimeout,
+		IdleTimeout:      cfg.IdleTimeout,
+	})
+	return &generation{cfg: cfg, inbound: settings, outbound: stack}, nil
+}
+
+func (c *Config) loadRules() (core.Rules, error) {
+	noSVCB, noSVCBErr := hostname.NewSet(c.NoSVCB...)
+	bypass, bypassErr := hostname.NewBypass(c.ParentBypass...)
+	parents, parentsErr := c.loadParents()
+	rules := core.Rules{
+		Policy:       c.Policy(),
+		Upgrade:      c.Upgrade,
+		NoSVCB:       noSVCB,
+		Parent:       c.Parent,
+		ParentBypass: bypass,
+		Parents:      parents,
+	}
+	return rules, cmp.Or(noSVCBErr, bypassErr, parentsErr)
+}
+
+func (c *Config) loadParents() (map[string]*parent.Proxy, error) {
+	urls := []string{c.Parent}
+	for _, rule := range c.Rules {
+		urls = append(urls, rule.Parent)
+	}
+	parents := map[string]*parent.Proxy{}
+	for _, url := range urls {
+		if url == "" || url == parentDirect {
+			continue
+		}
+		parsed, err := parent.Parse(url)
+		if err != nil {
+			return nil, err
+		}
+		parents[url] = parsed
+	}
+	return parents, nil
+}
+
+// loadInbound returns the settings of the ways in, without their Engine and Issuer.
+func (c *Config) loadInbound() (*inbound.Settings, error) {
+	pacBypass, err := hostname.NewBypass(c.PACBypass...)
+	if err != nil {
+		return nil, err
+	}
+	gate := &access.Gate{Networks: c.Clients, RequireCertificate: c.needsCertificate()}
+	if c.Htpasswd != "" {
+		gate.Passwords, err = access.LoadPasswords(c.Htpasswd)
+		if err != nil {
+			return nil, err
+		}
+	}
+	var listenerTLS *tls.Config
+	if len(c.ListenTLS) > 0 {
+		listenerTLS, err = c.loadTLS()
+		if err != nil {
+			return nil, err
+		}
+		gate.ClientCAs = listenerTLS.ClientCAs
+	}
+	return &inbound.Settings{
+		Gate:             gate,
+		Limits:           access.Limits{Total: c.MaxConnections, PerClient: c.ClientConnections, Rate: c.ClientRate},
+		TLS:              listenerTLS,
+		ProxyProtocol:    c.ProxyProtocol,
+		PACBypass:        pacBypass,
+		DoH:              c.DoH,
+		MaxHead:          c.MaxHead,
+		HandshakeTimeout: c.HandshakeTimeout,
+		IdleTimeout:      c.IdleTimeout,
+	}, nil
+}
+
+func (c *Config) loadTLS() (*tls.Config, error) {
+	cert, err := certauth.LoadPair(c.TLSCert, c.TLSKey)
+	if err != nil {
+		return nil, err
+	}
+	config := &tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{"h2", "http/1.1"}}
+	if c.TLSClientCA == "" {
+		return config, nil
+	}
+	// A client without a certificate gets through the handshake, so that it can give a password or be told why not.
+	config.ClientAuth = tls.VerifyClientCertIfGiven
+	config.ClientCAs = x509.NewCertPool()
+	return config, certauth.AddFiles(config.ClientCAs, c.TLSClientCA)
+}
+
+func loadIssuer(dir string, dryRun bool) (*intercept.Issuer, error) {
+	if dryRun {
+		return nil, intercept.Check(dir)
+	}
+	return intercept.Open(dir)
+}
+
+func (c *Config) outboundConfig(shared sharedParts) outbound.Config {
+	dns := c.DNS
+	dns.RootCAs = c.RootCAs
+	dns.OnQuery = shared.onQuery
+	return outbound.Config{
+		DNS: dns,
+		Dial: dial.Config{
+			Network:      shared.network,
+			Timeout:      c.ConnectTimeout,
+			AttemptDelay: c.AttemptDelay,
+			RootCAs:      c.RootCAs,
+			Sources:      c.Source,
+			NoIPv4:       c.IPFamily == "ipv6",
+			NoIPv6:       c.IPFamily == "ipv4",
+			PreferIPv4:   c.IPFamily == "prefer-ipv4",
+			IsOwn:        shared.isOwn,
+		},
+		PoolIdle: min(maxPoolIdle, c.IdleTimeout),
+	}
+}
