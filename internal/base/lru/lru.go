@@ -1,7 +1,8 @@
-// Package lru is a bounded map that forgets what was least recently used.
+// Package lru is a cache that is bounded by the total cost of its values, and evicts the least recently used.
 //
-// It keeps two generations and drops the older one whole when the newer fills. That only approximates recency, but a
-// hit is one map look-up and there is no goroutine to start, wake or stop.
+// Recency is approximate. Entries live in two maps, the recent and the older generation, each with half of the budget.
+// Using an entry moves it to the recent one. When that is full, it becomes the older one, whose entries are all
+// evicted. So a hit on a busy key is one map look-up, with no list to reorder and no background goroutine.
 package lru
 
 import "sync"
@@ -10,10 +11,10 @@ import "sync"
 type Cache[K comparable, V any] struct {
 	budget int
 
-	mu     sync.Mutex
-	recent map[K]entry[V]
-	older  map[K]entry[V]
-	spent  int // the cost of recent
+	mu         sync.Mutex
+	recent     map[K]entry[V]
+	older      map[K]entry[V]
+	recentCost int // the total cost of the entries in recent
 }
 
 type entry[V any] struct {
@@ -21,7 +22,7 @@ type entry[V any] struct {
 	cost  int
 }
 
-// New returns an empty cache.
+// New returns an empty cache. The budget is in the unit of the costs given to Put, such as bytes or entries.
 func New[K comparable, V any](budget int) *Cache[K, V] {
 	return &Cache[K, V]{budget: budget}
 }
@@ -30,32 +31,37 @@ func New[K comparable, V any](budget int) *Cache[K, V] {
 func (c *Cache[K, V]) Get(key K) (V, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	e, ok := c.recent[key]
-	if !ok {
-		if e, ok = c.older[key]; ok {
-			c.store(key, e)
-		}
+	if e, ok := c.recent[key]; ok {
+		return e.value, true
+	}
+	e, ok := c.older[key]
+	if ok {
+		c.store(key, e)
 	}
 	return e.value, ok
 }
 
-// Put sets the value of key.
+// Put sets the value of key. It never refuses a value, even one that costs more than the budget.
 func (c *Cache[K, V]) Put(key K, value V, cost int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.store(key, entry[V]{value, cost})
 }
 
+// store puts an entry in the recent generation, after starting a new one if the entry does not fit.
 func (c *Cache[K, V]) store(key K, e entry[V]) {
 	c.remove(key)
-	if c.recent == nil || c.spent+e.cost > c.budget/2 {
-		c.older, c.recent, c.spent = c.recent, map[K]entry[V]{}, 0
+	full := c.recentCost+e.cost > c.budget/2
+	if full || c.recent == nil {
+		c.older = c.recent
+		c.recent = map[K]entry[V]{}
+		c.recentCost = 0
 	}
 	c.recent[key] = e
-	c.spent += e.cost
+	c.recentCost += e.cost
 }
 
-// Delete forgets key.
+// Delete removes key.
 func (c *Cache[K, V]) Delete(key K) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -63,16 +69,16 @@ func (c *Cache[K, V]) Delete(key K) {
 }
 
 func (c *Cache[K, V]) remove(key K) {
-	c.spent -= c.recent[key].cost
+	c.recentCost -= c.recent[key].cost // zero if key is not in recent
 	delete(c.recent, key)
 	delete(c.older, key)
 }
 
-// Clear forgets everything.
+// Clear removes every entry.
 func (c *Cache[K, V]) Clear() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.recent, c.older, c.spent = nil, nil, 0
+	c.recent, c.older, c.recentCost = nil, nil, 0
 }
 
 // Len returns the number of keys.
