@@ -17,8 +17,9 @@ import (
 
 const (
 	version            = 0xfe0d
-	mandatoryExtension = 0x8000
-	exportOnlyAEAD     = 0xffff
+	mandatoryExtension = 0x8000 // the bit that marks an extension type as mandatory
+	exportOnlyAEAD     = 0xffff // an HPKE AEAD id that cannot encrypt
+	cipherSuiteSize    = 4      // a KDF id and an AEAD id
 )
 
 // Usable returns the configs of an ECHConfigList that crypto/tls can use, in order. If there is none it says why.
@@ -38,11 +39,12 @@ func Usable(list []byte) ([][]byte, error) {
 		if !configs.ReadUint16(&configVersion) || !configs.ReadUint16LengthPrefixed(&contents) {
 			return nil, errors.New("a config is cut off")
 		}
-		if configVersion != version {
-			reason = fmt.Errorf("unknown version %#04x", configVersion)
-		} else if reason = checkContents(contents); reason == nil {
-			usable = append(usable, start[:len(start)-len(configs)])
+		config := start[:len(start)-len(configs)] // with its version and length
+		if err := checkConfig(configVersion, contents); err != nil {
+			reason = err
+			continue
 		}
+		usable = append(usable, config)
 	}
 	if usable == nil {
 		return nil, reason
@@ -50,35 +52,60 @@ func Usable(list []byte) ([][]byte, error) {
 	return usable, nil
 }
 
-func checkContents(in cryptobyte.String) error {
-	var kemID uint16
-	var publicKey, suites, publicName, extensions cryptobyte.String
-	if !in.Skip(1) || !in.ReadUint16(&kemID) || !in.ReadUint16LengthPrefixed(&publicKey) ||
-		!in.ReadUint16LengthPrefixed(&suites) || len(suites)%4 != 0 || !in.Skip(1) ||
-		!in.ReadUint8LengthPrefixed(&publicName) || !in.ReadUint16LengthPrefixed(&extensions) || !in.Empty() {
+// configContents holds the fields of an ECHConfigContents that decide whether it is usable.
+type configContents struct {
+	kemID                                           uint16
+	publicKey, cipherSuites, publicName, extensions cryptobyte.String
+}
+
+func parseContents(in cryptobyte.String) (c configContents, ok bool) {
+	ok = in.Skip(1) && // config_id
+		in.ReadUint16(&c.kemID) &&
+		in.ReadUint16LengthPrefixed(&c.publicKey) &&
+		in.ReadUint16LengthPrefixed(&c.cipherSuites) &&
+		len(c.cipherSuites)%cipherSuiteSize == 0 &&
+		in.Skip(1) && // maximum_name_length
+		in.ReadUint8LengthPrefixed(&c.publicName) &&
+		in.ReadUint16LengthPrefixed(&c.extensions) &&
+		in.Empty()
+	return c, ok
+}
+
+// checkConfig says why crypto/tls cannot use a config, if it cannot.
+func checkConfig(configVersion uint16, contents cryptobyte.String) error {
+	if configVersion != version {
+		return fmt.Errorf("unknown version %#04x", configVersion)
+	}
+	c, ok := parseContents(contents)
+	if !ok {
 		return errors.New("a config is malformed")
 	}
-	kem, err := hpke.NewKEM(kemID)
+	kem, err := hpke.NewKEM(c.kemID)
 	if err != nil {
-		return fmt.Errorf("unknown KEM %#04x", kemID)
+		return fmt.Errorf("unknown KEM %#04x", c.kemID)
 	}
-	if _, err := kem.NewPublicKey(publicKey); err != nil {
+	if _, err := kem.NewPublicKey(c.publicKey); err != nil {
 		return errors.New("bad public key")
 	}
-	if !hasKnownSuite(suites) {
+	if !hasKnownSuite(c.cipherSuites) {
 		return errors.New("no known cipher suite")
 	}
-	if !isPublicName(strings.ToLower(string(publicName))) {
-		return fmt.Errorf("bad public name %q", publicName)
+	if !isPublicName(strings.ToLower(string(c.publicName))) {
+		return fmt.Errorf("bad public name %q", c.publicName)
 	}
+	return checkExtensions(c.extensions)
+}
+
+// checkExtensions rejects every mandatory extension, since crypto/tls supports none (RFC 9849 §4.2).
+func checkExtensions(extensions cryptobyte.String) error {
 	for !extensions.Empty() {
-		var kind uint16
+		var extensionType uint16
 		var data cryptobyte.String
-		if !extensions.ReadUint16(&kind) || !extensions.ReadUint16LengthPrefixed(&data) {
+		if !extensions.ReadUint16(&extensionType) || !extensions.ReadUint16LengthPrefixed(&data) {
 			return errors.New("an extension is malformed")
 		}
-		if kind&mandatoryExtension != 0 {
-			return fmt.Errorf("unknown mandatory extension %#04x", kind)
+		if extensionType&mandatoryExtension != 0 {
+			return fmt.Errorf("unknown mandatory extension %#04x", extensionType)
 		}
 	}
 	return nil
@@ -96,7 +123,7 @@ func hasKnownSuite(suites cryptobyte.String) bool {
 	return false
 }
 
-// isPublicName wants two or more labels.
+// isPublicName reports whether crypto/tls accepts name as a public name, which needs two or more labels.
 func isPublicName(name string) bool {
 	return hostname.IsStrictName(name) && strings.Contains(name, ".")
 }

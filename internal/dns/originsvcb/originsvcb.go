@@ -30,7 +30,7 @@ type Document struct {
 	Records       []svcb.Record
 }
 
-// TTL is half the interval, so that caches let go of a key before the origin does (§6.2).
+// TTL is half the interval, so that an ECH key expires from caches before the origin retires it (§6.2).
 func (d Document) TTL() uint32 { return max(1, d.RegenInterval/2) }
 
 // RRset returns the document as a set of DNS records, without repeats.
@@ -41,78 +41,99 @@ func (d Document) RRset(q dnsmsg.Question) ([]dnsmsg.Record, error) {
 		if err != nil {
 			return nil, err
 		}
-		if !slices.ContainsFunc(set, func(other dnsmsg.Record) bool { return bytes.Equal(other.Data, data) }) {
+		duplicate := slices.ContainsFunc(set, func(other dnsmsg.Record) bool { return bytes.Equal(other.Data, data) })
+		if !duplicate {
 			set = append(set, dnsmsg.Record{Question: q, TTL: d.TTL(), Data: data})
 		}
 	}
 	return set, nil
 }
 
-// object keeps keys as they are written, where a struct would match them in any letter case.
+// object is a JSON object. It is a map because encoding/json would match the fields of a struct in any letter case.
 type object = map[string]json.RawMessage
 
 // Parse reads a document. Whatever it returns is well formed and consistent.
 func Parse(raw []byte) (Document, error) {
-	text, err := textfile.Decode(raw)
+	top, err := parseTopLevel(raw)
 	if err != nil {
 		return Document{}, err
 	}
-	var top object
-	if err := json.Unmarshal([]byte(text), &top); err != nil {
-		if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-			return Document{}, fmt.Errorf("line %d: not JSON: %w", 1+strings.Count(text[:syntax.Offset], "\n"), err)
-		}
-		return Document{}, errors.New("not a JSON object")
-	}
-	interval, ok := positive(top["regeninterval"], math.MaxUint32)
+	interval, ok := parsePositiveInt(top["regeninterval"], math.MaxUint32)
 	if !ok {
 		return Document{}, errors.New("regeninterval must be a positive whole number of seconds")
 	}
-	var endpoints []object
-	if json.Unmarshal(top["endpoints"], &endpoints) != nil || len(endpoints) == 0 || len(endpoints) > maxEndpoints {
-		return Document{}, fmt.Errorf("endpoints must be an array of 1 to %d objects", maxEndpoints)
+	records, err := parseEndpoints(top["endpoints"])
+	if err != nil {
+		return Document{}, err
 	}
-	doc := Document{RegenInterval: interval}
-	priority := uint16(1)
+	return Document{RegenInterval: interval, Records: records}, nil
+}
+
+func parseTopLevel(raw []byte) (object, error) {
+	text, err := textfile.Decode(raw)
+	if err != nil {
+		return nil, err
+	}
+	var top object
+	err = json.Unmarshal([]byte(text), &top)
+	if syntaxErr, ok := errors.AsType[*json.SyntaxError](err); ok {
+		line := 1 + strings.Count(text[:syntaxErr.Offset], "\n")
+		return nil, fmt.Errorf("line %d: not JSON: %w", line, err)
+	}
+	if err != nil {
+		return nil, errors.New("not a JSON object")
+	}
+	return top, nil
+}
+
+func parseEndpoints(raw json.RawMessage) ([]svcb.Record, error) {
+	var endpoints []object
+	err := json.Unmarshal(raw, &endpoints)
+	if err != nil || len(endpoints) == 0 || len(endpoints) > maxEndpoints {
+		return nil, fmt.Errorf("endpoints must be an array of 1 to %d objects", maxEndpoints)
+	}
+	var records []svcb.Record
+	priority := uint16(1) // an endpoint without a priority has that of the one before it
 	for i, endpoint := range endpoints {
 		r, err := parseEndpoint(endpoint, priority)
-		if err == nil && r.IsAlias() && len(endpoints) > 1 {
-			err = errors.New("an alias must be the only endpoint")
-		}
 		if err != nil {
-			return Document{}, fmt.Errorf("endpoint %d: %w", i+1, err)
+			return nil, fmt.Errorf("endpoint %d: %w", i+1, err)
 		}
-		doc.Records, priority = append(doc.Records, r), r.Priority
+		if r.IsAlias() && len(endpoints) > 1 {
+			return nil, fmt.Errorf("endpoint %d: an alias must be the only endpoint", i+1)
+		}
+		records = append(records, r)
+		priority = r.Priority
 	}
-	return doc, nil
+	return records, nil
 }
 
-func positive(raw json.RawMessage, limit float64) (uint32, bool) {
+// parsePositiveInt reads a whole number from 1 to limit, in any of JSON's notations.
+func parsePositiveInt(raw json.RawMessage, limit float64) (uint32, bool) {
 	var n float64
-	err := json.Unmarshal(raw, &n)
-	return uint32(n), err == nil && n >= 1 && n <= limit && n == math.Trunc(n)
+	if err := json.Unmarshal(raw, &n); err != nil {
+		return 0, false
+	}
+	inRange := 1 <= n && n <= limit
+	return uint32(n), inRange && n == math.Trunc(n)
 }
 
-func parseEndpoint(endpoint object, priority uint16) (r svcb.Record, err error) {
-	if alias, ok := endpoint["alias"]; ok {
-		if r.Target, err = parseName(alias); err == nil && (r.Target == "." || len(endpoint) > 1) {
-			err = errors.New("an alias is one name, with no other key beside it")
-		}
-		return r, err
-	}
+func parseEndpoint(endpoint object, defaultPriority uint16) (svcb.Record, error) {
 	if endpoint == nil {
-		return r, errors.New("not an object")
+		return svcb.Record{}, errors.New("not an object")
 	}
-	r = svcb.Record{Priority: priority, Target: "."}
+	if _, ok := endpoint["alias"]; ok {
+		return parseAlias(endpoint)
+	}
+	r := svcb.Record{Priority: defaultPriority, Target: "."}
 	for _, key := range slices.Sorted(maps.Keys(endpoint)) {
-		switch value := endpoint[key]; key {
+		value := endpoint[key]
+		var err error
+		switch key {
 		case "target":
 			r.Target, err = parseName(value)
 		case "priority":
-			n, ok := positive(value, math.MaxUint16)
-			if r.Priority = uint16(n); !ok {
-				err = errors.New("priority must be a whole number from 1 to 65535")
-			}
+			r.Priority, err = parsePriority(value)
 		case "params":
 			err = parseParams(&r, value)
 		default:
@@ -125,10 +146,32 @@ func parseEndpoint(endpoint object, priority uint16) (r svcb.Record, err error) 
 	return r, r.Consistent()
 }
 
+func parseAlias(endpoint object) (svcb.Record, error) {
+	target, err := parseName(endpoint["alias"])
+	if err != nil {
+		return svcb.Record{}, err
+	}
+	if target == "." || len(endpoint) > 1 {
+		return svcb.Record{}, errors.New("an alias is one name, with no other key beside it")
+	}
+	return svcb.Record{Target: target}, nil
+}
+
+func parsePriority(raw json.RawMessage) (uint16, error) {
+	priority, ok := parsePositiveInt(raw, math.MaxUint16)
+	if !ok {
+		return 0, errors.New("priority must be a whole number from 1 to 65535")
+	}
+	return uint16(priority), nil
+}
+
+// parseName reads a target name. The empty string means ".".
 func parseName(raw json.RawMessage) (string, error) {
 	var name string
 	err := json.Unmarshal(raw, &name)
-	if name = strings.TrimSuffix(name, "."); err != nil || name != "" && !hostname.IsName(name) {
+	name = strings.TrimSuffix(name, ".")
+	valid := name == "" || hostname.IsName(name)
+	if err != nil || !valid {
 		return "", fmt.Errorf(`%.80q is not a name of lower-case letters, digits, "-", "_" and "."`, raw)
 	}
 	if name == "" {
@@ -139,40 +182,31 @@ func parseName(raw json.RawMessage) (string, error) {
 
 func parseParams(r *svcb.Record, raw json.RawMessage) error {
 	var params object
-	if json.Unmarshal(raw, &params) != nil {
+	if err := json.Unmarshal(raw, &params); err != nil {
 		return errors.New("params must be an object")
 	}
 	for _, name := range slices.Sorted(maps.Keys(params)) {
 		param, err := parseParam(name, params[name])
-		if err == nil {
-			err = r.Add(param)
-		}
 		if err != nil {
+			return err
+		}
+		if err := r.Add(param); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// parseParam takes a generic name for a known key to mean the same as its own.
+// parseParam reads one parameter. Unlike in a zone file, the generic name of a known key, such as key3 for port, takes
+// the same form of value as its registered name.
 func parseParam(name string, raw json.RawMessage) (svcb.Param, error) {
 	key, _, err := svcb.ParseKey(name)
 	if err != nil {
 		return svcb.Param{}, err
 	}
-	items := make([]string, 1)
-	switch {
-	case string(raw) == "null":
-		return svcb.Param{}, fmt.Errorf("%s is null; give it a value, or leave it out", name)
-	case key.IsList():
-		if json.Unmarshal(raw, &items) != nil {
-			return svcb.Param{}, fmt.Errorf("%s must be an array of strings", name)
-		}
-	case json.Unmarshal(raw, &items[0]) == nil:
-	case key == svcb.KeyPort: // a number is not the draft's form, but can mean only one thing
-		items[0] = string(raw)
-	default:
-		return svcb.Param{}, fmt.Errorf("%s must be a string", name)
+	items, err := parseItems(name, key, raw)
+	if err != nil {
+		return svcb.Param{}, err
 	}
 	for i, item := range items {
 		var octets []byte
@@ -187,6 +221,30 @@ func parseParam(name string, raw json.RawMessage) (svcb.Param, error) {
 	return svcb.NewParam(key, items...)
 }
 
+// parseItems reads a parameter's value: an array of strings if the key takes a list, or else one string.
+func parseItems(name string, key svcb.Key, raw json.RawMessage) ([]string, error) {
+	if string(raw) == "null" {
+		return nil, fmt.Errorf("%s is null; give it a value, or leave it out", name)
+	}
+	if key.IsList() {
+		var items []string
+		if err := json.Unmarshal(raw, &items); err != nil {
+			return nil, fmt.Errorf("%s must be an array of strings", name)
+		}
+		return items, nil
+	}
+	var item string
+	err := json.Unmarshal(raw, &item)
+	switch {
+	case err == nil:
+		return []string{item}, nil
+	case key == svcb.KeyPort: // the draft wants a string, but a number is unambiguous
+		return []string{string(raw)}, nil
+	default:
+		return nil, fmt.Errorf("%s must be a string", name)
+	}
+}
+
 // Marshal writes the document.
 func (d Document) Marshal() ([]byte, error) {
 	type endpoint struct {
@@ -194,6 +252,10 @@ func (d Document) Marshal() ([]byte, error) {
 		Priority uint16 `json:"priority,omitempty"`
 		Target   string `json:"target,omitempty"`
 		Params   object `json:"params,omitempty"`
+	}
+	type document struct {
+		RegenInterval uint32     `json:"regeninterval"`
+		Endpoints     []endpoint `json:"endpoints"`
 	}
 	var endpoints []endpoint
 	for _, r := range d.Records {
@@ -203,19 +265,18 @@ func (d Document) Marshal() ([]byte, error) {
 		}
 		e := endpoint{Priority: r.Priority, Target: strings.TrimSuffix(r.Target, "."), Params: object{}}
 		for _, param := range r.Params {
-			var err error
-			if e.Params[param.Key.String()], err = marshalParam(param); err != nil {
+			value, err := marshalParam(param)
+			if err != nil {
 				return nil, err
 			}
+			e.Params[param.Key.String()] = value
 		}
 		endpoints = append(endpoints, e)
 	}
-	return json.MarshalIndent(struct {
-		RegenInterval uint32     `json:"regeninterval"`
-		Endpoints     []endpoint `json:"endpoints"`
-	}{d.RegenInterval, endpoints}, "", "  ")
+	return json.MarshalIndent(document{d.RegenInterval, endpoints}, "", "  ")
 }
 
+// marshalParam writes a parameter's value, with each octet as the code point of the same number.
 func marshalParam(param svcb.Param) ([]byte, error) {
 	items := param.Items()
 	for i, item := range items {

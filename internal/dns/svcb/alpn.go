@@ -29,7 +29,8 @@ func (r Record) ALPNSet(https bool) []string {
 // SetAlternative gives a record the parameters of an Alt-Svc value. Port zero is left out.
 func (r *Record) SetAlternative(id string, port uint16) error {
 	alpn, err := NewParam(KeyALPN, id)
-	if r.Params = []Param{alpn}; port != 0 {
+	r.Params = []Param{alpn}
+	if port != 0 {
 		r.Params = append(r.Params, Param{KeyPort, binary.BigEndian.AppendUint16(nil, port)})
 	}
 	return err

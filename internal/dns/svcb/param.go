@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -30,7 +31,9 @@ const (
 	KeyOHTTP
 )
 
-var keyNames = []string{"mandatory", "alpn", "no-default-alpn", "port", "ipv4hint", "ech", "ipv6hint", "dohpath", "ohttp"}
+var keyNames = []string{
+	"mandatory", "alpn", "no-default-alpn", "port", "ipv4hint", "ech", "ipv6hint", "dohpath", "ohttp",
+}
 
 func (k Key) String() string {
 	if int(k) < len(keyNames) {
@@ -40,6 +43,9 @@ func (k Key) String() string {
 }
 
 func (k Key) generic() string { return "key" + strconv.Itoa(int(k)) }
+
+// InRFC9460 reports whether the key is in the initial registry of RFC 9460 (§14.3.2), and not a later addition.
+func (k Key) InRFC9460() bool { return k <= KeyIPv6Hint }
 
 // IsList reports whether the key's value is a list.
 func (k Key) IsList() bool {
@@ -53,7 +59,9 @@ func ParseKey(name string) (key Key, generic bool, err error) {
 		return Key(i), false, nil
 	}
 	n, err := strconv.ParseUint(strings.TrimPrefix(name, "key"), 10, 16)
-	if err != nil || Key(n).generic() != name || n == math.MaxUint16 {
+	canonical := err == nil && Key(n).generic() == name // with the prefix, and without leading zeros
+	reserved := n == math.MaxUint16                     // §14.3.2
+	if !canonical || reserved {
 		return 0, false, fmt.Errorf("unknown parameter %.40q (want %s or keyNNNNN)", name, strings.Join(keyNames, ", "))
 	}
 	return Key(n), true, nil
@@ -116,7 +124,8 @@ func packItem(key Key, item string) ([]byte, error) {
 		return binary.BigEndian.AppendUint16(nil, uint16(port)), nil
 	case KeyIPv4Hint, KeyIPv6Hint:
 		addr, err := netip.ParseAddr(item)
-		if err != nil || addr.Zone() != "" || addr.Is4() != (key == KeyIPv4Hint) {
+		rightFamily := addr.Is4() == (key == KeyIPv4Hint)
+		if err != nil || !rightFamily || addr.Zone() != "" {
 			return nil, errors.New("not an address of that family")
 		}
 		return addr.AsSlice(), nil
@@ -138,9 +147,9 @@ func (p Param) Items() []string {
 	case KeyPort:
 		return []string{strconv.Itoa(int(binary.BigEndian.Uint16(p.Value)))}
 	case KeyIPv4Hint:
-		return toStrings(unpackAddrs(p.Value, 4))
+		return toStrings(unpackAddrs(p.Value, net.IPv4len))
 	case KeyIPv6Hint:
-		return toStrings(unpackAddrs(p.Value, 16))
+		return toStrings(unpackAddrs(p.Value, net.IPv6len))
 	case KeyECH:
 		return []string{base64.StdEncoding.EncodeToString(p.Value)}
 	default:
@@ -156,35 +165,37 @@ func toStrings[T fmt.Stringer](values []T) []string {
 	return out
 }
 
-// check reports a value that does not have its key's format. The inside of ech is not judged: a list that cannot be
-// used counts as none, and does not void the set.
+// check reports a value that does not have its key's format. The value of ech is not checked: an unusable
+// ECHConfigList counts as absent, and does not make the record malformed.
 func (p Param) check() error {
-	size, ok := len(p.Value), true
+	size := len(p.Value)
+	validLength := true
 	switch p.Key {
 	case KeyMandatory:
 		keys := unpackKeys(p.Value)
-		if !slices.IsSorted(keys) || len(slices.Compact(keys)) != size/2 {
+		strictlyRising := slices.IsSorted(keys) && len(slices.Compact(keys)) == size/2
+		if !strictlyRising {
 			return errors.New("the keys in mandatory are repeated or out of order")
 		}
-		ok = size > 0 && size%2 == 0
+		validLength = size > 0 && size%2 == 0
 	case KeyALPN:
-		_, ok = unpackALPN(p.Value)
+		_, validLength = unpackALPN(p.Value)
 	case KeyNoDefaultALPN, KeyOHTTP:
 		if size > 0 {
 			return fmt.Errorf("%s takes no value", p.Key)
 		}
 	case KeyPort:
-		ok = size == 2
+		validLength = size == 2
 	case KeyIPv4Hint:
-		ok = size > 0 && size%4 == 0
+		validLength = size > 0 && size%net.IPv4len == 0
 	case KeyIPv6Hint:
-		ok = size > 0 && size%16 == 0
+		validLength = size > 0 && size%net.IPv6len == 0
 	default:
 	}
 	switch {
-	case !ok && size == 0:
+	case !validLength && size == 0:
 		return fmt.Errorf("%s needs a value", p.Key)
-	case !ok || size > math.MaxUint16:
+	case !validLength || size > math.MaxUint16:
 		return fmt.Errorf("the value of %s has the wrong length", p.Key)
 	}
 	return nil

@@ -5,16 +5,24 @@
 package svcb
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
 	"golang.org/x/crypto/cryptobyte"
+)
+
+// Limits of a name in wire form (RFC 1035 §2.3.4).
+const (
+	maxLabelLength = 63
+	maxNameLength  = 255
 )
 
 // A Record is the data of one SVCB or HTTPS record.
@@ -51,23 +59,28 @@ func Unpack(data []byte) (Record, error) {
 			return r, errors.New("the data ends inside a parameter")
 		}
 		p := Param{Key(key), value}
-		if n := len(r.Params); n > 0 && r.Params[n-1].Key >= p.Key {
+		inOrder := len(r.Params) == 0 || r.Params[len(r.Params)-1].Key < p.Key
+		if !inOrder {
 			return r, fmt.Errorf("%s is repeated or out of order", p.Key)
 		}
 		// An alias's parameters are ignored, whatever they hold (§2.4.2).
-		if err := p.check(); err != nil && !r.IsAlias() {
-			return r, err
+		if !r.IsAlias() {
+			if err := p.check(); err != nil {
+				return r, err
+			}
 		}
 		r.Params = append(r.Params, p)
 	}
 	return r, nil
 }
 
+// unpackTarget reads the TargetName. It walks the labels first, because miekg/dns would follow a compression pointer,
+// which §2.2 forbids here.
 func unpackTarget(in *cryptobyte.String) (string, error) {
 	start := *in
 	for {
 		var label cryptobyte.String
-		if !in.ReadUint8LengthPrefixed(&label) || len(label) > 63 {
+		if !in.ReadUint8LengthPrefixed(&label) || len(label) > maxLabelLength {
 			return "", errors.New("the target is cut off or compressed")
 		}
 		if len(label) == 0 {
@@ -86,9 +99,10 @@ func unpackTarget(in *cryptobyte.String) (string, error) {
 
 // Pack returns the record's RDATA.
 func (r Record) Pack() ([]byte, error) {
-	data := make([]byte, 2+256)
+	const prioritySize = 2
+	data := make([]byte, prioritySize+maxNameLength+1)
 	binary.BigEndian.PutUint16(data, r.Priority)
-	end, err := dns.PackDomainName(r.absoluteTarget(), data, 2, nil, false)
+	end, err := dns.PackDomainName(r.absoluteTarget(), data, prioritySize, nil, false)
 	if err != nil {
 		return nil, fmt.Errorf("bad target %q: %w", r.Target, err)
 	}
@@ -111,9 +125,11 @@ func (r Record) absoluteTarget() string {
 	return r.Target + "."
 }
 
-// Add adds a parameter in its place.
+// Add inserts a parameter in key order. It fails if the record already has that key.
 func (r *Record) Add(p Param) error {
-	i, found := slices.BinarySearchFunc(r.Params, p.Key, func(q Param, key Key) int { return int(q.Key) - int(key) })
+	i, found := slices.BinarySearchFunc(r.Params, p.Key, func(other Param, key Key) int {
+		return cmp.Compare(other.Key, key)
+	})
 	if found {
 		return fmt.Errorf("%s is given twice", p.Key)
 	}
@@ -174,5 +190,7 @@ func (r Record) Port(fallback uint16) uint16 {
 
 // Hints returns the IPv6 hints, then the IPv4 hints.
 func (r Record) Hints() []netip.Addr {
-	return append(unpackAddrs(r.Value(KeyIPv6Hint), 16), unpackAddrs(r.Value(KeyIPv4Hint), 4)...)
+	ipv6 := unpackAddrs(r.Value(KeyIPv6Hint), net.IPv6len)
+	ipv4 := unpackAddrs(r.Value(KeyIPv4Hint), net.IPv4len)
+	return append(ipv6, ipv4...)
 }

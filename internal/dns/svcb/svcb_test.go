@@ -3,6 +3,7 @@ package svcb
 import (
 	"bytes"
 	"encoding/hex"
+	"math"
 	"strings"
 	"testing"
 )
@@ -49,7 +50,11 @@ func FuzzUnpack(f *testing.F) {
 		if strings.ContainsFunc(r.String(), func(c rune) bool { return c < ' ' || c > '~' }) {
 			t.Fatalf("%q is not printable", r)
 		}
-		if again, err := r.Pack(); len(data) < 65536 && (err != nil || !bytes.Equal(bytes.ToLower(again), bytes.ToLower(data))) {
+		if len(data) > math.MaxUint16 {
+			return // Pack refuses what no DNS message can hold
+		}
+		again, err := r.Pack()
+		if err != nil || !bytes.Equal(bytes.ToLower(again), bytes.ToLower(data)) {
 			t.Fatalf("%x packs as %x, %v", data, again, err)
 		}
 	})

@@ -20,21 +20,11 @@ var listEscaper = strings.NewReplacer(`\`, `\\`, `,`, `\,`)
 
 // String returns the parameter in zone-file form.
 func (p Param) String() string {
-	// Name servers in use know the keys of RFC 9460 by name, but not all know later ones.
+	// Not every name server knows the keys that came after RFC 9460, so those get the generic form keyNNNNN. So does a
+	// malformed value, which has no other form.
 	name, value := p.Key.generic(), string(p.Value)
-	if p.Key <= KeyIPv6Hint && p.check() == nil {
-		items := p.Items()
-		for i, item := range items {
-			items[i] = listEscaper.Replace(item)
-		}
-		if p.Key == KeyMandatory {
-			for i, key := range unpackKeys(p.Value) {
-				if key > KeyIPv6Hint {
-					items[i] = key.generic()
-				}
-			}
-		}
-		name, value = p.Key.String(), strings.Join(items, ",")
+	if p.Key.InRFC9460() && p.check() == nil {
+		name, value = p.Key.String(), p.presentationValue()
 	}
 	if value == "" {
 		return name
@@ -42,14 +32,32 @@ func (p Param) String() string {
 	return name + "=" + escape(value)
 }
 
+// presentationValue returns the items of a well-formed parameter as a comma-separated list (Appendix A.1).
+func (p Param) presentationValue() string {
+	items := p.Items()
+	for i, item := range items {
+		items[i] = listEscaper.Replace(item)
+	}
+	if p.Key == KeyMandatory {
+		for i, key := range unpackKeys(p.Value) {
+			if !key.InRFC9460() {
+				items[i] = key.generic()
+			}
+		}
+	}
+	return strings.Join(items, ",")
+}
+
 // escape writes value as a character string that needs no quotes.
 func escape(value string) string {
 	var out strings.Builder
 	for _, c := range []byte(value) {
+		visible := '!' <= c && c <= '~'
+		special := strings.IndexByte(`"();`, c) >= 0
 		switch {
 		case c == '\\':
 			out.WriteString(`\\`)
-		case c <= ' ' || c > '~' || strings.IndexByte(`"();`, c) >= 0:
+		case !visible || special:
 			fmt.Fprintf(&out, `\%03d`, c)
 		default:
 			out.WriteByte(c)
@@ -80,22 +88,24 @@ func ParseParam(field string) (Param, error) {
 
 // Unescape decodes a character string (Appendix A).
 func Unescape(text string) (string, error) {
-	if len(text) >= 2 && text[0] == '"' && text[len(text)-1] == '"' {
+	quoted := len(text) >= 2 && text[0] == '"' && text[len(text)-1] == '"'
+	if quoted {
 		text = text[1 : len(text)-1]
 	}
 	var out strings.Builder
 	for i := 0; i < len(text); i++ {
-		switch c, rest := text[i], text[i+1:]; {
+		c, rest := text[i], text[i+1:]
+		switch {
 		case c == '"':
 			return "", errors.New("a quote in the middle of a value")
 		case c != '\\':
 			out.WriteByte(c)
 		case rest == "":
 			return "", errors.New("a backslash at the end of a value")
-		case rest[0] < '0' || rest[0] > '9':
+		case rest[0] < '0' || rest[0] > '9': // \X is X itself
 			out.WriteByte(rest[0])
 			i++
-		default:
+		default: // \DDD is the byte with that decimal value
 			n, err := strconv.ParseUint(rest[:min(3, len(rest))], 10, 8)
 			if err != nil || len(rest) < 3 {
 				return "", errors.New(`a numeric escape is \000 to \255`)
@@ -114,10 +124,11 @@ func splitList(value string) []string {
 	for i := 0; i < len(value); i++ {
 		switch {
 		case value[i] == ',':
-			items, item = append(items, string(item)), nil
+			items = append(items, string(item))
+			item = nil
 		case value[i] == '\\' && i+1 < len(value):
 			i++
-			fallthrough
+			item = append(item, value[i])
 		default:
 			item = append(item, value[i])
 		}

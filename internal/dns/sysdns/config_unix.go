@@ -18,8 +18,10 @@ func readConfig() (Config, error) {
 		config.Native = true
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 		defer cancel()
-		// A VPN's resolvers are in the dynamic store, not in any file. Without them addresses still resolve natively.
-		if output, err := exec.CommandContext(ctx, "/usr/sbin/scutil", "--dns").Output(); err == nil {
+		// macOS keeps a VPN's resolvers in its dynamic store, not in a file. If scutil fails, addresses still resolve
+		// through the operating system.
+		output, err := exec.CommandContext(ctx, "/usr/sbin/scutil", "--dns").Output()
+		if err == nil {
 			config.AddScutil(string(output))
 		}
 	}

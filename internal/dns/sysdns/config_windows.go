@@ -28,7 +28,8 @@ func readConfig() (Config, error) {
 		}
 		var servers []netip.AddrPort
 		for server := adapter.FirstDnsServerAddress; server != nil; server = server.Next {
-			if addr, ok := netip.AddrFromSlice(server.Address.IP()); ok && !placeholderServers.Contains(addr) {
+			addr, ok := netip.AddrFromSlice(server.Address.IP())
+			if ok && !placeholderServers.Contains(addr) {
 				servers = appendServer(servers, addr.String())
 				config.Servers = appendServer(config.Servers, addr.String())
 			}
@@ -42,13 +43,17 @@ func readConfig() (Config, error) {
 	return config, err
 }
 
+// firstAdapter returns the head of the linked list of network adapters.
 func firstAdapter() (*windows.IpAdapterAddresses, error) {
-	for size := uint32(16 << 10); ; {
-		first := (*windows.IpAdapterAddresses)(unsafe.Pointer(&make([]byte, size)[0]))
-		switch err := windows.GetAdaptersAddresses(windows.AF_UNSPEC, 0, 0, first, &size); {
-		case err == nil:
+	size := uint32(16 << 10) // if this is too small, the call sets it to what is needed
+	for {
+		buf := make([]byte, size)
+		first := (*windows.IpAdapterAddresses)(unsafe.Pointer(&buf[0]))
+		err := windows.GetAdaptersAddresses(windows.AF_UNSPEC, 0, 0, first, &size)
+		if err == nil {
 			return first, nil
-		case !errors.Is(err, windows.ERROR_BUFFER_OVERFLOW):
+		}
+		if !errors.Is(err, windows.ERROR_BUFFER_OVERFLOW) {
 			return nil, os.NewSyscallError("GetAdaptersAddresses", err)
 		}
 	}

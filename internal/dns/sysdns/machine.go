@@ -11,7 +11,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
-// A Machine is where resolver settings are read from. Tests stand in their own.
+// A Machine is where resolver settings are read from. Tests supply their own.
 type Machine struct {
 	Config    func() (Config, error)
 	HostsFile string
@@ -36,7 +36,8 @@ func (m Machine) Fingerprint() (string, error) {
 		return "", err
 	}
 	addrs, err := m.Addrs()
-	if err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, errors.ErrUnsupported) { // as in a sandbox
+	sandboxed := errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported)
+	if err != nil && !sandboxed {
 		return "", err
 	}
 	// Link-local addresses come and go with every container, and say nothing about the network.
@@ -47,7 +48,7 @@ func (m Machine) Fingerprint() (string, error) {
 	return fmt.Sprint(config, addrs), nil
 }
 
-// readOptional takes a file that is absent or forbidden as empty, as the C library does.
+// readOptional reads a file, and treats one that is missing or not readable as empty, as the C library does.
 func readOptional(path string) (string, error) {
 	text, err := textfile.Read(path)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {

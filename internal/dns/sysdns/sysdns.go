@@ -17,7 +17,7 @@ type Config struct {
 	Servers []netip.AddrPort
 	Split   map[string][]netip.AddrPort // servers for names within a domain
 	Search  []string
-	NDots   int
+	NDots   int // a name with at least this many dots is tried as it is before the search domains
 	// Native says that the operating system knows more about addresses (VPN rules, multicast DNS) than Servers do.
 	Native bool
 }
@@ -31,7 +31,8 @@ const (
 func (c Config) Candidates(host string) []string {
 	var names []string
 	for _, domain := range c.Search[:min(len(c.Search), maxSearch)] {
-		if name := host + "." + domain; hostname.IsName(name) {
+		name := host + "." + domain
+		if hostname.IsName(name) {
 			names = append(names, name)
 		}
 	}
@@ -43,7 +44,8 @@ func (c Config) Candidates(host string) []string {
 
 func (c *Config) addSearch(domains ...string) {
 	for _, domain := range domains {
-		if name, err := hostname.Normalize(domain); err == nil && !slices.Contains(c.Search, name) {
+		name, err := hostname.Normalize(domain)
+		if err == nil && !slices.Contains(c.Search, name) {
 			c.Search = append(c.Search, name)
 		}
 	}
@@ -60,34 +62,25 @@ func (c *Config) addSplit(domain string, servers []netip.AddrPort) {
 	c.Split[name] = servers
 }
 
+// appendServer appends the server at the IP address in text, unless text is no address or the server is listed already.
 func appendServer(servers []netip.AddrPort, text string) []netip.AddrPort {
 	addr, err := netip.ParseAddr(strings.TrimSpace(text))
-	if server := netip.AddrPortFrom(addr.Unmap(), dnsPort); err == nil && !slices.Contains(servers, server) {
-		return append(servers, server)
+	if err != nil {
+		return servers
 	}
-	return servers
+	server := netip.AddrPortFrom(addr.Unmap(), dnsPort)
+	if slices.Contains(servers, server) {
+		return servers
+	}
+	return append(servers, server)
 }
 
-// ParseResolvConf reads the format of resolv.conf(5). Like the C library, it passes over what it cannot read, and
+// ParseResolvConf reads the format of resolv.conf(5). Like the C library, it skips what it cannot read, and
 // uses this machine when no server is listed.
 func ParseResolvConf(text string) Config {
 	c := Config{NDots: 1}
 	for _, words := range textfile.Fields(strings.ReplaceAll(text, ";", "#")) {
-		for i, word := range words[1:] {
-			switch words[0] {
-			case "nameserver":
-				c.Servers = appendServer(c.Servers, word)
-			case "search", "domain":
-				if i == 0 {
-					c.Search = nil // the last line wins
-				}
-				c.addSearch(word)
-			case "options":
-				if digits, ok := strings.CutPrefix(word, "ndots:"); ok {
-					c.NDots, _ = strconv.Atoi(digits)
-				}
-			}
-		}
+		c.applyDirective(words[0], words[1:])
 	}
 	if len(c.Servers) == 0 {
 		c.Servers = appendServer(nil, "127.0.0.1")
@@ -95,35 +88,63 @@ func ParseResolvConf(text string) Config {
 	return c
 }
 
-// AddScutil adds the per-domain resolvers in the output of macOS's "scutil --dns".
-func (c *Config) AddScutil(output string) {
-	output, _, _ = strings.Cut(output, "(for scoped queries)")
-	for block := range strings.SplitSeq(output, "resolver #") {
-		var domain string
-		var servers []netip.AddrPort
-		for line := range strings.Lines(block) {
-			key, value, _ := strings.Cut(line, ":")
-			switch key, value = strings.TrimSpace(key), strings.TrimSpace(value); {
-			case key == "domain":
-				domain = value
-			case strings.HasPrefix(key, "nameserver["):
-				servers = appendServer(servers, value)
-			case key == "port":
-				if port, err := hostname.ParsePort(value); err == nil {
-					for i, server := range servers {
-						servers[i] = netip.AddrPortFrom(server.Addr(), port)
-					}
-				}
+// applyDirective applies one line of resolv.conf.
+func (c *Config) applyDirective(keyword string, values []string) {
+	switch keyword {
+	case "nameserver":
+		for _, value := range values {
+			c.Servers = appendServer(c.Servers, value)
+		}
+	case "search", "domain":
+		if len(values) > 0 {
+			c.Search = nil // the last line wins
+			c.addSearch(values...)
+		}
+	case "options":
+		for _, option := range values {
+			if digits, ok := strings.CutPrefix(option, "ndots:"); ok {
+				c.NDots, _ = strconv.Atoi(digits)
 			}
 		}
+	}
+}
+
+// AddScutil adds the per-domain resolvers in the output of macOS's "scutil --dns".
+func (c *Config) AddScutil(output string) {
+	unscoped, _, _ := strings.Cut(output, "(for scoped queries)")
+	for block := range strings.SplitSeq(unscoped, "resolver #") {
+		domain, servers := parseScutilResolver(block)
 		c.addSplit(domain, servers)
 	}
+}
+
+// parseScutilResolver reads the "key : value" lines of one resolver.
+func parseScutilResolver(block string) (domain string, servers []netip.AddrPort) {
+	for line := range strings.Lines(block) {
+		key, value, _ := strings.Cut(line, ":")
+		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
+		switch {
+		case key == "domain":
+			domain = value
+		case strings.HasPrefix(key, "nameserver["):
+			servers = appendServer(servers, value)
+		case key == "port":
+			port, err := hostname.ParsePort(value)
+			if err != nil {
+				continue
+			}
+			for i, server := range servers {
+				servers[i] = netip.AddrPortFrom(server.Addr(), port)
+			}
+		}
+	}
+	return domain, servers
 }
 
 // Hosts maps names to addresses.
 type Hosts map[string][]netip.Addr
 
-// ParseHosts reads the format of hosts(5), passing over what it cannot read.
+// ParseHosts reads the format of hosts(5), skipping what it cannot read.
 func ParseHosts(text string) Hosts {
 	hosts := Hosts{}
 	for _, words := range textfile.Fields(text) {

@@ -5,16 +5,24 @@ import (
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-const resolvConf = "; made by hand\nnameserver 127.0.0.53\nnameserver bad\nnameserver ::1 # v6\nsearch old.test\nsearch Corp.test. lab.test\noptions edns0 ndots:2\n"
+const resolvConf = `; made by hand
+nameserver 127.0.0.53
+nameserver bad
+nameserver ::1 # v6
+search old.test
+search Corp.test. lab.test
+options edns0 ndots:2
+`
 
 func TestResolvConf(t *testing.T) {
 	c := ParseResolvConf(resolvConf)
-	got := fmt.Sprint(c.Servers, c.Candidates("a.b"), c.Candidates("a.b.c")[0], ParseResolvConf("").Servers)
-	if want := "[127.0.0.53:53 [::1]:53] [a.b.corp.test a.b.lab.test a.b]a.b.c[127.0.0.1:53]"; got != want {
-		t.Errorf("got  %s\nwant %s", got, want)
-	}
+	labtest.Equal(t, "servers", fmt.Sprint(c.Servers), "[127.0.0.53:53 [::1]:53]")
+	labtest.Equal(t, "below ndots", fmt.Sprint(c.Candidates("a.b")), "[a.b.corp.test a.b.lab.test a.b]")
+	labtest.Equal(t, "at ndots", fmt.Sprint(c.Candidates("a.b.c")), "[a.b.c a.b.c.corp.test a.b.c.lab.test]")
+	labtest.Equal(t, "servers of an empty file", fmt.Sprint(ParseResolvConf("").Servers), "[127.0.0.1:53]")
 }
 
 const scutil = `DNS configuration

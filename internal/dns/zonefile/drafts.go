@@ -15,18 +15,20 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/wire/altsvc"
 )
 
-// A draftReader reads a record as a draft before RFC 9460 spelled it. It returns errDiscarded for one to leave out.
+// A draftReader reads a record in the syntax of a draft that preceded RFC 9460. It returns errDiscarded for a record
+// that is to be left out.
 type draftReader func(p *parser, data []string) (svcb.Record, error)
 
 var draftTypes = map[string]draftReader{"HTTP": (*parser).httpRecord, "HTTPSSVC": (*parser).httpssvcRecord}
 
 var errDiscarded = errors.New("discarded")
 
-func (p *parser) draftRecord(r dnsmsg.Record, read draftReader, data []string) error {
+func (p *parser) addDraftRecord(r dnsmsg.Record, read draftReader, data []string) error {
 	service, err := read(p, data)
 	if errors.Is(err, errDiscarded) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	r.Type = dns.TypeHTTPS
@@ -42,22 +44,23 @@ func (p *parser) httpRecord(data []string) (svcb.Record, error) {
 	if len(data) != 1 {
 		return svcb.Record{}, errors.New("an HTTP record takes one name; did you mean HTTPS?")
 	}
-	return p.serviceHead([]string{"0", data[0]})
+	return p.priorityAndTarget([]string{"0", data[0]})
 }
 
+// httpssvcRecord reads an HTTPSSVC record. Its drafts differ in syntax, and the fields tell them apart.
 func (p *parser) httpssvcRecord(data []string) (svcb.Record, error) {
 	if len(data) == 1 {
 		return p.httpRecord(data)
 	}
-	if _, err := strconv.Atoi(data[1]); err == nil {
+	if _, err := strconv.Atoi(data[1]); err == nil { // a priority in second place, after a record type
 		return p.altSvcForm(data)
 	}
-	return p.pairsForm(data)
+	return p.keyValueForm(data)
 }
 
-// pairsForm reads draft-nygren-dnsop-svcb-httpssvc: PRIORITY TARGET KEY=VALUE...
-func (p *parser) pairsForm(data []string) (svcb.Record, error) {
-	service, err := p.serviceHead(data)
+// keyValueForm reads draft-nygren-dnsop-svcb-httpssvc: PRIORITY TARGET KEY=VALUE...
+func (p *parser) keyValueForm(data []string) (svcb.Record, error) {
+	service, err := p.priorityAndTarget(data)
 	if err != nil {
 		return service, err
 	}
@@ -66,28 +69,30 @@ func (p *parser) pairsForm(data []string) (svcb.Record, error) {
 		service.Priority = 1
 	}
 	for _, field := range data[2:] {
-		name, value, _ := strings.Cut(field, "=")
-		name = strings.ToLower(name)
-		key, generic, unknown := svcb.ParseKey(name)
-		// The draft numbered its keys differently, so its key2 is not today's.
-		if unknown != nil || generic && key <= svcb.KeyOHTTP {
-			if err := p.dropParam(name); err != nil {
-				return service, err
-			}
-			continue
-		}
-		param, err := svcb.ParseParam(name + "=" + value)
-		if err == nil {
-			err = service.Add(param)
-		}
-		if err != nil {
+		if err := p.addDraftParam(&service, field); err != nil {
 			return service, err
 		}
 	}
 	return service, nil
 }
 
-// dropParam deals with a parameter that RFC 9460 does not have.
+// addDraftParam adds a KEY=VALUE field to service, or drops it if RFC 9460 has no such parameter.
+func (p *parser) addDraftParam(service *svcb.Record, field string) error {
+	name, value, _ := strings.Cut(field, "=")
+	name = strings.ToLower(name)
+	key, generic, err := svcb.ParseKey(name)
+	renumbered := generic && key <= svcb.KeyOHTTP // the draft's key2, say, is not today's key2
+	if err != nil || renumbered {
+		return p.dropParam(name)
+	}
+	param, err := svcb.ParseParam(name + "=" + value)
+	if err != nil {
+		return err
+	}
+	return service.Add(param)
+}
+
+// dropParam warns of a parameter that RFC 9460 does not have. It returns errDiscarded if the whole record must go.
 func (p *parser) dropParam(name string) error {
 	switch name {
 	case "persist":
@@ -106,7 +111,7 @@ var missingSemicolon = regexp.MustCompile(`"\s+([A-Za-z][\w-]*=)`)
 
 // altSvcForm reads draft-nygren-httpbis-httpssvc: TYPE PRIORITY TARGET "ALT-SVC VALUE".
 func (p *parser) altSvcForm(data []string) (svcb.Record, error) {
-	service, err := p.serviceHead(data[1:])
+	service, err := p.priorityAndTarget(data[1:])
 	switch {
 	case err != nil:
 		return service, err
@@ -124,7 +129,9 @@ func (p *parser) altSvcForm(data []string) (svcb.Record, error) {
 	if err != nil {
 		return service, err
 	}
-	alts, err := altsvc.Parse(missingSemicolon.ReplaceAllString(strings.ReplaceAll(value, "\n", " "), `"; $1`))
+	value = strings.ReplaceAll(value, "\n", " ")
+	value = missingSemicolon.ReplaceAllString(value, `"; $1`)
+	alts, err := altsvc.Parse(value)
 	if err != nil {
 		return service, fmt.Errorf("bad Alt-Svc value: %w", err)
 	}
@@ -134,6 +141,7 @@ func (p *parser) altSvcForm(data []string) (svcb.Record, error) {
 	return p.withAlternative(service, alts[0])
 }
 
+// withAlternative returns service with the protocol and port of alt, and warns of the rest of alt.
 func (p *parser) withAlternative(service svcb.Record, alt altsvc.Alternative) (svcb.Record, error) {
 	if slices.ContainsFunc(alt.Params, func(param altsvc.Param) bool { return param.Name == "persist" }) {
 		return service, p.dropParam("persist")

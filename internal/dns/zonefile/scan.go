@@ -25,14 +25,16 @@ func (s *scanner) next() (entry, error) {
 	for s.rest != "" {
 		s.line++
 		e := entry{line: s.line, indented: s.rest[0] == ' ' || s.rest[0] == '\t'}
-		if err := s.fill(&e); err != nil || len(e.fields) > 0 {
+		err := s.readFields(&e)
+		if err != nil || len(e.fields) > 0 {
 			return e, err
 		}
 	}
 	return entry{}, nil
 }
 
-func (s *scanner) fill(e *entry) error {
+// readFields reads the fields of e, up to the first end of line outside parentheses.
+func (s *scanner) readFields(e *entry) error {
 	depth := 0
 	for s.rest != "" {
 		c, size := utf8.DecodeRuneInString(s.rest)
@@ -48,7 +50,8 @@ func (s *scanner) fill(e *entry) error {
 		case c == '(':
 			depth++
 		case c == ')':
-			if depth--; depth < 0 {
+			depth--
+			if depth < 0 {
 				return errors.New(`")" without "("`)
 			}
 		case !unicode.IsSpace(c):
@@ -67,6 +70,7 @@ func (s *scanner) fill(e *entry) error {
 	return nil
 }
 
+// fieldLength returns the length in bytes of the field at the start of s.rest.
 func (s *scanner) fieldLength() (int, error) {
 	var quoted, escaped bool
 	for i, c := range s.rest {
@@ -79,7 +83,7 @@ func (s *scanner) fieldLength() (int, error) {
 			quoted = !quoted
 		case quoted && c == '\n':
 			return 0, errors.New("a quote is never closed")
-		case !quoted && (unicode.IsSpace(c) || c == ';' || c == '(' || c == ')'):
+		case !quoted && endsField(c):
 			return i, nil
 		}
 	}
@@ -88,3 +92,5 @@ func (s *scanner) fieldLength() (int, error) {
 	}
 	return len(s.rest), nil
 }
+
+func endsField(c rune) bool { return unicode.IsSpace(c) || c == ';' || c == '(' || c == ')' }

@@ -1,11 +1,10 @@
 // Package zonefile reads the records that route a connection (A, AAAA, CNAME, HTTPS, SVCB) from zone-file text.
 //
 // It is more forgiving than a name server: TTL, class and final dot are optional, and letter case is free. Other record
-// types are passed over, so a real zone can be read as it is.
+// types are skipped, so a real zone can be read as it is.
 package zonefile
 
 import (
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"math"
@@ -62,33 +61,31 @@ func Parse(file, text string) (Zone, error) {
 
 type parser struct {
 	zone     Zone
-	position string
-	origin   string
-	owner    string
-	ownerErr error  // which matters only for a type that is kept
+	position string // FILE:LINE of the current entry
+	origin   string // from $ORIGIN
+	owner    string // of the current record, or of the last if the current one names none
+	ownerErr error  // why owner is invalid; reported only for a record of a type that is kept
 	ttl      uint32 // for a record without one
-	ttlFixed bool   // by $TTL; until then a record inherits the last TTL given
+	ttlFixed bool   // ttl comes from $TTL; until then a record inherits the last TTL given
 }
 
+// entry reads a directive, or a record of the form [NAME] [TTL] [IN] TYPE DATA.
 func (p *parser) entry(e entry) error {
 	fields := e.fields
 	if strings.HasPrefix(fields[0], "$") {
 		return p.directive(fields)
 	}
-	if !e.indented || p.owner == "" && p.ownerErr == nil || !continuesOwner(fields[0]) {
-		if p.owner, p.ownerErr = p.ownerName(fields[0]); p.ownerErr != nil && fields[0] == "@" {
-			return p.ownerErr // the names that follow are relative too
+	// An indented line omits its owner (RFC 1035 §5.1), unless it is the first record or starts with a name anyway.
+	hasPreviousOwner := p.owner != "" || p.ownerErr != nil
+	omitsOwner := e.indented && hasPreviousOwner && isTTLClassOrType(fields[0])
+	if !omitsOwner {
+		p.owner, p.ownerErr = p.ownerName(fields[0])
+		if p.ownerErr != nil && fields[0] == "@" {
+			return p.ownerErr // $ORIGIN is missing, so the file's other relative names would be misread too
 		}
 		fields = fields[1:]
 	}
-	ttl := p.ttl
-	for ; len(fields) > 0; fields = fields[1:] {
-		if given, ok := parseTTL(fields[0]); ok {
-			ttl = given
-		} else if !strings.EqualFold(fields[0], "IN") {
-			break
-		}
-	}
+	ttl, fields := cutTTLAndClass(fields, p.ttl)
 	if !p.ttlFixed {
 		p.ttl = ttl
 	}
@@ -98,23 +95,40 @@ func (p *parser) entry(e entry) error {
 	return p.record(ttl, strings.ToUpper(fields[0]), fields[1:])
 }
 
-// continuesOwner tells a line that leaves its owner out from one that is merely indented.
-func continuesOwner(field string) bool {
+// cutTTLAndClass removes the optional TTL and class, in either order, from the start of fields.
+func cutTTLAndClass(fields []string, defaultTTL uint32) (ttl uint32, rest []string) {
+	ttl = defaultTTL
+	for i, field := range fields {
+		if given, ok := parseTTL(field); ok {
+			ttl = given
+		} else if !strings.EqualFold(field, "IN") {
+			return ttl, fields[i:]
+		}
+	}
+	return ttl, nil
+}
+
+func isTTLClassOrType(field string) bool {
+	upper := strings.ToUpper(field)
 	_, isTTL := parseTTL(field)
-	_, isType := parseType(strings.ToUpper(field))
-	return isTTL || isType || draftTypes[strings.ToUpper(field)] != nil || strings.EqualFold(field, "IN")
+	_, isType := parseType(upper)
+	_, isDraftType := draftTypes[upper]
+	return isTTL || isType || isDraftType || strings.EqualFold(field, "IN")
 }
 
 func (p *parser) directive(fields []string) (err error) {
-	switch name := strings.ToUpper(fields[0]); {
+	name := strings.ToUpper(fields[0])
+	switch {
 	case name != "$TTL" && name != "$ORIGIN":
 		return fmt.Errorf("%.40q is not supported: only $ORIGIN and $TTL are", fields[0])
 	case len(fields) != 2:
 		return fmt.Errorf("%s takes one value", name)
 	case name == "$TTL":
-		if p.ttl, p.ttlFixed = parseTTL(fields[1]); !p.ttlFixed {
+		ttl, ok := parseTTL(fields[1])
+		if !ok {
 			return fmt.Errorf("bad TTL %.40q", fields[1])
 		}
+		p.ttl, p.ttlFixed = ttl, true
 	case fields[1] == ".":
 		p.origin = ""
 	default:
@@ -125,35 +139,27 @@ func (p *parser) directive(fields []string) (err error) {
 
 var keptTypes = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeCNAME, dns.TypeHTTPS, dns.TypeSVCB}
 
-func (p *parser) record(ttl uint32, typeName string, data []string) (err error) {
-	r := dnsmsg.Record{Question: dnsmsg.Question{Name: p.owner}, TTL: ttl}
-	var known bool
-	r.Type, known = parseType(typeName)
-	switch read := draftTypes[typeName]; {
-	case known && !slices.Contains(keptTypes, r.Type):
+// record adds a record of the current owner to the zone, or counts it if its type is not kept.
+func (p *parser) record(ttl uint32, typeName string, data []string) error {
+	recordType, known := parseType(typeName)
+	if known && !slices.Contains(keptTypes, recordType) {
 		p.zone.Others++
 		return nil
-	case p.ownerErr != nil:
+	}
+	if p.ownerErr != nil {
 		return p.ownerErr
-	case read != nil:
-		return p.draftRecord(r, read, data)
+	}
+	r := dnsmsg.Record{Question: dnsmsg.Question{Name: p.owner, Type: recordType}, TTL: ttl}
+	if read, ok := draftTypes[typeName]; ok {
+		return p.addDraftRecord(r, read, data)
+	}
+	switch {
 	case !known:
 		return fmt.Errorf("unknown record type %.40q (want A, AAAA, CNAME, HTTPS or SVCB)", typeName)
-	}
-	switch r.Type {
-	case dns.TypeA, dns.TypeAAAA:
-		addr, err := netip.ParseAddr(data[0])
-		if err != nil || len(data) > 1 || addr.Zone() != "" || addr.Is4() != (r.Type == dns.TypeA) {
-			return fmt.Errorf("%s takes one address of its family, not %.60q", typeName, strings.Join(data, " "))
-		}
-		r.Data = addr.AsSlice()
-	case dns.TypeCNAME:
-		if len(data) > 1 {
-			return errors.New("CNAME takes one name")
-		}
-		if r.Target, err = p.name(data[0]); err != nil {
-			return err
-		}
+	case r.IsAddress():
+		return p.addAddress(r, typeName, data)
+	case r.Type == dns.TypeCNAME:
+		return p.addCNAME(r, data)
 	default:
 		service, err := p.service(data)
 		if err != nil {
@@ -161,6 +167,29 @@ func (p *parser) record(ttl uint32, typeName string, data []string) (err error) 
 		}
 		return p.addService(r, service)
 	}
+}
+
+func (p *parser) addAddress(r dnsmsg.Record, typeName string, data []string) error {
+	addr, err := netip.ParseAddr(data[0])
+	rightFamily := addr.Is4() == (r.Type == dns.TypeA)
+	valid := err == nil && rightFamily && addr.Zone() == ""
+	if !valid || len(data) > 1 {
+		return fmt.Errorf("%s takes one address of its family, not %.60q", typeName, strings.Join(data, " "))
+	}
+	r.Data = addr.AsSlice()
+	p.zone.Records = append(p.zone.Records, r)
+	return nil
+}
+
+func (p *parser) addCNAME(r dnsmsg.Record, data []string) error {
+	if len(data) > 1 {
+		return errors.New("CNAME takes one name")
+	}
+	target, err := p.name(data[0])
+	if err != nil {
+		return err
+	}
+	r.Target = target
 	p.zone.Records = append(p.zone.Records, r)
 	return nil
 }
@@ -174,70 +203,6 @@ func (p *parser) addService(r dnsmsg.Record, service svcb.Record) (err error) {
 	}
 	p.zone.Records = append(p.zone.Records, r)
 	return nil
-}
-
-func (p *parser) service(data []string) (svcb.Record, error) {
-	if data[0] == `\#` {
-		return genericService(data[1:])
-	}
-	service, err := p.serviceHead(data)
-	if err != nil {
-		return service, err
-	}
-	for _, field := range data[2:] {
-		param, err := svcb.ParseParam(field)
-		if err == nil {
-			err = service.Add(param)
-		}
-		if err != nil {
-			return service, err
-		}
-	}
-	return service, nil
-}
-
-// serviceHead reads the priority and the target.
-func (p *parser) serviceHead(data []string) (svcb.Record, error) {
-	priority, err := strconv.ParseUint(data[0], 10, 16)
-	if err != nil {
-		return svcb.Record{}, fmt.Errorf("bad priority %.40q: want 0 for an alias, or 1 to 65535", data[0])
-	}
-	if len(data) < 2 || strings.Contains(data[1], "=") {
-		return svcb.Record{}, errors.New(`the target is missing: write "." for the owner itself`)
-	}
-	service := svcb.Record{Priority: uint16(priority), Target: "."}
-	if data[1] != "." {
-		service.Target, err = p.name(data[1])
-	}
-	return service, err
-}
-
-// genericService reads the form of RFC 3597 §5: a length, then hexadecimal.
-func genericService(fields []string) (svcb.Record, error) {
-	if len(fields) > 0 {
-		data, err := hex.DecodeString(strings.Join(fields[1:], ""))
-		if err == nil && strconv.Itoa(len(data)) == fields[0] {
-			return unpackService(data)
-		}
-	}
-	return svcb.Record{}, errors.New(`\# takes a length, then that many bytes in hexadecimal`)
-}
-
-// unpackService holds RDATA to the rules of the text form, so that whatever is read can be written again.
-func unpackService(data []byte) (svcb.Record, error) {
-	service, err := svcb.Unpack(data)
-	if err != nil {
-		return service, err
-	}
-	if service.Target != "." && !hostname.IsName(service.Target) {
-		return service, fmt.Errorf("the target %q is not a host name", service.Target)
-	}
-	for _, param := range service.Params {
-		if _, err := svcb.ParseParam(param.String()); err != nil {
-			return service, err
-		}
-	}
-	return service, nil
 }
 
 func (p *parser) ownerName(field string) (string, error) {
@@ -284,14 +249,19 @@ func parseTTL(field string) (uint32, bool) {
 	var total, number uint64
 	afterDigit := false
 	for _, c := range strings.ToLower(field) {
-		if isDigit := '0' <= c && c <= '9'; isDigit {
-			number, afterDigit = number*10+uint64(c-'0'), true
-		} else if unit := ttlUnits[c]; unit != 0 && afterDigit {
-			total, number, afterDigit = total+number*unit, 0, false
-		} else {
+		isDigit := '0' <= c && c <= '9'
+		unit, isUnit := ttlUnits[c]
+		switch {
+		case isDigit:
+			number = number*10 + uint64(c-'0')
+		case isUnit && afterDigit:
+			total += number * unit
+			number = 0
+		default:
 			return 0, false
 		}
-		if total+number > math.MaxInt32 {
+		afterDigit = isDigit
+		if total+number > math.MaxInt32 { // RFC 2181 §8
 			return 0, false
 		}
 	}

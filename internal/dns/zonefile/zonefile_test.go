@@ -16,29 +16,63 @@ func format(zone Zone) string {
 }
 
 func TestParse(t *testing.T) {
-	for text, want := range map[string]string{
-		"app.test HTTPS 1 . port=8443 ipv4hint=127.0.0.1":           "app.test. 300 IN HTTPS 1 . port=8443 ipv4hint=127.0.0.1",
-		"# note\n\n App.Test. in 1H https 1 B.test PORT=\"1\" ; hi": "app.test. 3600 IN HTTPS 1 b.test. port=1",
-		"*.test 5 A 127.0.0.1\n  AAAA ::1":                          "*.test. 5 IN A 127.0.0.1\n*.test. 5 IN AAAA ::1",
-		"a.test HTTPS 1 . ( alpn=h2 ; why\n key3=\\000\\001 )":      "a.test. 300 IN HTTPS 1 . alpn=h2 port=1",
-		`a.test TYPE65 \# 3 00 01 00`:                               "a.test. 300 IN HTTPS 1 .",
-		"My\\032Printer.test TXT x\n TXT y\na.test A 127.0.0.1":     "a.test. 300 IN A 127.0.0.1",
-		"bücher.test CNAME b.test":                                  "xn--bcher-kva.test. 300 IN CNAME b.test.",
-		"$ORIGIN test.\n$TTL 9\n@ SOA a b 1 2 3 4 5\n* CNAME www":   "*.test. 9 IN CNAME www.test.",
+	for _, tt := range []struct{ text, want string }{
+		{
+			"app.test HTTPS 1 . port=8443 ipv4hint=127.0.0.1",
+			"app.test. 300 IN HTTPS 1 . port=8443 ipv4hint=127.0.0.1",
+		},
+		{
+			"# note\n\n App.Test. in 1H https 1 B.test PORT=\"1\" ; hi",
+			"app.test. 3600 IN HTTPS 1 b.test. port=1",
+		},
+		{
+			"*.test 5 A 127.0.0.1\n  AAAA ::1",
+			"*.test. 5 IN A 127.0.0.1\n*.test. 5 IN AAAA ::1",
+		},
+		{
+			"a.test HTTPS 1 . ( alpn=h2 ; why\n key3=\\000\\001 )",
+			"a.test. 300 IN HTTPS 1 . alpn=h2 port=1",
+		},
+		{
+			`a.test TYPE65 \# 3 00 01 00`,
+			"a.test. 300 IN HTTPS 1 .",
+		},
+		{
+			"My\\032Printer.test TXT x\n TXT y\na.test A 127.0.0.1",
+			"a.test. 300 IN A 127.0.0.1",
+		},
+		{
+			"bücher.test CNAME b.test",
+			"xn--bcher-kva.test. 300 IN CNAME b.test.",
+		},
+		{
+			"$ORIGIN test.\n$TTL 9\n@ SOA a b 1 2 3 4 5\n* CNAME www",
+			"*.test. 9 IN CNAME www.test.",
+		},
 	} {
-		if zone, err := Parse("z", text); err != nil || format(zone) != want {
-			t.Errorf("%q:\n got %s, %v\nwant %s", text, format(zone), err, want)
+		zone, err := Parse("z", tt.text)
+		if err != nil || format(zone) != tt.want {
+			t.Errorf("%q:\n got %s, %v\nwant %s", tt.text, format(zone), err, tt.want)
 		}
 	}
 }
 
 func TestErrorsGiveFileLineAndCause(t *testing.T) {
 	for line, want := range map[string]string{
-		"a.test HTTPS 1 . prot=1": `unknown parameter "prot"`, "a.test HTTPS 1 port=1": "target is missing",
-		"a.test HTTPS x .": "bad priority", "a.test HTTPS 1 . port=99999": "bad port", "a.test A ::1": "address of its family",
-		"a.test HTPS 1 .": "unknown record type", "a.test HTTPS 1 127.0.0.1": "address where a name belongs",
-		"a.test HTTPS 1 . (": "never closed", `a.test HTTPS 1 . alpn="h2`: "never closed", "@ NS a": "$ORIGIN", "a..test A 127.0.0.1": "label",
-		"$INCLUDE x": "not supported", "a.test": "want NAME", "a.test HTTPS 1 . no-default-alpn": "needs alpn",
+		"a.test HTTPS 1 . prot=1":          `unknown parameter "prot"`,
+		"a.test HTTPS 1 port=1":            "target is missing",
+		"a.test HTTPS x .":                 "bad priority",
+		"a.test HTTPS 1 . port=99999":      "bad port",
+		"a.test A ::1":                     "address of its family",
+		"a.test HTPS 1 .":                  "unknown record type",
+		"a.test HTTPS 1 127.0.0.1":         "address where a name belongs",
+		"a.test HTTPS 1 . (":               "never closed",
+		`a.test HTTPS 1 . alpn="h2`:        "never closed",
+		"@ NS a":                           "$ORIGIN",
+		"a..test A 127.0.0.1":              "label",
+		"$INCLUDE x":                       "not supported",
+		"a.test":                           "want NAME",
+		"a.test HTTPS 1 . no-default-alpn": "needs alpn",
 	} {
 		_, err := Parse("z", "ok.test HTTPS ( 1\n . )\n"+line+"\n")
 		if err == nil || !strings.HasPrefix(err.Error(), "z:3: ") || !strings.Contains(err.Error(), want) {
@@ -54,26 +88,41 @@ func TestRFC9460Vectors(t *testing.T) {
 	}
 	checked := 0
 	for block := range strings.SplitSeq(string(raw), "\n\n") {
-		_, want, valid := strings.Cut(block, "\nhex: ")
+		_, wantHex, valid := strings.Cut(block, "\nhex: ")
 		for line := range strings.Lines(block) {
 			text, ok := strings.CutPrefix(line, "text: ")
 			if !ok {
 				continue
 			}
 			checked++
-			zone, err := Parse("vector", text)
-			if (err == nil) != valid {
-				t.Errorf("%s: error %v, want valid = %v", text, err, valid)
-			} else if valid {
-				again, err := Parse("printed", format(zone))
-				if err != nil || format(again) != format(zone) || hex.EncodeToString(again.Records[0].Data) != strings.TrimSpace(want) {
-					t.Errorf("%s: got %x, printed as %s (%v)", text, zone.Records[0].Data, format(zone), err)
-				}
+			if valid {
+				checkValidVector(t, text, strings.TrimSpace(wantHex))
+			} else if _, err := Parse("vector", text); err == nil {
+				t.Errorf("%s: accepted, but it is invalid", text)
 			}
 		}
 	}
 	if checked != 20 {
 		t.Errorf("checked %d vectors, want 20 (%v)", checked, err)
+	}
+}
+
+// checkValidVector parses a record, prints it and parses it again, and compares the RDATA.
+func checkValidVector(t *testing.T, text, wantHex string) {
+	t.Helper()
+	zone, err := Parse("vector", text)
+	if err != nil {
+		t.Errorf("%s: %v", text, err)
+		return
+	}
+	printed := format(zone)
+	again, err := Parse("printed", printed)
+	if err != nil || format(again) != printed {
+		t.Errorf("%s: printed as %s, which reads as %s (%v)", text, printed, format(again), err)
+		return
+	}
+	if got := hex.EncodeToString(again.Records[0].Data); got != wantHex {
+		t.Errorf("%s:\n got %s\nwant %s", text, got, wantHex)
 	}
 }
 
@@ -85,7 +134,8 @@ func FuzzParse(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if again, err := Parse("printed", format(zone)); err != nil || format(again) != format(zone) {
+		again, err := Parse("printed", format(zone))
+		if err != nil || format(again) != format(zone) {
 			t.Fatalf("%q printed as %q, which reads as %q, %v", text, format(zone), format(again), err)
 		}
 	})
