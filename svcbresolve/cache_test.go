@@ -8,25 +8,25 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
 func TestConcurrentLookupsShareOneQueryAndAreCached(t *testing.T) {
-	f := newFixture(t, hosts)
-	f.cfg.Servers = []string{"tcp://" + f.DNS.Addr.String()} // which never retransmits
+	f := newFixture(t, baseZone)
+	f.cfg.Servers = []string{"tcp://" + f.DNS.Addr.String()} // TCP has no retransmissions to count
 	f.start()
 	var all sync.WaitGroup
 	for range 50 {
-		all.Go(func() { f.expect("a.test", own) })
+		all.Go(func() { f.expect("a.test", atOrigin) })
 	}
 	all.Wait()
-	f.expect("a.test", own)
+	f.expect("a.test", atOrigin)
 	labtest.Equal(t, "queries", len(f.DNS.Queries()), 3)
 }
 
@@ -38,7 +38,7 @@ func TestTTLAndNegativeTTLArePerType(t *testing.T) {
 		}
 		return true
 	})
-	f.expect("a.test", own)
+	f.expect("a.test", atOrigin)
 	f.Zone("a.test A 127.0.0.2\na.test AAAA ::1\na.test HTTPS 1 . port=8443")
 	f.expect("a.test", "a.test:8443[127.0.0.2] a.test:443[127.0.0.2]")
 }
@@ -49,108 +49,143 @@ func TestCacheIsBounded(t *testing.T) {
 	for i := range 300 {
 		f.resolve(fmt.Sprintf("n%d.test", i))
 	}
-	if answers, results := f.Stats().Answers, f.results.Load().Len(); answers > 64 || results > 64 || answers == 0 {
+	answers, results := f.Stats().Answers, f.results.Load().Len()
+	if answers > 64 || results > 64 || answers == 0 {
 		t.Errorf("%d answers and %d results", answers, results)
 	}
 }
 
 func TestAdditionalSection(t *testing.T) {
-	f := newFixture(t, hosts+"a.test HTTPS 1 b.test\na.test HTTPS 2 c.test")
+	f := newFixture(t, baseZone+"a.test HTTPS 1 b.test\na.test HTTPS 2 c.test")
 	f.DNS.SetHook(func(query string, reply *dns.Msg) bool {
-		for _, line := range []string{"b.test A 127.0.0.8", "c.test A 127.0.0.9", "x.test A 127.0.0.9"} {
-			if rr, _ := lab.ParseRR(line); query == "a.test HTTPS" {
+		if query == "a.test HTTPS" {
+			for _, line := range []string{"b.test A 127.0.0.8", "c.test A 127.0.0.9", "x.test A 127.0.0.9"} {
+				rr, _ := lab.ParseRR(line)
 				reply.Extra = append(reply.Extra, rr)
 			}
 		}
 		return true
 	})
 	f.expect("c.test", atC)
-	f.expect("a.test", "b.test:443[127.0.0.8] "+atC+" "+own) // used, but not over a direct answer
-	labtest.Equal(t, "queries for b.test A", f.count("b.test A"), 0)
+	f.expect("a.test", inOrder("b.test:443[127.0.0.8]", atC, atOrigin)) // used, but not over a direct answer
+	labtest.Equal(t, "b.test A was asked", f.wasAsked("b.test A"), false)
 	f.expect("b.test", atB) // and not for another origin
-	if _, err := f.try("x.test"); !errors.Is(err, ErrNotFound) {
-		t.Errorf("an unrelated name was taken in: %v", err)
+	if _, err := f.tryResolve("x.test"); !errors.Is(err, ErrNotFound) {
+		t.Errorf("an unrelated name was cached: %v", err)
 	}
 }
 
 func TestNetworkChangeFlushes(t *testing.T) {
-	f := newFixture(t, hosts)
+	f := newFixture(t, baseZone)
+	f.env.pollInterval = 10 * time.Millisecond
 	var moved, flushed atomic.Bool
-	f.machine.Addrs = func() ([]netip.Addr, error) {
+	f.env.machine.Addrs = func() ([]netip.Addr, error) {
 		if moved.Load() {
 			return []netip.Addr{netip.MustParseAddr("127.0.0.77")}, nil
 		}
 		return nil, nil
 	}
 	f.cfg.OnFlush = func() { flushed.Store(true) }
-	f.expect("a.test", own)
+	f.expect("a.test", atOrigin)
 	f.Zone("a.test A 127.0.0.2")
-	f.expect("a.test", own)
+	f.expect("a.test", atOrigin)
 	moved.Store(true)
 	labtest.Eventually(t, "a flush", flushed.Load)
 	f.expect("a.test", "a.test:443[127.0.0.2]")
 }
 
-func TestBusyNameIsRefreshedBeforeItExpires(t *testing.T) {
-	f := newFixture(t, hosts)
-	f.expect("a.test", own)
-	cache, q := f.network.Load().cache, dnsmsg.Question{Name: "a.test", Type: dns.TypeA}
-	old := cache.Cached(q, time.Now())
-	if result, _ := f.results.Load().Get(Origin{"https", "a.test", 443}); !result.until.Before(old.Expires) {
-		t.Fatal("the result would hide the use from the cache")
-	}
-	old.Refresh = time.Now() // as if most of its life had passed
-	f.Zone("a.test A 127.0.0.2")
-	f.dropResults()
-	f.expect("a.test", own)
-	labtest.Eventually(t, "a new answer", func() bool { return strings.Contains(describe(f.resolve("a.test")), "127.0.0.2") })
+func TestNameInUseIsRefreshedBeforeItExpires(t *testing.T) {
+	withFakeClock(t, "a.test 100 A 127.0.0.1", func(_ *testing.T, f *fixture) {
+		f.expect("a.test", atOrigin)
+		f.Zone("a.test 100 A 127.0.0.2")
+		time.Sleep(95 * time.Second)
+		f.expect("a.test", atOrigin) // from the cache, which starts the refresh
+		synctest.Wait()
+		f.expect("a.test", "a.test:443[127.0.0.2]")
+	})
 }
 
+func TestFailedRefreshDoesNotLengthenTheTTL(t *testing.T) {
+	withFakeClock(t, "a.test 100 A 127.0.0.1", func(t *testing.T, f *fixture) {
+		f.expect("a.test", atOrigin)
+		f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure))
+		time.Sleep(99 * time.Second)
+		f.expect("a.test", atOrigin) // from the cache, which starts the refresh
+		time.Sleep(time.Second)
+		if _, err := f.tryResolve("a.test"); !errors.Is(err, ErrLookupFailed) {
+			t.Errorf("at the end of the TTL: got %v, want ErrLookupFailed", err)
+		}
+	})
+}
+
+// The tests of dnscache cover a server that stays silent.
 func TestStaleAnswers(t *testing.T) {
+	servfail := labtest.Rcode(dns.RcodeServerFailure)
+	transportError := func(_ string, reply *dns.Msg) bool {
+		reply.Question[0].Name = "other.test."
+		return true
+	}
 	for name, tt := range map[string]struct {
 		protected bool
 		outage    lab.Hook
-		limit     time.Duration
-		served    bool
+		wantStale bool
 	}{
-		"plain DNS is silent":     {false, labtest.Drop(), forever, true},
-		"protected DNS is silent": {true, labtest.Drop(), forever, true},
-		"protected SERVFAIL":      {true, labtest.Rcode(dns.RcodeServerFailure), forever, false},
-		"the name is gone":        {false, labtest.Rcode(dns.RcodeNameError), forever, false},
-		"past the limit":          {false, labtest.Drop(), time.Millisecond, false},
+		"plain SERVFAIL":            {outage: servfail, wantStale: true},
+		"protected transport error": {protected: true, outage: transportError, wantStale: true},
+		"protected SERVFAIL":        {protected: true, outage: servfail},
+		"NXDOMAIN":                  {outage: labtest.Rcode(dns.RcodeNameError)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			f := newFixture(t, "a.test 0 A 127.0.0.1")
-			f.cfg.ServeStale, f.cfg.Timeout = tt.limit, time.Second
+			f.cfg.ServeStale = forever
 			if tt.protected {
 				f.cfg.Servers = []string{f.EncryptedDNS("tls")}
 			}
-			f.expect("a.test", own)
+			f.expect("a.test", atOrigin)
 			f.DNS.SetHook(tt.outage)
-			result, err := f.try("a.test")
-			labtest.Equal(t, "served", err == nil, tt.served)
-			labtest.Equal(t, "marked", strings.Contains(traceOf(result), "stale"), tt.served)
+			result, err := f.tryResolve("a.test")
+			labtest.Equal(t, "served", err == nil, tt.wantStale)
+			labtest.Equal(t, "marked as stale", strings.Contains(traceOf(result), "stale"), tt.wantStale)
 		})
 	}
 }
 
-const tied = hosts + "a.test HTTPS 1 b.test alpn=h2,h3\na.test HTTPS 1 c.test alpn=h2,h3"
+func TestStaleAnswerIsServedOnlyUpToTheLimit(t *testing.T) {
+	withFakeClock(t, "a.test 100 A 127.0.0.1", func(t *testing.T, f *fixture) {
+		f.cfg.ServeStale = 60 * time.Second
+		f.expect("a.test", atOrigin)
+		f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure))
+		time.Sleep(159 * time.Second)
+		labtest.Contains(t, traceOf(f.expect("a.test", atOrigin)), "stale")
+		time.Sleep(time.Second)
+		if _, err := f.tryResolve("a.test"); !errors.Is(err, ErrLookupFailed) {
+			t.Errorf("at the limit: got %v, want ErrLookupFailed", err)
+		}
+	})
+}
+
+const equalPriorityZone = baseZone + "a.test HTTPS 1 b.test alpn=h2,h3\na.test HTTPS 1 c.test alpn=h2,h3"
 
 func TestCachedResolutionAllocatesLittle(t *testing.T) {
-	f := newFixture(t, tied)
+	f := newFixture(t, equalPriorityZone)
 	origin := f.resolve("a.test").Origin
-	labtest.Eventually(t, "caching", func() bool { f.resolve("a.test"); return f.Cached(origin) })
-	if allocs := testing.AllocsPerRun(1000, func() { f.Resolve(t.Context(), origin) }); allocs > 4 {
+	f.resolve("a.test") // the first result is cached only if it was complete when Resolve returned
+	labtest.Equal(t, "cached", f.Cached(origin), true)
+	allocs := testing.AllocsPerRun(1000, func() { f.Resolve(t.Context(), origin) })
+	if allocs > 4 {
 		t.Errorf("%v allocations", allocs)
 	}
 }
 
 func BenchmarkCachedResolution(b *testing.B) {
-	for name, zone := range map[string]string{"one record": hosts + "a.test HTTPS 1 . alpn=h2,h3", "shuffled": tied} {
+	for name, zone := range map[string]string{
+		"one record": baseZone + "a.test HTTPS 1 . alpn=h2,h3",
+		"shuffled":   equalPriorityZone,
+	} {
 		b.Run(name, func(b *testing.B) {
 			f := newFixture(b, zone)
-			origin := f.resolve("a.test").Wait(b.Context()).Origin
+			origin := f.resolve("a.test").Origin
 			b.ReportAllocs()
 			for b.Loop() {
 				if _, err := f.Resolve(b.Context(), origin); err != nil {
@@ -158,17 +193,5 @@ func BenchmarkCachedResolution(b *testing.B) {
 				}
 			}
 		})
-	}
-}
-
-func TestFailedRefreshDoesNotLengthenTheTTL(t *testing.T) {
-	f := newFixture(t, "a.test 2 A 127.0.0.1")
-	f.expect("a.test", own)
-	f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure))
-	time.Sleep(1850 * time.Millisecond)
-	f.try("a.test") // in the last tenth
-	time.Sleep(200 * time.Millisecond)
-	if result, err := f.try("a.test"); err == nil {
-		t.Error(describe(result))
 	}
 }

@@ -12,14 +12,14 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
-// machineTTL is the TTL, in seconds, given to addresses that have none.
-const machineTTL = 60
+// hostsTTL is the TTL, in seconds, of addresses from the hosts file and for localhost.
+const hostsTTL = 60
 
 var loopback = []netip.Addr{netip.IPv6Loopback(), netip.AddrFrom4([4]byte{127, 0, 0, 1})}
 
 var localTypes = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeHTTPS, dns.TypeSVCB}
 
-// localRecords are the user's own records, by owner and type.
+// localRecords are the records of Config.RecordsFile, by owner and type.
 type localRecords map[dnsmsg.Question][]dnsmsg.Record
 
 func indexRecords(records []dnsmsg.Record) localRecords {
@@ -31,26 +31,42 @@ func indexRecords(records []dnsmsg.Record) localRecords {
 }
 
 // find returns the records for q, or else a CNAME, from the name itself or from the closest wildcard that has either.
-// A wildcard's CNAME does not stand for a name that has closer records.
+// A wildcard's CNAME is ignored if a more specific owner has records of any type.
 func (l localRecords) find(q dnsmsg.Question) []dnsmsg.Record {
-	var closer bool
-	for owner, parent := q.Name, q.Name; len(l) > 0 && parent != ""; owner = "*." + parent {
+	if len(l) == 0 {
+		return nil
+	}
+	ignoreCNAME := false
+	owner, suffix := q.Name, q.Name
+	for suffix != "" {
 		records := l[dnsmsg.Question{Name: owner, Type: q.Type}]
-		if records == nil && !closer {
+		if records == nil && !ignoreCNAME {
 			records = l[dnsmsg.Question{Name: owner, Type: dns.TypeCNAME}]
 		}
 		if records != nil {
-			found := make([]dnsmsg.Record, len(records))
-			for i, r := range records {
-				r.Name = q.Name
-				found[i] = r
-			}
-			return found
+			return withOwner(records, q.Name)
 		}
-		closer = closer || slices.ContainsFunc(localTypes, func(t uint16) bool { return l[dnsmsg.Question{Name: owner, Type: t}] != nil })
-		_, parent, _ = strings.Cut(parent, ".")
+		ignoreCNAME = ignoreCNAME || l.hasRecords(owner)
+		_, suffix, _ = strings.Cut(suffix, ".")
+		owner = "*." + suffix
 	}
 	return nil
+}
+
+// hasRecords reports whether exactly this owner has records other than a CNAME.
+func (l localRecords) hasRecords(owner string) bool {
+	return slices.ContainsFunc(localTypes, func(qtype uint16) bool {
+		return l[dnsmsg.Question{Name: owner, Type: qtype}] != nil
+	})
+}
+
+// withOwner returns a copy of records with their owner replaced, which expands a wildcard.
+func withOwner(records []dnsmsg.Record, owner string) []dnsmsg.Record {
+	renamed := slices.Clone(records)
+	for i := range renamed {
+		renamed[i].Name = owner
+	}
+	return renamed
 }
 
 func (l localRecords) hasAddress(name string) bool {
@@ -60,29 +76,41 @@ func (l localRecords) hasAddress(name string) bool {
 	})
 }
 
-// overrule cuts an answer's CNAMEs short at a name that the user has taken over. One with an address of its own is no
-// alias, or its other types would lead back to the public host.
-func (l localRecords) overrule(a *dnscache.Answer, qtype uint16) *dnscache.Answer {
-	cut := func(links int, owner string) *dnscache.Answer {
-		return &dnscache.Answer{Chain: a.Chain[:links], Owner: owner, Received: a.Received, Refresh: a.Refresh, Expires: a.Expires}
-	}
+// overrideCNAMEs ends an answer's CNAME chain at the first name that the local records override.
+//
+// A name with a local address loses its CNAME for every query type. Otherwise its other types would still lead to the
+// public host.
+func (l localRecords) overrideCNAMEs(a *dnscache.Answer, qtype uint16) *dnscache.Answer {
 	for i, cname := range a.Chain {
 		if l.hasAddress(cname.Name) {
-			return cut(i, cname.Name)
+			return truncateChain(a, i, cname.Name)
 		}
 		if l.find(dnsmsg.Question{Name: cname.Target, Type: qtype}) != nil {
-			return cut(i+1, cname.Target)
+			return truncateChain(a, i+1, cname.Target)
 		}
 	}
 	return a
 }
 
-// localAnswer answers q without DNS if the machine itself knows the name, and says from what.
+// truncateChain returns an answer with only the first n CNAMEs of a, which lead to owner.
+func truncateChain(a *dnscache.Answer, n int, owner string) *dnscache.Answer {
+	return &dnscache.Answer{
+		Chain:    a.Chain[:n],
+		Owner:    owner,
+		Received: a.Received,
+		Refresh:  a.Refresh,
+		Expires:  a.Expires,
+	}
+}
+
+// localAnswer answers q from the local records, the hosts file or the rule for localhost, and names that source. It
+// returns nil if the question is one for DNS.
 func (r *Resolver) localAnswer(n *network, q dnsmsg.Question) (a *dnscache.Answer, source string) {
 	if records := r.local.find(q); records != nil {
 		return dnscache.Extract(records, q), "local records"
 	}
-	// A host that the user pinned to an address is not to be sent elsewhere by a public record, on any port.
+	// A public HTTPS record must not redirect a host that is in the hosts file, on any port. So its port-prefixed names
+	// are answered here too, with no records.
 	host := q.Name
 	for strings.HasPrefix(host, "_") && n.hosts[host] == nil {
 		_, host, _ = strings.Cut(host, ".")
@@ -96,7 +124,7 @@ func (r *Resolver) localAnswer(n *network, q dnsmsg.Question) (a *dnscache.Answe
 	}
 	var records []dnsmsg.Record
 	for _, addr := range addrs {
-		records = append(records, dnsmsg.AddrRecord(host, machineTTL, addr))
+		records = append(records, dnsmsg.AddrRecord(host, hostsTTL, addr))
 	}
 	return dnscache.Extract(records, q), source
 }

@@ -10,30 +10,37 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 )
 
-// A network is all that holds only while the machine stays where it is: its settings, its servers, and what they said.
+// A network is the state that is valid only on the machine's current network: the system's DNS settings, the
+// connections to the servers, and the cached answers.
 type network struct {
 	fingerprint string
 	search      sysdns.Config // empty unless names go to the system's servers
 	hosts       sysdns.Hosts
 	client      *dnsclient.Client
 	cache       *dnscache.Cache
-	closing     sync.Once
+	closeOnce   sync.Once
 }
 
 func (r *Resolver) openNetwork(ctx context.Context) (*network, error) {
 	n := new(network)
 	var err error
-	if n.fingerprint, err = r.machine.Fingerprint(); err != nil {
+	if n.fingerprint, err = r.env.machine.Fingerprint(); err != nil {
 		return nil, err
 	}
-	if n.hosts, err = r.machine.Hosts(); err != nil {
+	if n.hosts, err = r.env.machine.Hosts(); err != nil {
 		return nil, err
 	}
-	system, err := r.machine.Config()
+	system, err := r.env.machine.Config()
 	if err != nil {
 		return nil, err
 	}
-	n.client, err = dnsclient.New(ctx, dnsclient.Config{Servers: r.cfg.Servers, System: system, RootCAs: r.cfg.RootCAs, Discover: r.cfg.Discover})
+	n.client, err = dnsclient.New(ctx, dnsclient.Config{
+		Servers:  r.cfg.Servers,
+		System:   system,
+		RootCAs:  r.cfg.RootCAs,
+		Discover: r.cfg.Discover,
+		Timeouts: r.env.dnsTimeouts,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -41,24 +48,29 @@ func (r *Resolver) openNetwork(ctx context.Context) (*network, error) {
 		n.search = system
 	}
 	n.cache = dnscache.New(n.client, dnscache.Config{
-		Bytes: r.cfg.CacheBytes / 2, Timeout: r.cfg.Timeout, ServeStale: r.cfg.ServeStale, OnQuery: r.cfg.OnQuery,
+		Bytes:      r.cfg.CacheBytes / 2, // the other half is for results
+		Timeout:    r.cfg.Timeout,
+		ServeStale: r.cfg.ServeStale,
+		OnQuery:    r.cfg.OnQuery,
 	})
 	return n, nil
 }
 
 func (n *network) close() {
-	n.closing.Do(func() {
+	n.closeOnce.Do(func() {
 		n.cache.Close()
 		n.client.Close()
 	})
 }
 
-// watchNetwork starts afresh when the network changes, so that one network's answers cannot steer or mark the user on
-// the next (§12). If the settings cannot be read, as when descriptors run out, it tries again later.
-func (r *Resolver) watchNetwork(ctx context.Context, poll time.Duration) {
-	for sleep(ctx, poll) {
+// watchNetwork reloads the settings and flushes the cache when the network changes, so that answers from one network
+// cannot redirect or identify the user on the next (§12). If the settings cannot be read, for example because file
+// descriptors have run out, it tries again at the next poll.
+func (r *Resolver) watchNetwork(ctx context.Context) {
+	for sleep(ctx, r.env.pollInterval) {
 		old := r.network.Load()
-		if fingerprint, err := r.machine.Fingerprint(); err != nil || fingerprint == old.fingerprint {
+		fingerprint, err := r.env.machine.Fingerprint()
+		if err != nil || fingerprint == old.fingerprint {
 			continue
 		}
 		next, err := r.openNetwork(ctx)
@@ -68,13 +80,13 @@ func (r *Resolver) watchNetwork(ctx context.Context, poll time.Duration) {
 		r.network.Store(next)
 		r.Flush()
 		r.watching.Go(func() {
-			sleep(ctx, r.cfg.Timeout) // for the queries in flight
+			sleep(ctx, r.cfg.Timeout) // let the queries in flight finish
 			old.close()
 		})
 	}
 }
 
-// sleep reports whether it slept the whole time.
+// sleep waits for d. It returns false if ctx ends first.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):

@@ -21,32 +21,44 @@ type Origin struct {
 	Port   uint16 `json:"port"`
 }
 
+const (
+	maxSchemeLength = 62 // with its underscore, a scheme must fit in one DNS label
+	schemeChars     = "abcdefghijklmnopqrstuvwxyz0123456789+-"
+)
+
 var defaultPorts = map[string]uint16{"https": 443, "http": 80, "dns": 53}
 
 // ParseOrigin returns the origin of a URL. Without a scheme it is https; ws and wss count as http and https (§9.6).
 func ParseOrigin(rawURL string) (Origin, error) {
-	scheme, rest, ok := strings.Cut(strings.TrimSpace(rawURL), "://")
-	if !ok || strings.ContainsAny(scheme, "/?#") {
-		scheme, rest = "https", strings.TrimSpace(rawURL)
-	}
+	scheme, authority := splitURL(strings.TrimSpace(rawURL))
 	if scheme == "" {
 		return Origin{}, errors.New("the scheme is empty")
+	}
+	scheme = webSocketToHTTP(strings.ToLower(scheme))
+	defaultPort := defaultPorts[scheme]
+	if defaultPort == 0 && !strings.Contains(authority, ":") {
+		return Origin{}, fmt.Errorf("the URL has no port, and the scheme %.40q has no default", scheme)
+	}
+	host, port, err := hostname.Split(authority, defaultPort)
+	if err != nil {
+		return Origin{}, err
+	}
+	return Origin{Scheme: scheme, Host: host, Port: port}.normalize()
+}
+
+// splitURL returns a URL's scheme, which is https if it has none, and its authority.
+func splitURL(url string) (scheme, authority string) {
+	scheme, rest, ok := strings.Cut(url, "://")
+	if !ok || strings.ContainsAny(scheme, "/?#") {
+		scheme, rest = "https", url
 	}
 	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
 		rest = rest[:end]
 	}
-	o := Origin{Scheme: webScheme(strings.ToLower(scheme))}
-	var err error
-	if defaultPorts[o.Scheme] == 0 && !strings.Contains(rest, ":") {
-		return Origin{}, fmt.Errorf("the URL has no port, and the scheme %.40q has no default", o.Scheme)
-	}
-	if o.Host, o.Port, err = hostname.Split(rest, defaultPorts[o.Scheme]); err != nil {
-		return Origin{}, err
-	}
-	return o.normal()
+	return scheme, rest
 }
 
-func webScheme(scheme string) string {
+func webSocketToHTTP(scheme string) string {
 	switch scheme {
 	case "ws":
 		return "http"
@@ -56,15 +68,17 @@ func webScheme(scheme string) string {
 	return scheme
 }
 
-func (o Origin) normal() (Origin, error) {
-	o.Scheme = webScheme(strings.ToLower(o.Scheme))
-	if len(o.Scheme) > 62 || strings.Trim(o.Scheme, "abcdefghijklmnopqrstuvwxyz0123456789+-") != "" {
+// normalize validates the origin, and returns it with its scheme and host in canonical form and its port filled in.
+func (o Origin) normalize() (Origin, error) {
+	o.Scheme = webSocketToHTTP(strings.ToLower(o.Scheme))
+	if len(o.Scheme) > maxSchemeLength || strings.Trim(o.Scheme, schemeChars) != "" {
 		return o, fmt.Errorf("bad scheme %.40q", o.Scheme)
 	}
 	if o.Port == 0 {
-		if o.Port = defaultPorts[o.Scheme]; o.Port == 0 {
-			return o, errors.New("the origin has no port")
-		}
+		o.Port = defaultPorts[o.Scheme]
+	}
+	if o.Port == 0 {
+		return o, errors.New("the origin has no port")
 	}
 	var err error
 	o.Host, err = hostname.Normalize(o.Host)
@@ -90,7 +104,8 @@ func (o Origin) String() string {
 // Secure returns the https form of an http origin (§9.5), and any other origin as it is.
 func (o Origin) Secure() Origin {
 	if o.Scheme == "http" {
-		if o.Scheme = "https"; o.Port == 80 {
+		o.Scheme = "https"
+		if o.Port == 80 {
 			o.Port = 443
 		}
 	}
@@ -99,7 +114,8 @@ func (o Origin) Secure() Origin {
 
 // RecordName returns the name that holds the origin's records (§2.3, §9.1).
 func (o Origin) RecordName() string {
-	switch o = o.Secure(); {
+	o = o.Secure()
+	switch {
 	case o.Scheme == "https" && o.Port == 443:
 		return o.Host
 	case o.Scheme == "dns" && o.Port == 53: // RFC 9461 §3.1
@@ -108,11 +124,12 @@ func (o Origin) RecordName() string {
 	return "_" + strconv.Itoa(int(o.Port)) + "._" + o.Scheme + "." + o.Host
 }
 
-func (o Origin) isWeb() bool { return o.Scheme == "https" || o.Scheme == "http" }
+// isHTTP reports whether the origin uses HTTPS records, and with them the rules of §9.
+func (o Origin) isHTTP() bool { return o.Scheme == "https" || o.Scheme == "http" }
 
 // question returns the first question of the origin's resolution.
 func (o Origin) question() dnsmsg.Question {
-	if o.isWeb() {
+	if o.isHTTP() {
 		return dnsmsg.Question{Name: o.RecordName(), Type: dns.TypeHTTPS}
 	}
 	return dnsmsg.Question{Name: o.RecordName(), Type: dns.TypeSVCB}

@@ -6,31 +6,18 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/miekg/dns"
-
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
-func (set recordSet) step(action Action, data, reason string) Step {
-	return Step{Action: action, Name: set.Owner, Type: dns.Type(set.question.Type).String(), Data: data, Reason: reason}
-}
-
-// fault is a step that skips a record which should not have been published.
-func (set recordSet) fault(data, reason string) Step {
-	step := set.step(ActionSkip, data, reason)
-	step.Fault = true
-	return step
-}
-
-// unpack returns the set's records by priority, or none if any is malformed (§2.2).
-func (p *pass) unpack(set recordSet) []svcb.Record {
+// unpackRecords returns the set's records sorted by priority, or none if any is malformed (§2.2).
+func (p *pass) unpackRecords(set recordSet) []svcb.Record {
 	var records []svcb.Record
 	for _, r := range set.Records {
 		record, err := svcb.Unpack(r.Data)
 		if err != nil {
-			p.trace(set.fault(r.Text(), fmt.Sprintf("malformed (%v), which voids the whole set", err)))
+			p.trace(set.faultStep(r.Text(), fmt.Sprintf("malformed (%v), which voids the whole set", err)))
 			return nil
 		}
 		records = append(records, record)
@@ -40,6 +27,7 @@ func (p *pass) unpack(set recordSet) []svcb.Record {
 }
 
 // pickAlias returns the target to follow from a set that has an alias, or "" if the set counts as no record (§2.4.2).
+// The records are sorted by priority, so the aliases come first.
 func (p *pass) pickAlias(set recordSet, records []svcb.Record) string {
 	aliases := 0
 	for aliases < len(records) && records[aliases].IsAlias() {
@@ -49,14 +37,15 @@ func (p *pass) pickAlias(set recordSet, records []svcb.Record) string {
 	pick := rand.New(rand.NewPCG(uint64(set.Received.UnixNano()), 0)).IntN(aliases)
 	for i, r := range records {
 		if i != pick {
-			p.trace(set.fault(r.String(), "cancelled by the alias beside it"))
+			p.trace(set.faultStep(r.String(), "cancelled by the alias beside it"))
 		}
 	}
-	switch alias := records[pick]; {
+	alias := records[pick]
+	switch {
 	case alias.Target == ".":
 		p.trace(set.step(ActionSkip, alias.String(), `an alias to "." counts as no record`))
 	case !hostname.IsName(alias.Target):
-		p.trace(set.fault(alias.String(), "the target is not a host name"))
+		p.trace(set.faultStep(alias.String(), "the target is not a host name"))
 	case len(alias.Params) > 0:
 		p.trace(set.step(ActionAlias, alias.String(), "an alias's parameters are ignored"))
 		return alias.Target
@@ -67,25 +56,31 @@ func (p *pass) pickAlias(set recordSet, records []svcb.Record) string {
 	return ""
 }
 
-// services returns the endpoints of the compatible records (§8).
-func (p *pass) services(set recordSet, records []svcb.Record, origin Origin) []Endpoint {
+// usableServices returns the endpoints of the compatible records (§8).
+func (p *pass) usableServices(set recordSet, records []svcb.Record, origin Origin) []Endpoint {
 	var endpoints []Endpoint
 	for _, r := range records {
-		e, step := judge(set, r, origin)
+		e, step := evaluateService(set, r, origin)
 		if step.Action == ActionKeep && len(endpoints) == maxServices {
 			step = set.step(ActionSkip, step.Data, fmt.Sprintf("only the best %d records are used", maxServices))
 		}
-		if p.trace(step); step.Action == ActionKeep {
+		p.trace(step)
+		if step.Action == ActionKeep {
 			endpoints = append(endpoints, e)
 		}
 	}
 	return endpoints
 }
 
-// judge turns a service record into an endpoint, and says whether and why it is kept.
-func judge(set recordSet, r svcb.Record, origin Origin) (Endpoint, Step) {
+// evaluateService turns a service record into an endpoint. The step says whether to keep or skip it, and why.
+func evaluateService(set recordSet, r svcb.Record, origin Origin) (Endpoint, Step) {
 	e := Endpoint{
-		Kind: KindService, Priority: r.Priority, Target: r.Target, Port: r.Port(origin.Port), ALPN: r.ALPNSet(origin.isWeb()), Hints: r.Hints(),
+		Kind:         KindService,
+		Priority:     r.Priority,
+		Target:       r.Target,
+		Port:         r.Port(origin.Port),
+		ALPN:         r.ALPNSet(origin.isHTTP()),
+		Hints:        r.Hints(),
 		ECHMandatory: slices.Contains(r.Mandatory(), svcb.KeyECH),
 	}
 	if e.Target == "." {
@@ -93,32 +88,36 @@ func judge(set recordSet, r svcb.Record, origin Origin) (Endpoint, Step) {
 	}
 	text := r.String()
 	if err := r.Consistent(); err != nil {
-		return e, set.fault(text, "inconsistent: "+err.Error())
+		return e, set.faultStep(text, "inconsistent: "+err.Error())
 	}
 	for _, key := range r.Mandatory() {
-		if key > svcb.KeyIPv6Hint {
+		if !key.InRFC9460() {
 			return e, set.step(ActionSkip, text, fmt.Sprintf("%s is mandatory, and is not supported", key))
 		}
 	}
 	if !hostname.IsName(e.Target) {
-		return e, set.fault(text, "the target is not a host name")
+		return e, set.faultStep(text, "the target is not a host name")
 	}
-	if e.Port == 0 || svcb.BadPort(e.Port) && origin.isWeb() && e.Port != origin.Port {
-		return e, set.fault(text, fmt.Sprintf("port %d is on the Fetch standard's list of bad ports", e.Port))
+	// A record must not redirect HTTP to a blocked port, but the user may ask for one (§9).
+	redirectsToBadPort := origin.isHTTP() && e.Port != origin.Port && svcb.BadPort(e.Port)
+	if e.Port == 0 || redirectsToBadPort {
+		return e, set.faultStep(text, fmt.Sprintf("port %d is on the Fetch standard's list of bad ports", e.Port))
 	}
 
 	step := set.step(ActionKeep, text, "")
-	if origin.isWeb() && !speaksHTTP(e) {
+	if origin.isHTTP() && !speaksHTTP(e) {
 		step.Reason = "lists no HTTP version, so only a client with one of its ALPN ids can use it"
 	}
 	if r.Has(svcb.KeyECH) {
-		switch configs, err := ech.Usable(r.Value(svcb.KeyECH)); {
+		configs, err := ech.Usable(r.Value(svcb.KeyECH))
+		switch {
 		case err == nil:
 			e.ECH = ech.List(configs...)
 		case e.ECHMandatory:
-			return e, set.fault(text, fmt.Sprintf("ech is mandatory, and cannot be used (%v)", err))
+			return e, set.faultStep(text, fmt.Sprintf("ech is mandatory, and cannot be used (%v)", err))
 		default:
-			step.Reason, step.Fault = fmt.Sprintf("ech cannot be used (%v), and counts as absent", err), true
+			step.Reason = fmt.Sprintf("ech cannot be used (%v), and counts as absent", err)
+			step.Fault = true
 		}
 	}
 	return e, step

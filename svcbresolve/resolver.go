@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
@@ -20,23 +21,23 @@ const (
 	DefaultCacheBytes = 32 << 20
 )
 
-const networkPoll = 3 * time.Second
+const networkPollInterval = 3 * time.Second
 
 // Config configures a Resolver. The zero Config uses the system's DNS.
 type Config struct {
-	// Servers stand in for each other, in order. Each is IP[:port], a tcp://, tls://, https:// or quic:// URL,
-	// "system" or "off". A URL may end in #IP[,IP] to say where its host is. With DOMAIN= in front, a server takes
-	// the names within that domain, and only those.
+	// Servers lists the DNS servers, in failover order. Each is IP[:port], a tcp://, tls://, https:// or quic:// URL,
+	// "system" or "off". A URL may end in #IP[,IP] to give the addresses of its host. With DOMAIN= in front, a server
+	// is used for the names within that domain, and only those.
 	Servers []string
 	// Discover replaces plain servers with their encrypted form, where they designate one that can be verified
 	// (RFC 9462).
 	Discover bool
 	// RootCAs verify encrypted servers. Nil means the system's.
 	RootCAs *x509.CertPool
-	// RecordsFile names a file of local records in zone-file syntax. They beat DNS, per name and type.
+	// RecordsFile names a file of local records in zone-file syntax. They override DNS, per name and type.
 	RecordsFile string
 
-	// RecordWait is how long plain DNS may take to bring the HTTPS answer once the addresses are there.
+	// RecordWait is how long to wait for the HTTPS answer over plain DNS after the addresses have arrived.
 	RecordWait time.Duration
 	// Timeout bounds each query.
 	Timeout time.Duration
@@ -55,12 +56,12 @@ type Config struct {
 // network, and one for each query in flight.
 type Resolver struct {
 	cfg      Config
-	machine  sysdns.Machine
+	env      environment
 	local    localRecords
 	warnings []string
 
 	network      atomic.Pointer[network]
-	results      atomic.Pointer[resultCache] // replaced on a flush, so that no resolution under way can refill it
+	results      atomic.Pointer[resultCache] // replaced on a flush, so a running resolution cannot refill it
 	hits, misses atomic.Uint64
 
 	stop     context.CancelFunc
@@ -71,20 +72,29 @@ type resultCache = lru.Cache[Origin, cachedResult]
 
 type cachedResult struct {
 	*Result
-	err   error
-	until time.Time
+	err     error
+	expires time.Time
+}
+
+func (c cachedResult) fresh() bool { return time.Until(c.expires) > 0 }
+
+// An environment is what a Resolver depends on besides its Config. Tests supply their own.
+type environment struct {
+	machine      sysdns.Machine
+	pollInterval time.Duration // between checks for a change of network
+	dnsTimeouts  dnsclient.Timeouts
 }
 
 // New returns a Resolver. Close it when done.
 func New(cfg Config) (*Resolver, error) {
-	return newResolver(cfg, sysdns.This(), networkPoll)
+	return newResolver(cfg, environment{machine: sysdns.This(), pollInterval: networkPollInterval})
 }
 
-func newResolver(cfg Config, machine sysdns.Machine, poll time.Duration) (*Resolver, error) {
+func newResolver(cfg Config, env environment) (*Resolver, error) {
 	cfg.RecordWait = cmp.Or(cfg.RecordWait, DefaultRecordWait)
 	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
 	cfg.CacheBytes = cmp.Or(cfg.CacheBytes, DefaultCacheBytes)
-	r := &Resolver{cfg: cfg, machine: machine}
+	r := &Resolver{cfg: cfg, env: env}
 	if cfg.RecordsFile != "" {
 		zone, err := zonefile.Read(cfg.RecordsFile)
 		if err != nil {
@@ -93,38 +103,40 @@ func newResolver(cfg Config, machine sysdns.Machine, poll time.Duration) (*Resol
 		r.local, r.warnings = indexRecords(zone.Records), zone.Warnings
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	first, err := r.openNetwork(ctx)
+	initial, err := r.openNetwork(ctx)
 	if err != nil {
 		stop()
 		return nil, err
 	}
 	r.stop = stop
-	r.network.Store(first)
+	r.network.Store(initial)
 	r.dropResults()
-	r.watching.Go(func() { r.watchNetwork(ctx, poll) })
+	r.watching.Go(func() { r.watchNetwork(ctx) })
 	return r, nil
 }
 
 // Resolve returns the endpoints of an origin.
 //
 // For an http origin it looks up the https form, and returns that form's endpoints if the records call for an upgrade.
-// When a look-up fails, the Result comes with the error, for the sake of its trace.
+// When a look-up fails, Resolve returns a Result along with the error, so that the caller can show its trace.
 func (r *Resolver) Resolve(ctx context.Context, origin Origin) (*Result, error) {
 	results := r.results.Load()
-	if cached, ok := results.Get(origin); ok && time.Until(cached.until) > 0 {
+	cached, ok := results.Get(origin)
+	if ok && cached.fresh() {
 		r.hits.Add(1)
 		return cached.shuffled(), cached.err
 	}
-	normal, err := origin.normal()
+	normalized, err := origin.normalize()
 	if err != nil {
 		return nil, err
 	}
 	r.misses.Add(1)
-	p, err := newResolution(r, normal).run(ctx, (*pass).findEndpoints)
+	p, err := newResolution(r, normalized).run(ctx, (*pass).findEndpoints)
 	if err != nil {
 		return nil, err
 	}
-	if p.result.Complete() && p.validUntil.After(p.now) {
+	cacheable := p.result.Complete() && p.validUntil.After(p.now)
+	if cacheable {
 		results.Put(origin, cachedResult{p.result, p.err, p.validUntil}, p.result.size())
 	}
 	return p.result.shuffled(), p.err
@@ -133,7 +145,7 @@ func (r *Resolver) Resolve(ctx context.Context, origin Origin) (*Result, error) 
 // Cached reports whether Resolve would return at once.
 func (r *Resolver) Cached(origin Origin) bool {
 	cached, ok := r.results.Load().Get(origin)
-	return ok && time.Until(cached.until) > 0
+	return ok && cached.fresh()
 }
 
 // Flush empties the cache.
@@ -157,7 +169,7 @@ type Stats struct {
 
 // Stats returns the counts so far.
 func (r *Resolver) Stats() Stats {
-	return Stats{r.hits.Load(), r.misses.Load(), r.network.Load().cache.Len()}
+	return Stats{Hits: r.hits.Load(), Misses: r.misses.Load(), Answers: r.network.Load().cache.Len()}
 }
 
 // Servers describes the DNS servers in use, for a person to read.

@@ -15,52 +15,83 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
-const responsePadding = 468 // RFC 8467 §4.1
+const responsePaddingBlock = 468 // RFC 8467 §4.1
 
-// Respond answers a DNS query in wire form, from the cache and the local records, and says how long the reply holds.
+// Respond answers a DNS query in wire form, from the cache and the local records, and says how long the reply is valid.
 //
 // For HTTPS and SVCB it fills the Additional section with the alias chain and the targets' addresses (§4.2), so that a
 // client needs no second query. permit is asked about the query's name first, before any look-up, and then, perhaps
 // more than once, about each name on the way. If it refuses one that the answer needs, the reply is REFUSED.
-func (r *Resolver) Respond(ctx context.Context, query []byte, permit func(name string) bool) (reply []byte, ttl time.Duration, err error) {
-	var msg dns.Msg
-	if err := msg.Unpack(query); err != nil || msg.Response || len(msg.Question) != 1 {
+func (r *Resolver) Respond(
+	ctx context.Context, query []byte, permit func(name string) bool,
+) (reply []byte, ttl time.Duration, err error) {
+	var request dns.Msg
+	err = request.Unpack(query)
+	if err != nil || request.Response || len(request.Question) != 1 {
 		return nil, 0, errors.New("not a DNS query with one question")
 	}
-	out := new(dns.Msg).SetReply(&msg)
-	out.RecursionAvailable, out.Compress = true, true
-	asked := msg.Question[0]
+	asked := request.Question[0]
 	q := dnsmsg.Question{Name: strings.ToLower(strings.TrimSuffix(asked.Name, ".")), Type: asked.Qtype}
+
+	out := new(dns.Msg).SetReply(&request)
+	out.RecursionAvailable = true
 	switch {
-	case msg.Opcode != dns.OpcodeQuery, asked.Qclass != dns.ClassINET, q.Type >= dns.TypeTKEY && q.Type <= dns.TypeANY:
+	case !isStandardQuery(&request):
 		out.Rcode = dns.RcodeNotImplemented
 	case !hostname.IsName(q.Name), !permit(q.Name):
 		out.Rcode = dns.RcodeRefused
 	default:
-		var last *response
-		if _, err := newResolution(r, Origin{}).run(ctx, func(p *pass) { last = p.respond(q, permit) }); err != nil {
+		resp, err := r.resolveQuestion(ctx, q, permit)
+		if err != nil {
 			return nil, 0, err
 		}
-		out.Rcode, out.Answer, out.Ns, out.Extra, ttl = last.rcode, last.answer, last.authority, last.additional, last.ttl
-		out.AuthenticatedData = last.authentic && (msg.AuthenticatedData || msg.IsEdns0() != nil && msg.IsEdns0().Do())
+		out.Rcode = resp.rcode
+		out.Answer, out.Ns, out.Extra = resp.answer, resp.authority, resp.additional
+		out.AuthenticatedData = resp.authentic && wantsADBit(&request)
+		ttl = resp.ttl
 	}
-	if msg.IsEdns0() != nil {
-		padding := new(dns.EDNS0_PADDING)
-		opt := out.SetEdns0(dnsmsg.UDPSize, false).IsEdns0()
-		opt.Option = append(opt.Option, padding)
-		padding.Padding = make([]byte, (responsePadding-out.Len()%responsePadding)%responsePadding)
-	}
-	out.Truncate(dns.MaxMsgSize)
-	out.Compress = true
-	reply, err = out.Pack()
+	reply, err = packReply(out, request.IsEdns0() != nil)
 	return reply, ttl, err
 }
 
-// A response is the sections of a reply, as one pass finds them.
+// isStandardQuery reports whether request asks for ordinary records of class IN, and not for a zone transfer, ANY or
+// another meta-type.
+func isStandardQuery(request *dns.Msg) bool {
+	q := request.Question[0]
+	metaType := dns.TypeTKEY <= q.Qtype && q.Qtype <= dns.TypeANY
+	return request.Opcode == dns.OpcodeQuery && q.Qclass == dns.ClassINET && !metaType
+}
+
+// wantsADBit reports whether the reply may have the AD bit: the request must have AD or DO (RFC 6840 §5.8).
+func wantsADBit(request *dns.Msg) bool {
+	opt := request.IsEdns0()
+	return request.AuthenticatedData || (opt != nil && opt.Do())
+}
+
+// packReply returns the wire form of a reply, padded if the client speaks EDNS.
+func packReply(reply *dns.Msg, edns bool) ([]byte, error) {
+	reply.Compress = true
+	if edns {
+		reply.SetEdns0(dnsmsg.UDPSize, false)
+		dnsmsg.Pad(reply, responsePaddingBlock)
+	}
+	reply.Truncate(dns.MaxMsgSize)
+	reply.Compress = true // Truncate turns compression off if the message fits without it
+	return reply.Pack()
+}
+
+// resolveQuestion runs passes for q until the response is ready.
+func (r *Resolver) resolveQuestion(ctx context.Context, q dnsmsg.Question, permit func(string) bool) (*response, error) {
+	var latest *response
+	_, err := newResolution(r, Origin{}).run(ctx, func(p *pass) { latest = p.respond(q, permit) })
+	return latest, err
+}
+
+// A response is the contents of a DNS reply, as one pass builds it.
 type response struct {
 	*pass
 	permit func(string) bool
-	seen   []dnsmsg.Question
+	seen   []dnsmsg.Question // the questions that have been looked up for this response
 
 	rcode                         int
 	authentic                     bool
@@ -69,84 +100,105 @@ type response struct {
 }
 
 func (p *pass) respond(q dnsmsg.Question, permit func(string) bool) *response {
-	r := &response{pass: p, permit: permit, seen: []dnsmsg.Question{q}, ttl: maxResultLife}
-	set := p.follow(q, nil)
+	r := &response{pass: p, permit: permit, seen: []dnsmsg.Question{q}, ttl: maxResultTTL}
+	set := p.followCNAMEs(q, nil)
 	switch {
 	case set.pending:
-		p.wait(time.Time{})
+		p.waitForAnswer()
 	case set.Err != nil, set.looped:
 		r.rcode, r.ttl = dns.RcodeServerFailure, 0
-	case !r.permitted(set):
+	case !r.permitsCNAMEs(set):
 		r.rcode, r.ttl = dns.RcodeRefused, 0
 	default:
-		r.rcode, r.answer = set.Rcode, r.records(set)
-		r.authentic = !slices.ContainsFunc(set.answers, func(a *dnscache.Answer) bool { return !a.Authentic })
-		if set.SOA != nil && len(set.Records) == 0 {
-			r.authority = []dns.RR{r.aged(*set.SOA, set.Answer)}
-		}
-		if q.Type == dns.TypeHTTPS || q.Type == dns.TypeSVCB {
+		r.setAnswer(set)
+		if q.IsServiceBinding() {
 			r.addTargets(set, 0)
 		}
 	}
 	return r
 }
 
-func (r *response) permitted(set recordSet) bool {
+// permitsCNAMEs reports whether every name on the way to set is permitted.
+func (r *response) permitsCNAMEs(set recordSet) bool {
 	return !slices.ContainsFunc(set.via, func(name string) bool { return !r.permit(name) })
 }
 
-func (r *response) addTargets(set recordSet, hops int) {
-	for _, record := range set.Records[:min(len(set.Records), maxServices)] {
-		service, err := svcb.Unpack(record.Data)
-		if service.Target == "." && !service.IsAlias() {
-			service.Target = set.Owner
-		}
-		if err != nil || !hostname.IsName(service.Target) || !r.permit(service.Target) {
-			continue
-		}
-		if service.IsAlias() && hops < maxHops {
-			if next, ok := r.add(dnsmsg.Question{Name: service.Target, Type: record.Type}, set); ok {
-				r.addTargets(next, hops+1)
-			}
-		}
-		r.add(dnsmsg.Question{Name: service.Target, Type: dns.TypeAAAA}, set)
-		r.add(dnsmsg.Question{Name: service.Target, Type: dns.TypeA}, set)
+// setAnswer fills the Answer section, and for a negative answer the Authority section.
+func (r *response) setAnswer(set recordSet) {
+	r.rcode = set.Rcode
+	r.answer = r.useRecords(set)
+	r.authentic = !slices.ContainsFunc(set.answers, func(a *dnscache.Answer) bool { return !a.Authentic })
+	if set.SOA != nil && len(set.Records) == 0 {
+		r.authority = []dns.RR{r.withRemainingTTL(*set.SOA, set.Answer)}
 	}
 }
 
-// add puts a set in the Additional section, if it comes soon enough: the client can still ask for what is missing.
-func (r *response) add(q dnsmsg.Question, from recordSet) (recordSet, bool) {
+// addTargets adds the addresses of each target in set to the Additional section, and follows aliases. hops counts the
+// aliases followed so far.
+func (r *response) addTargets(set recordSet, hops int) {
+	for _, record := range set.Records[:min(len(set.Records), maxServices)] {
+		service, err := svcb.Unpack(record.Data)
+		if err != nil {
+			continue
+		}
+		target := service.Target
+		if target == "." && !service.IsAlias() {
+			target = set.Owner // §2.5.2
+		}
+		if !hostname.IsName(target) || !r.permit(target) {
+			continue
+		}
+		if service.IsAlias() && hops < maxHops {
+			next, added := r.addAdditional(dnsmsg.Question{Name: target, Type: record.Type}, set)
+			if added {
+				r.addTargets(next, hops+1)
+			}
+		}
+		r.addAdditional(dnsmsg.Question{Name: target, Type: dns.TypeAAAA}, set)
+		r.addAdditional(dnsmsg.Question{Name: target, Type: dns.TypeA}, set)
+	}
+}
+
+// addAdditional adds the records for q to the Additional section. It waits for them no longer than targetDelay, since
+// the client can still ask for what is missing.
+func (r *response) addAdditional(q dnsmsg.Question, referrer recordSet) (set recordSet, added bool) {
 	if slices.Contains(r.seen, q) {
 		return recordSet{}, false
 	}
 	r.seen = append(r.seen, q)
-	set := r.follow(q, from.Answer)
+	set = r.followCNAMEs(q, referrer.Answer)
 	if set.pending {
-		r.wait(set.started.Add(targetDelay))
-	}
-	if set.pending || set.Err != nil || !r.permitted(set) {
+		r.waitUntil(set.startedAt.Add(targetDelay))
 		return set, false
 	}
-	for _, rr := range r.records(set) {
-		if !slices.ContainsFunc(r.additional, func(old dns.RR) bool { return old.String() == rr.String() }) {
+	if set.Err != nil || !r.permitsCNAMEs(set) {
+		return set, false
+	}
+	for _, rr := range r.useRecords(set) {
+		duplicate := slices.ContainsFunc(r.additional, func(other dns.RR) bool { return other.String() == rr.String() })
+		if !duplicate {
 			r.additional = append(r.additional, rr)
 		}
 	}
 	return set, true
 }
 
-func (r *response) records(set recordSet) (rrs []dns.RR) {
+// useRecords returns the CNAMEs and records of set, and lowers the response's TTL to the time that they have left.
+func (r *response) useRecords(set recordSet) []dns.RR {
+	var rrs []dns.RR
 	for _, a := range set.answers {
-		r.ttl = max(0, min(r.ttl, a.Expires.Sub(r.now)))
+		r.ttl = min(r.ttl, r.timeLeft(a))
 		for _, record := range slices.Concat(a.Chain, a.Records) {
-			rrs = append(rrs, r.aged(record, a))
+			rrs = append(rrs, r.withRemainingTTL(record, a))
 		}
 	}
 	return rrs
 }
 
-// aged returns a record with the time that its answer has left.
-func (r *response) aged(record dnsmsg.Record, a *dnscache.Answer) dns.RR {
-	record.TTL = uint32(max(0, a.Expires.Sub(r.now).Round(time.Second).Seconds()))
+// withRemainingTTL returns a record of a, with the time that a has left as its TTL.
+func (r *response) withRemainingTTL(record dnsmsg.Record, a *dnscache.Answer) dns.RR {
+	record.TTL = uint32(r.timeLeft(a).Round(time.Second).Seconds())
 	return record.RR()
 }
+
+func (r *response) timeLeft(a *dnscache.Answer) time.Duration { return max(0, a.Expires.Sub(r.now)) }

@@ -32,7 +32,7 @@ type Result struct {
 	Endpoints []Endpoint `json:"endpoints"`
 	Trace     []Step     `json:"trace"`
 
-	rest *resolution // what Next continues, while look-ups are running
+	unfinished *resolution // the resolution that Next continues; nil once every look-up has ended
 }
 
 // A Kind says where an endpoint comes from.
@@ -59,7 +59,8 @@ type Endpoint struct {
 	ECHMandatory bool `json:"ech_mandatory,omitempty"`
 	// Addrs are the addresses to dial, with the families alternating and IPv6 first.
 	Addrs []netip.Addr `json:"addrs"`
-	// Hints are the record's address hints, and FromHints says that Addrs holds them for want of better (§7.3).
+	// Hints are the record's address hints, and FromHints says that Addrs holds them because the target has no
+	// addresses, or none yet (§7.3).
 	Hints     []netip.Addr `json:"hints,omitempty"`
 	FromHints bool         `json:"from_hints,omitempty"`
 	// Via lists the names that lead from the origin's host to the addresses: CNAMEs, aliases and the target.
@@ -75,7 +76,7 @@ type Step struct {
 	Type   string `json:"type,omitempty"`
 	Data   string `json:"data,omitempty"`   // the record or the answer
 	Reason string `json:"reason,omitempty"` // why, or for a query where the answer came from
-	// Fault is set when the zone is wrong or a query failed, as opposed to merely of no use to this client.
+	// Fault is set when the zone is wrong or a query failed. A valid record that this client cannot use is no fault.
 	Fault bool `json:"fault,omitempty"`
 	// Authentic is set on a query whose answer had the AD bit: the DNS server says that it validated it.
 	Authentic bool `json:"authentic,omitempty"`
@@ -96,7 +97,7 @@ const (
 
 // Complete reports whether every address look-up has ended. Resolve does not wait for a slow address family, or for
 // the addresses of an endpoint that will probably not be needed.
-func (r *Result) Complete() bool { return r.rest == nil }
+func (r *Result) Complete() bool { return r.unfinished == nil }
 
 // Next waits for another look-up to end, and returns the result with its addresses added. It returns r itself if that
 // is complete or ctx ends first.
@@ -104,18 +105,20 @@ func (r *Result) Next(ctx context.Context) *Result {
 	if r.Complete() {
 		return r
 	}
-	rest := r.rest.fork()
+	continued := r.unfinished.clone()
 	select {
-	case <-rest.wake:
-		if next := rest.pass((*pass).findEndpoints).result; len(next.Endpoints) > 0 {
-			return next.shuffled()
-		}
-		last := *r // the search domains changed under the resolution
-		last.rest = nil
-		return &last
+	case <-continued.wake:
 	case <-ctx.Done():
 		return r
 	}
+	next := continued.runPass((*pass).findEndpoints).result
+	if len(next.Endpoints) == 0 {
+		// The search domains have changed since the resolution began. Keep the endpoints that it had found.
+		final := *r
+		final.unfinished = nil
+		return &final
+	}
+	return next.shuffled()
 }
 
 // Wait calls Next until the result is complete or ctx ends.
@@ -126,28 +129,39 @@ func (r *Result) Wait(ctx context.Context) *Result {
 	return r
 }
 
-// shuffled returns the result with the endpoints of each priority in a new order (§2.4.1).
+// shuffled returns the result with the endpoints of each priority in a new order (§2.4.1). r is shared, so it is copied
+// first, but only if there is something to shuffle.
 func (r *Result) shuffled() *Result {
 	out := r
-	for start, end := 0, 0; start < len(r.Endpoints); start = end {
-		first := &r.Endpoints[start]
-		for end = start + 1; end < len(r.Endpoints) && first.Kind == KindService && r.Endpoints[end].Priority == first.Priority; {
-			end++
+	for start := 0; start < len(r.Endpoints); {
+		end := endOfPriority(r.Endpoints, start)
+		if end-start > 1 {
+			if out == r {
+				out = new(*r)
+				out.Endpoints = slices.Clone(r.Endpoints)
+			}
+			tied := out.Endpoints[start:end]
+			rand.Shuffle(len(tied), func(i, j int) { tied[i], tied[j] = tied[j], tied[i] })
 		}
-		if end-start == 1 {
-			continue
-		}
-		if out == r {
-			out = new(*r)
-			out.Endpoints = slices.Clone(r.Endpoints)
-		}
-		tied := out.Endpoints[start:end]
-		rand.Shuffle(len(tied), func(i, j int) { tied[i], tied[j] = tied[j], tied[i] })
+		start = end
 	}
 	return out
 }
 
-// size estimates the bytes that keeping the result costs.
+// endOfPriority returns the index of the first endpoint that ranks below endpoints[start], or len(endpoints). Only
+// services can share a rank.
+func endOfPriority(endpoints []Endpoint, start int) int {
+	end := start + 1
+	if endpoints[start].Kind != KindService {
+		return end
+	}
+	for end < len(endpoints) && endpoints[end].Priority == endpoints[start].Priority {
+		end++
+	}
+	return end
+}
+
+// size estimates the memory that the result uses, in bytes.
 func (r *Result) size() int {
 	const perResult, perEndpoint, perStep, perItem = 320, 208, 96, 32
 	size := perResult

@@ -13,9 +13,9 @@ import (
 const (
 	maxTTL         = 24 * time.Hour
 	maxNegativeTTL = time.Hour
-	noSOATTL       = 5 * time.Second // of a negative answer that does not say how long it holds
+	noSOATTL       = 5 * time.Second // of a negative answer without a SOA record (RFC 2308 §5)
 	maxChain       = 16              // CNAMEs read from one reply
-	refreshShare   = 10              // an answer used in the last tenth of its life is asked for again
+	refreshDivisor = 10              // an answer that is used in the last tenth of its TTL is refreshed
 )
 
 // An Answer is what is known about a question. It never changes once it is made.
@@ -26,17 +26,17 @@ type Answer struct {
 	Owner      string
 	Records    []dnsmsg.Record // of the question's type, at Owner
 	SOA        *dnsmsg.Record
-	Additional []dnsmsg.Record // unchecked, so of use only to whoever follows this answer
+	Additional []dnsmsg.Record // not verified, so use them only for names that this answer points to
 	Authentic  bool            // the resolver says that it validated the answer
 	Stale      bool            // expired, and kept because DNS is down
 
 	Received time.Time
-	Refresh  time.Time // from when a use starts a new query
+	Refresh  time.Time // from this time on, using the answer starts a new query in the background
 	Expires  time.Time
 }
 
-// Unfinished reports whether the server gave a CNAME and left it to the client to ask about its target.
-func (a *Answer) Unfinished() bool {
+// EndsInCNAME reports whether the server did not follow the last CNAME, so that the client must query its target.
+func (a *Answer) EndsInCNAME() bool {
 	return len(a.Chain) > 0 && len(a.Records) == 0 && a.SOA == nil && a.Rcode == dns.RcodeSuccess
 }
 
@@ -49,7 +49,8 @@ func Extract(records []dnsmsg.Record, q dnsmsg.Question) *Answer {
 		if i < 0 {
 			break
 		}
-		a.Chain, a.Owner = append(a.Chain, records[i]), records[i].Target
+		a.Chain = append(a.Chain, records[i])
+		a.Owner = records[i].Target
 	}
 	for _, r := range records {
 		if r.Name == a.Owner && r.Type == q.Type {
@@ -59,34 +60,41 @@ func Extract(records []dnsmsg.Record, q dnsmsg.Question) *Answer {
 	return a
 }
 
-// SetLifetime dates the answer, and derives its life from its records.
+// SetLifetime sets Received, and derives Refresh and Expires from the TTLs of the records.
 func (a *Answer) SetLifetime(received time.Time) {
-	life := maxTTL
-	for _, r := range slices.Concat(a.Chain, a.Records) {
-		life = min(life, time.Duration(r.TTL)*time.Second)
-	}
-	switch {
-	case len(a.Records) > 0:
-	case a.SOA != nil:
-		life = min(life, time.Duration(a.SOA.TTL)*time.Second, maxNegativeTTL)
-	case !a.Unfinished():
-		life = min(life, noSOATTL)
-	}
-	a.Received, a.Expires = received, received.Add(life)
-	a.Refresh = a.Expires.Add(-life / refreshShare)
+	ttl := a.ttl()
+	a.Received = received
+	a.Expires = received.Add(ttl)
+	a.Refresh = a.Expires.Add(-ttl / refreshDivisor)
 }
 
-// fromReply reads a reply. REFUSED and NOTIMP count as no record: that is how some servers meet a type they do not know.
+func (a *Answer) ttl() time.Duration {
+	ttl := maxTTL
+	for _, r := range slices.Concat(a.Chain, a.Records) {
+		ttl = min(ttl, time.Duration(r.TTL)*time.Second)
+	}
+	switch {
+	case len(a.Records) > 0, a.EndsInCNAME():
+		return ttl
+	case a.SOA != nil:
+		return min(ttl, time.Duration(a.SOA.TTL)*time.Second, maxNegativeTTL)
+	default:
+		return min(ttl, noSOATTL)
+	}
+}
+
+// fromReply turns a reply into an answer, or into an rcodeError if the server reports a failure.
 func fromReply(reply *dnsmsg.Reply, q dnsmsg.Question, now time.Time) (*Answer, error) {
 	a := &Answer{Owner: q.Name}
 	switch reply.Rcode {
 	case dns.RcodeSuccess, dns.RcodeNameError:
 		a = Extract(reply.Answer, q)
 		a.SOA, a.Authentic = reply.SOA, reply.Authentic
-		if q.Type == dns.TypeHTTPS || q.Type == dns.TypeSVCB {
+		if q.IsServiceBinding() {
 			a.Additional = reply.Additional
 		}
 	case dns.RcodeRefused, dns.RcodeNotImplemented:
+		// Some servers reply so to a type that they do not know. It counts as no record.
 	default:
 		return nil, rcodeError(reply.Rcode)
 	}
@@ -95,7 +103,7 @@ func fromReply(reply *dnsmsg.Reply, q dnsmsg.Question, now time.Time) (*Answer, 
 	return a, nil
 }
 
-// An rcodeError is a server's word that it could not answer.
+// An rcodeError is a response code that reports a failure, such as SERVFAIL.
 type rcodeError int
 
 func (e rcodeError) Error() string {
@@ -105,7 +113,7 @@ func (e rcodeError) Error() string {
 	return fmt.Sprintf("the DNS server answered with code %d", int(e))
 }
 
-// size estimates the bytes that keeping the answer costs.
+// size estimates the memory that the answer uses, in bytes.
 func (a *Answer) size() int {
 	const perAnswer, perRecord = 640, 96
 	size := perAnswer + 2*len(a.Owner)

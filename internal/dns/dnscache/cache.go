@@ -1,4 +1,4 @@
-// Package dnscache keeps DNS answers, and shares each query among everyone who needs it.
+// Package dnscache caches DNS answers, and merges concurrent queries for the same question.
 package dnscache
 
 import (
@@ -6,8 +6,6 @@ import (
 	"errors"
 	"sync"
 	"time"
-
-	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
@@ -17,10 +15,13 @@ import (
 const (
 	maxQueries = 4096 // in flight at once
 
-	// A failure that fails requests is forgotten soon, so that service returns with DNS.
-	failureLife = time.Second
-	// While requests can go on (without the record, or with a stale answer) DNS is retried behind their backs.
-	outageLife  = 30 * time.Second
+	// failureTTL is how long a failure is cached if it makes requests fail. It is short, so that service resumes as soon
+	// as DNS does.
+	failureTTL = time.Second
+	// outageTTL is how long a failure is cached if requests can go on, with a stale answer or without the HTTPS record.
+	// Meanwhile the query is retried in the background.
+	outageTTL = 30 * time.Second
+	// outageRetry is the time between those retries while an old answer is being served.
 	outageRetry = 3 * time.Second
 )
 
@@ -32,12 +33,12 @@ type Config struct {
 	Bytes      int
 	Timeout    time.Duration
 	ServeStale time.Duration
-	// OnQuery, if set, hears of each query that was sent.
+	// OnQuery, if set, is called after each query that was sent.
 	OnQuery func(took time.Duration, err error)
 }
 
 // A Cache answers questions from memory or through its client. Each query runs in a goroutine that the Cache owns, so
-// an answer that comes too late for the one who asked is still kept.
+// an answer that comes too late for its caller is still cached.
 type Cache struct {
 	cfg     Config
 	client  *dnsclient.Client
@@ -52,12 +53,17 @@ type Cache struct {
 
 // New returns an empty cache.
 func New(client *dnsclient.Client, cfg Config) *Cache {
-	c := &Cache{cfg: cfg, client: client, answers: lru.New[dnsmsg.Question, *Answer](cfg.Bytes), queries: map[dnsmsg.Question]*Query{}}
+	c := &Cache{
+		cfg:     cfg,
+		client:  client,
+		answers: lru.New[dnsmsg.Question, *Answer](cfg.Bytes),
+		queries: map[dnsmsg.Question]*Query{},
+	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }
 
-// Cached returns the live answer to q, or nil. If the answer is near its end it is refreshed in the background.
+// Cached returns the unexpired answer to q, or nil. An answer that will soon expire is refreshed in the background.
 func (c *Cache) Cached(q dnsmsg.Question, now time.Time) *Answer {
 	a, ok := c.answers.Get(q)
 	if !ok || !now.Before(a.Expires) {
@@ -77,9 +83,10 @@ func (c *Cache) Ask(q dnsmsg.Question) *Query {
 		return query
 	}
 	query := &Query{Started: time.Now()}
-	switch a, ok := c.answers.Get(q); {
-	case ok && query.Started.Before(a.Refresh): // it arrived since the caller looked
-		query.answer = a
+	cached, ok := c.answers.Get(q)
+	switch {
+	case ok && query.Started.Before(cached.Refresh): // it arrived after the caller checked the cache
+		query.answer = cached
 	case c.ctx.Err() != nil:
 		query.answer = &Answer{Err: c.ctx.Err(), Owner: q.Name}
 	case len(c.queries) >= maxQueries:
@@ -91,6 +98,7 @@ func (c *Cache) Ask(q dnsmsg.Question) *Query {
 	return query
 }
 
+// run sends the query, caches the outcome, and wakes those who wait for it.
 func (c *Cache) run(q dnsmsg.Question, query *Query) {
 	ctx, cancel := context.WithTimeout(c.ctx, c.cfg.Timeout)
 	defer cancel()
@@ -116,34 +124,50 @@ func (c *Cache) run(q dnsmsg.Question, query *Query) {
 	query.finish(a)
 }
 
-// afterFailure decides what stands in for the answer that did not come.
+// afterFailure returns what to cache for a query that failed: the previous answer if that may still be served, or else
+// the failure.
 func (c *Cache) afterFailure(q dnsmsg.Question, err error, protected bool, now time.Time) *Answer {
-	// A protected server that answers is not down, and its SERVFAIL may be a failed validation.
-	_, answered := errors.AsType[rcodeError](err)
-	if old, ok := c.answers.Get(q); ok && old.Err == nil && (!protected || !answered) {
-		kept := *old
-		if left := old.Expires.Sub(now); left > 0 {
-			kept.Refresh = now.Add(min(outageRetry, left))
-			return &kept
-		}
-		kept.SetLifetime(old.Received)
-		if limit := kept.Expires.Add(c.cfg.ServeStale); now.Before(limit) {
-			left := limit.Sub(now)
-			kept.Stale, kept.Refresh, kept.Expires = true, now.Add(min(outageRetry, left)), now.Add(min(outageLife, left))
-			return &kept
+	// A protected server that replies is not down. Its SERVFAIL may be a failed DNSSEC validation, which must stand.
+	_, serverReplied := errors.AsType[rcodeError](err)
+	mayBeBogus := protected && serverReplied
+
+	previous, ok := c.answers.Get(q)
+	if ok && previous.Err == nil && !mayBeBogus {
+		if reused := c.reuse(*previous, now); reused != nil {
+			return reused
 		}
 	}
-	a := &Answer{Err: err, Owner: q.Name, Received: now, Refresh: now.Add(failureLife), Expires: now.Add(failureLife)}
-	if !protected && (q.Type == dns.TypeHTTPS || q.Type == dns.TypeSVCB) {
-		a.Expires = now.Add(outageLife)
+	retryAt := now.Add(failureTTL)
+	failure := &Answer{Err: err, Owner: q.Name, Received: now, Refresh: retryAt, Expires: retryAt}
+	if !protected && q.IsServiceBinding() { // requests go on without the record
+		failure.Expires = now.Add(outageTTL)
 	}
-	return a
+	return failure
+}
+
+// reuse returns a copy of an answer whose refresh failed, with the time of the next retry. An expired answer is marked
+// as stale (RFC 8767), and past Config.ServeStale reuse returns nil.
+func (c *Cache) reuse(a Answer, now time.Time) *Answer {
+	if now.Before(a.Expires) {
+		a.Refresh = now.Add(min(outageRetry, a.Expires.Sub(now)))
+		return &a
+	}
+	// Expires has been extended if the answer was stale already, so start again from its TTL.
+	staleLimit := a.Received.Add(a.ttl()).Add(c.cfg.ServeStale)
+	left := staleLimit.Sub(now)
+	if left <= 0 {
+		return nil
+	}
+	a.Stale = true
+	a.Refresh = now.Add(min(outageRetry, left))
+	a.Expires = now.Add(min(outageTTL, left))
+	return &a
 }
 
 // Len returns the number of answers held.
 func (c *Cache) Len() int { return c.answers.Len() }
 
-// Flush forgets every answer, and those still to come.
+// Flush empties the cache. The answers to the queries in flight will not be cached either.
 func (c *Cache) Flush() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

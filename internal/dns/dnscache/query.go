@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// A Query is a question on its way to an answer.
+// A Query is a DNS query in flight. Every caller that asks the same question meanwhile shares it.
 type Query struct {
 	Started time.Time
 
@@ -42,6 +42,7 @@ func (q *Query) finish(a *Answer) {
 	q.watchers = nil
 }
 
+// signal sends on wake without blocking. If the buffer is full, the receiver will wake anyway.
 func signal(wake chan<- struct{}) {
 	select {
 	case wake <- struct{}{}:

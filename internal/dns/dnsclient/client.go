@@ -10,8 +10,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 )
 
@@ -21,24 +21,62 @@ type Config struct {
 	System   sysdns.Config
 	RootCAs  *x509.CertPool
 	Discover bool // replace plain servers with their verified encrypted form (RFC 9462)
+	Timeouts Timeouts
 }
 
-// A Client routes each question to the servers of the longest domain that holds its name.
+// Timeouts say when a Client stops relying on one way to an answer and tries another. Zero means the default.
+type Timeouts struct {
+	// Hedge is how long a server may stay silent before the next one is asked too.
+	Hedge time.Duration
+	// Stall is how long a reused connection may receive nothing, with a query waiting, before a new one is tried too.
+	Stall time.Duration
+	// Address bounds the connection attempt to each address of a server except its last.
+	Address time.Duration
+	// Discovery bounds the search for the encrypted forms of plain servers.
+	Discovery time.Duration
+}
+
+func (t Timeouts) withDefaults() Timeouts {
+	return Timeouts{
+		Hedge:     cmp.Or(t.Hedge, 700*time.Millisecond),
+		Stall:     cmp.Or(t.Stall, 2*time.Second),
+		Address:   cmp.Or(t.Address, 1500*time.Millisecond),
+		Discovery: cmp.Or(t.Discovery, 3*time.Second),
+	}
+}
+
+// A Client routes each question to the servers of the longest domain that contains its name.
 type Client struct {
-	routes map[string]*Route // by domain; the empty domain holds every name
-	system bool
-}
-
-// A transport carries queries to one server.
-type transport interface {
-	exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error)
-	close()
+	routes     map[string]*Route // by domain; the empty domain is the default route
+	usesSystem bool              // the default route has the system's servers
 }
 
 // New returns a client. It makes no query unless discovery is on.
 func New(ctx context.Context, cfg Config) (*Client, error) {
+	cfg.Timeouts = cfg.Timeouts.withDefaults()
+	specs, err := specsByDomain(cfg.Servers)
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{routes: map[string]*Route{}, usesSystem: slices.ContainsFunc(specs[""], isSystem)}
+	if c.usesSystem {
+		// The system's split DNS applies too, except to domains that have servers configured.
+		for domain := range cfg.System.Split {
+			if specs[domain] == nil {
+				specs[domain] = []spec{{scheme: schemeSystem}}
+			}
+		}
+	}
+	for domain, list := range specs {
+		c.routes[domain] = routeFor(ctx, domain, list, cfg)
+	}
+	return c, nil
+}
+
+// specsByDomain parses the servers and groups them by domain. The empty domain defaults to the system's servers.
+func specsByDomain(servers []string) (map[string][]spec, error) {
 	specs := map[string][]spec{}
-	for _, text := range cfg.Servers {
+	for _, text := range servers {
 		s, err := parseSpec(text)
 		if err != nil {
 			return nil, err
@@ -48,32 +86,28 @@ func New(ctx context.Context, cfg Config) (*Client, error) {
 	if specs[""] == nil {
 		specs[""] = []spec{{scheme: schemeSystem}}
 	}
-	c := &Client{routes: map[string]*Route{}, system: slices.ContainsFunc(specs[""], isSystem)}
-	for domain := range cfg.System.Split {
-		if c.system && specs[domain] == nil {
-			specs[domain] = []spec{{scheme: schemeSystem}}
-		}
+	return specs, nil
+}
+
+// routeFor builds the route of one domain from its specs.
+func routeFor(ctx context.Context, domain string, specs []spec, cfg Config) *Route {
+	systemServers := cfg.System.Split[domain]
+	if systemServers == nil {
+		systemServers = cfg.System.Servers
 	}
-	for domain, list := range specs {
-		system := cfg.System.Split[domain]
-		if system == nil {
-			system = cfg.System.Servers
-		}
-		servers := expand(list, system)
-		if cfg.Discover {
-			servers = designated(ctx, servers, cfg.RootCAs)
-		}
-		route := newRoute(servers, cfg.RootCAs)
-		route.native = cfg.System.Native && slices.ContainsFunc(list, isSystem) && !route.protected
-		c.routes[domain] = route
+	servers := expandKeywords(specs, systemServers)
+	if cfg.Discover {
+		servers = preferEncrypted(ctx, servers, cfg)
 	}
-	return c, nil
+	route := newRoute(servers, cfg)
+	route.native = cfg.System.Native && slices.ContainsFunc(specs, isSystem) && !route.protected
+	return route
 }
 
 func isSystem(s spec) bool { return s.scheme == schemeSystem }
 
-// expand replaces the keywords among specs with the servers that they stand for.
-func expand(specs []spec, system []netip.AddrPort) []spec {
+// expandKeywords replaces "system" with the system's servers, and drops "off".
+func expandKeywords(specs []spec, system []netip.AddrPort) []spec {
 	var servers []spec
 	for _, s := range specs {
 		switch s.scheme {
@@ -90,7 +124,7 @@ func expand(specs []spec, system []netip.AddrPort) []spec {
 }
 
 // UsesSystem reports whether names go to the system's servers by default.
-func (c *Client) UsesSystem() bool { return c.system }
+func (c *Client) UsesSystem() bool { return c.usesSystem }
 
 // Route returns the servers for a name.
 func (c *Client) Route(name string) *Route {
@@ -107,7 +141,7 @@ func (c *Client) String() string {
 		text := cmp.Or(c.routes[domain].String(), "off")
 		if domain != "" {
 			text = fmt.Sprintf("%s for %s", text, domain)
-		} else if c.system {
+		} else if c.usesSystem {
 			text += " (the system's)"
 		}
 		parts = append(parts, text)

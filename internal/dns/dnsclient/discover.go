@@ -3,12 +3,10 @@ package dnsclient
 import (
 	"cmp"
 	"context"
-	"crypto/x509"
 	"net/netip"
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -17,20 +15,17 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
-const (
-	discoveryTimeout = 3 * time.Second
-	maxDesignations  = 8
-)
+const maxDesignations = 8 // of one plain server
 
 var (
 	discoveryQuestion = dnsmsg.Question{Name: "_dns.resolver.arpa", Type: dns.TypeSVCB}
 	schemeByALPN      = map[string]string{"dot": schemeTLS, "h2": schemeHTTPS, "doq": schemeQUIC}
 )
 
-// designated returns the encrypted servers among specs, and the verified encrypted forms of the plain ones. Only if
-// there are none at all does it return the plain ones.
-func designated(ctx context.Context, specs []spec, roots *x509.CertPool) []spec {
-	ctx, cancel := context.WithTimeout(ctx, discoveryTimeout)
+// preferEncrypted returns the encrypted servers among specs, and the verified encrypted forms of the plain ones. If
+// there are none at all, it returns specs unchanged.
+func preferEncrypted(ctx context.Context, specs []spec, cfg Config) []spec {
+	ctx, cancel := context.WithTimeout(ctx, cfg.Timeouts.Discovery)
 	defer cancel()
 	found := make([][]spec, len(specs))
 	var discoveries sync.WaitGroup
@@ -38,7 +33,7 @@ func designated(ctx context.Context, specs []spec, roots *x509.CertPool) []spec 
 		if s.encrypted() {
 			found[i] = []spec{s}
 		} else {
-			discoveries.Go(func() { found[i] = discover(ctx, s, roots) })
+			discoveries.Go(func() { found[i] = discover(ctx, s, cfg) })
 		}
 	}
 	discoveries.Wait()
@@ -49,38 +44,64 @@ func designated(ctx context.Context, specs []spec, roots *x509.CertPool) []spec 
 }
 
 // discover is Verified Discovery (RFC 9462 §4.2): the certificate must hold the plain server's IP address.
-func discover(ctx context.Context, plain spec, roots *x509.CertPool) []spec {
-	reply, err := askOnce(ctx, plain, roots)
+func discover(ctx context.Context, plain spec, cfg Config) []spec {
+	reply, err := askForDesignations(ctx, plain, cfg)
 	if err != nil {
 		return nil
 	}
-	offers := designations(reply, plain)
-	verified := make([]bool, len(offers))
+	candidates := designations(reply, plain)
+	verified := make([]bool, len(candidates))
 	var probes sync.WaitGroup
-	for i, offer := range offers {
+	for i, candidate := range candidates {
 		probes.Go(func() {
-			_, err := askOnce(ctx, offer, roots)
+			_, err := askForDesignations(ctx, candidate, cfg)
 			verified[i] = err == nil
 		})
 	}
 	probes.Wait()
 	var found []spec
-	for i, offer := range offers {
+	for i, candidate := range candidates {
 		if verified[i] {
-			found = append(found, offer)
+			found = append(found, candidate)
 		}
 	}
 	return found
 }
 
-func askOnce(ctx context.Context, server spec, roots *x509.CertPool) (*dnsmsg.Reply, error) {
-	t := newTransport(server, roots)
+// askForDesignations sends the discovery query on a connection of its own. It also serves to test a designated server.
+func askForDesignations(ctx context.Context, server spec, cfg Config) (*dnsmsg.Reply, error) {
+	t := newTransport(server, cfg)
 	defer t.close()
 	return t.exchange(ctx, discoveryQuestion)
 }
 
-// designations reads the records of RFC 9461, best first.
+// designations returns the encrypted servers that a plain server's reply designates (RFC 9461), best first.
 func designations(reply *dnsmsg.Reply, plain spec) []spec {
+	var servers []spec
+	for _, service := range usableServices(reply) {
+		// dohpath is a URI template such as /dns-query{?dns}. Queries go by POST, which uses no variable.
+		path, _, _ := strings.Cut(string(service.Value(svcb.KeyDoHPath)), "{")
+		for _, id := range service.ALPN() {
+			scheme, supported := schemeByALPN[id]
+			lacksPath := scheme == schemeHTTPS && !strings.HasPrefix(path, "/")
+			if !supported || lacksPath {
+				continue
+			}
+			servers = append(servers, spec{
+				scheme:       scheme,
+				host:         service.Target,
+				port:         service.Port(defaultPorts[scheme]),
+				path:         path,
+				addrs:        designatedAddrs(service, reply.Additional, plain),
+				designatedBy: plain.host,
+			})
+		}
+	}
+	return servers[:min(len(servers), maxDesignations)]
+}
+
+// usableServices returns the reply's usable service records by priority, or none if any is malformed (RFC 9460 §2.2).
+func usableServices(reply *dnsmsg.Reply) []svcb.Record {
 	var services []svcb.Record
 	for _, r := range reply.Answer {
 		if r.Question != discoveryQuestion {
@@ -90,34 +111,24 @@ func designations(reply *dnsmsg.Reply, plain spec) []spec {
 		if err != nil {
 			return nil
 		}
-		unknown := slices.ContainsFunc(service.Mandatory(), func(key svcb.Key) bool { return key > svcb.KeyDoHPath || key == svcb.KeyECH })
-		if !service.IsAlias() && service.Consistent() == nil && !unknown && hostname.IsName(service.Target) {
+		valid := !service.IsAlias() && service.Consistent() == nil && hostname.IsName(service.Target)
+		compatible := !slices.ContainsFunc(service.Mandatory(), isUnsupportedKey)
+		if valid && compatible {
 			services = append(services, service)
 		}
 	}
 	slices.SortStableFunc(services, func(a, b svcb.Record) int { return cmp.Compare(a.Priority, b.Priority) })
-
-	var offers []spec
-	for _, service := range services {
-		path, _, _ := strings.Cut(string(service.Value(svcb.KeyDoHPath)), "{") // a POST fills in no variable
-		for _, id := range service.ALPN() {
-			scheme := schemeByALPN[id]
-			if scheme == "" || scheme == schemeHTTPS && !strings.HasPrefix(path, "/") {
-				continue
-			}
-			offers = append(offers, spec{
-				scheme: scheme, host: service.Target, port: service.Port(defaultPorts[scheme]), path: path,
-				addrs: designatedAddrs(service, reply.Additional, plain), vouchesFor: plain.host,
-			})
-		}
-	}
-	return offers[:min(len(offers), maxDesignations)]
+	return services
 }
 
+func isUnsupportedKey(key svcb.Key) bool { return key > svcb.KeyDoHPath || key == svcb.KeyECH }
+
+// designatedAddrs returns a designated server's addresses: those in the Additional section, or else its hints, or else
+// the plain server's address.
 func designatedAddrs(service svcb.Record, additional []dnsmsg.Record, plain spec) []netip.Addr {
 	var addrs []netip.Addr
 	for _, r := range additional {
-		if r.Name == service.Target && (r.Type == dns.TypeA || r.Type == dns.TypeAAAA) {
+		if r.Name == service.Target && r.IsAddress() {
 			addrs = append(addrs, r.Addr())
 		}
 	}
@@ -125,8 +136,8 @@ func designatedAddrs(service svcb.Record, additional []dnsmsg.Record, plain spec
 		addrs = service.Hints()
 	}
 	if addrs == nil {
-		own, _ := hostname.Addr(plain.host)
-		addrs = append(addrs, own)
+		plainAddr, _ := hostname.Addr(plain.host)
+		addrs = append(addrs, plainAddr)
 	}
 	return addrs
 }

@@ -2,7 +2,6 @@ package dnsclient
 
 import (
 	"context"
-	"crypto/tls"
 	"net/netip"
 
 	"github.com/quic-go/quic-go"
@@ -17,31 +16,33 @@ const (
 )
 
 // newDoQ returns DNS over QUIC (RFC 9250).
-func newDoQ(server spec, config *tls.Config) transport {
-	return newShared(func(ctx context.Context) (link, error) {
-		return dialEach(ctx, server, func(ctx context.Context, addr netip.AddrPort) (quicLink, error) {
-			conn, err := quic.DialAddr(ctx, addr.String(), config, &quic.Config{MaxIdleTimeout: idleTimeout})
-			return quicLink{conn}, err
-		})
+func newDoQ(d *dialer) transport {
+	dialAddr := func(ctx context.Context, addr netip.AddrPort) (doqConn, error) {
+		conn, err := quic.DialAddr(ctx, addr.String(), d.tlsConfig, &quic.Config{MaxIdleTimeout: idleTimeout})
+		return doqConn{conn}, err
+	}
+	return newPersistent(d.timeouts.Stall, func(ctx context.Context) (connection, error) {
+		return dialEach(ctx, d, dialAddr)
 	})
 }
 
-// A quicLink sends each query on a stream of its own.
-type quicLink struct{ conn *quic.Conn }
+// A doqConn sends each query on a stream of its own.
+type doqConn struct{ conn *quic.Conn }
 
-func (l quicLink) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+func (c doqConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
 	query, err := dnsmsg.Query(q, dnsmsg.Options{Pad: true})
 	if err != nil {
 		return nil, err
 	}
-	stream, err := l.conn.OpenStreamSync(ctx)
+	stream, err := c.conn.OpenStreamSync(ctx)
 	if err != nil {
 		return nil, err
 	}
-	defer context.AfterFunc(ctx, func() {
+	stop := context.AfterFunc(ctx, func() {
 		stream.CancelRead(doqRequestCancelled)
 		stream.CancelWrite(doqRequestCancelled)
-	})()
+	})
+	defer stop()
 	defer stream.CancelRead(doqNoError) // frees the stream without waiting for its FIN
 	if _, err := stream.Write(frame(query)); err != nil {
 		return nil, err
@@ -51,9 +52,9 @@ func (l quicLink) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Repl
 	if err != nil {
 		return nil, err
 	}
-	return parseWhole(msg, 0, q)
+	return parseUntruncated(msg, 0, q) // the id is always zero (RFC 9250 §4.2.1)
 }
 
-func (l quicLink) received() uint64 { return l.conn.ConnectionStats().PacketsReceived }
-func (l quicLink) alive() bool      { return l.conn.Context().Err() == nil }
-func (l quicLink) close()           { l.conn.CloseWithError(doqNoError, "") }
+func (c doqConn) received() uint64 { return c.conn.ConnectionStats().PacketsReceived }
+func (c doqConn) alive() bool      { return c.conn.Context().Err() == nil }
+func (c doqConn) close()           { c.conn.CloseWithError(doqNoError, "") }

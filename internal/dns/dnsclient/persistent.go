@@ -7,117 +7,138 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
-// stallTimeout is how long a connection may bring no data at all, with a query waiting, before another is tried.
-// A NAT or a change of network ends connections without telling anyone.
-const stallTimeout = 2 * time.Second
-
-// A link is a connection that carries many queries at once.
-type link interface {
+// A connection carries many queries at once to one server.
+type connection interface {
 	transport
 	alive() bool
-	received() uint64 // grows whenever data arrives
+	received() uint64 // a counter that grows whenever data arrives
 }
 
-// shared is a transport that keeps one link open, and dials it again when it ends.
-type shared struct {
-	dial func(context.Context) (link, error)
+// persistent is a transport that keeps one connection open, and dials again when that ends or stalls.
+type persistent struct {
+	dial         func(context.Context) (connection, error)
+	stallTimeout time.Duration
 
-	turn     chan struct{} // a mutex that can be waited for with a context
-	current  link
-	previous link // which may still bring answers, until it idles out
+	mu       chan struct{} // a mutex, as a channel so that a context can end the wait for it; held during a dial
+	current  connection
+	previous connection // replaced, but left open until it idles out, since replies may still arrive on it
 }
 
-func newShared(dial func(context.Context) (link, error)) *shared {
-	return &shared{dial: dial, turn: make(chan struct{}, 1)}
+func newPersistent(stallTimeout time.Duration, dial func(context.Context) (connection, error)) *persistent {
+	return &persistent{dial: dial, stallTimeout: stallTimeout, mu: make(chan struct{}, 1)}
 }
 
-func (s *shared) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	l, reused, err := s.link(ctx, nil)
+func (p *persistent) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+	conn, reused, err := p.getConn(ctx, nil)
 	if err != nil {
 		return nil, err
 	}
 	var reply *dnsmsg.Reply
 	if reused {
-		reply, err = s.hedge(ctx, l, q)
+		reply, err = p.exchangeHedged(ctx, conn, q)
 	} else {
-		reply, err = l.exchange(ctx, q)
+		reply, err = conn.exchange(ctx, q)
 	}
-	if err == nil || ctx.Err() != nil || l.alive() {
-		return reply, err
+	connectionLost := err != nil && ctx.Err() == nil && !conn.alive()
+	if connectionLost { // a server may close a connection at any time (RFC 7766 §6.2.4)
+		return p.exchangeOnAnother(ctx, conn, q)
 	}
-	return s.replace(ctx, l, q) // servers close connections when they like (RFC 7766 §6.2.4)
+	return reply, err
 }
 
-// hedge asks on a new link too if the old one stalls. The old one stays open, since the answer may only be slow.
-func (s *shared) hedge(ctx context.Context, old link, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+// exchangeHedged asks on a reused connection, and if that stalls, on a new one too. A NAT or a change of network can
+// break a connection without notice. The first query keeps running, since its reply may only be slow.
+func (p *persistent) exchangeHedged(ctx context.Context, conn connection, q dnsmsg.Question) (*dnsmsg.Reply, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	before, second := old.received(), make(chan *dnsmsg.Reply, 1)
-	watchdog := time.AfterFunc(stallTimeout, func() {
-		defer close(second)
-		if old.received() != before {
+
+	receivedBefore := conn.received()
+	hedgeReply := make(chan *dnsmsg.Reply, 1) // closed when the hedge has ended, with or without a reply
+	hedge := time.AfterFunc(p.stallTimeout, func() {
+		defer close(hedgeReply)
+		stalled := conn.received() == receivedBefore
+		if !stalled {
 			return
 		}
-		if reply, err := s.replace(ctx, old, q); err == nil {
-			second <- reply
-			cancel()
+		reply, err := p.exchangeOnAnother(ctx, conn, q)
+		if err == nil {
+			hedgeReply <- reply
+			cancel() // ends the first query
 		}
 	})
-	reply, err := old.exchange(ctx, q)
-	if watchdog.Stop() {
+
+	reply, err := conn.exchange(ctx, q)
+	hedgeStarted := !hedge.Stop()
+	if !hedgeStarted {
 		return reply, err
 	}
 	if err == nil {
-		cancel()
+		cancel() // ends the hedge
 	}
-	if other := <-second; other != nil {
+	other := <-hedgeReply
+	if other != nil {
 		return other, nil
 	}
 	return reply, err
 }
 
-// replace asks on another link than old.
-func (s *shared) replace(ctx context.Context, old link, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	l, _, err := s.link(ctx, old)
+// exchangeOnAnother asks on a connection other than old.
+func (p *persistent) exchangeOnAnother(ctx context.Context, old connection, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+	conn, _, err := p.getConn(ctx, old)
 	if err != nil {
 		return nil, err
 	}
-	return l.exchange(ctx, q)
+	return conn.exchange(ctx, q)
 }
 
-func (s *shared) link(ctx context.Context, avoid link) (l link, reused bool, err error) {
-	var waited bool
-	select {
-	case s.turn <- struct{}{}:
-	default:
-		waited = true // perhaps for a dial, and a new link is not under suspicion
-		select {
-		case s.turn <- struct{}{}:
-		case <-ctx.Done():
-			return nil, false, ctx.Err()
+// getConn returns the current connection. It dials a new one if there is none, or if that has ended or is avoid.
+func (p *persistent) getConn(ctx context.Context, avoid connection) (conn connection, reused bool, err error) {
+	waited, err := p.lock(ctx)
+	if err != nil {
+		return nil, false, err
+	}
+	defer p.unlock()
+
+	if p.current != nil {
+		if p.current != avoid && p.current.alive() {
+			// A caller that waited for the lock probably waited for this connection's dial, so it counts as new.
+			return p.current, !waited, nil
 		}
+		closeIfOpen(p.previous)
+		p.previous, p.current = p.current, nil
 	}
-	defer func() { <-s.turn }()
-	if s.current != nil && s.current != avoid && s.current.alive() {
-		return s.current, !waited, nil
+	conn, err = p.dial(ctx)
+	if err != nil {
+		return nil, false, err
 	}
-	if s.current != nil {
-		closeLink(s.previous)
-		s.previous, s.current = s.current, nil
-	}
-	if l, err = s.dial(ctx); err == nil {
-		s.current = l
-	}
-	return l, false, err
+	p.current = conn
+	return conn, false, nil
 }
 
-func (s *shared) close() {
-	closeLink(s.previous)
-	closeLink(s.current)
+// lock takes p.mu unless ctx ends first, and reports whether it had to wait.
+func (p *persistent) lock(ctx context.Context) (waited bool, err error) {
+	select {
+	case p.mu <- struct{}{}:
+		return false, nil
+	default:
+	}
+	select {
+	case p.mu <- struct{}{}:
+		return true, nil
+	case <-ctx.Done():
+		return true, ctx.Err()
+	}
 }
 
-func closeLink(l link) {
-	if l != nil {
-		l.close()
+func (p *persistent) unlock() { <-p.mu }
+
+func (p *persistent) close() {
+	closeIfOpen(p.previous)
+	closeIfOpen(p.current)
+}
+
+func closeIfOpen(conn connection) {
+	if conn != nil {
+		conn.close()
 	}
 }

@@ -2,7 +2,6 @@ package dnsclient
 
 import (
 	"context"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -16,20 +15,20 @@ import (
 )
 
 const (
-	hedgeDelay = 700 * time.Millisecond // how long a silent server has before the next is asked too
-	stickiness = time.Minute            // how long a stand-in stays first
-	nativeTTL  = 10                     // seconds; the operating system does not tell the real one
+	preferenceTTL = time.Minute // how long a server that answered in place of the first is asked first
+	nativeTTL     = 10          // seconds; the operating system's resolver does not report the real TTL
 )
 
-// A Route is a list of servers that stand in for each other.
+// A Route is the list of servers for a domain, in failover order.
 type Route struct {
-	servers   []server
-	protected bool
-	native    bool
+	servers    []server
+	hedgeDelay time.Duration
+	protected  bool
+	native     bool // A and AAAA queries go to the operating system's resolver
 
-	mu         sync.Mutex
-	first      int
-	firstUntil time.Time
+	mu             sync.Mutex
+	preferred      int // the index of the server to ask first
+	preferredUntil time.Time
 }
 
 type server struct {
@@ -37,10 +36,10 @@ type server struct {
 	transport
 }
 
-func newRoute(specs []spec, roots *x509.CertPool) *Route {
-	r := &Route{protected: len(specs) > 0}
+func newRoute(specs []spec, cfg Config) *Route {
+	r := &Route{hedgeDelay: cfg.Timeouts.Hedge, protected: len(specs) > 0}
 	for _, s := range specs {
-		r.servers = append(r.servers, server{s, newTransport(s, roots)})
+		r.servers = append(r.servers, server{s, newTransport(s, cfg)})
 		r.protected = r.protected && s.encrypted()
 	}
 	return r
@@ -66,9 +65,9 @@ func (r *Route) close() {
 // Exchange asks the servers in turn until one answers or ctx ends.
 func (r *Route) Exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
 	switch {
-	case r.native && (q.Type == dns.TypeA || q.Type == dns.TypeAAAA):
+	case r.native && q.IsAddress():
 		return askOperatingSystem(ctx, q)
-	case len(r.servers) == 0:
+	case len(r.servers) == 0: // DNS is off
 		return &dnsmsg.Reply{Rcode: dns.RcodeNameError}, nil
 	case len(r.servers) == 1:
 		return r.servers[0].ask(ctx, q)
@@ -88,78 +87,102 @@ func (s server) ask(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, erro
 	return reply, nil
 }
 
+// An attempt is the outcome of asking one server of a route.
+type attempt struct {
+	server int // index in Route.servers
+	reply  *dnsmsg.Reply
+	err    error
+}
+
+// failOver asks one server after another, and returns the first final reply. It asks the next server when one fails, or
+// has been silent for hedgeDelay; the earlier queries keep running.
 func (r *Route) failOver(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	type outcome struct {
-		index int
-		reply *dnsmsg.Reply
-		err   error
-	}
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	first := r.preferred()
-	outcomes := make(chan outcome, len(r.servers))
-	var best outcome
-	for asked, finished := 0, 0; finished < len(r.servers); {
+	first := r.firstServer()
+	attempts := make(chan attempt, len(r.servers))
+	var reported attempt // what to return if no server gives a final reply
+	started, failed := 0, 0
+	for failed < len(r.servers) {
 		var hedge <-chan time.Time
-		if asked < len(r.servers) {
-			i := (first + asked) % len(r.servers)
+		if started < len(r.servers) {
+			i := (first + started) % len(r.servers)
 			running.Go(func() {
 				reply, err := r.servers[i].ask(ctx, q)
-				outcomes <- outcome{i, reply, err}
+				attempts <- attempt{i, reply, err}
 			})
-			asked++
-			hedge = time.After(hedgeDelay)
+			started++
+			hedge = time.After(r.hedgeDelay)
 		}
 		select {
 		case <-hedge:
-		case o := <-outcomes:
-			if o.err == nil && r.servers[o.index].isFinal(o.reply) {
-				if o.index != first {
-					r.prefer(o.index)
+		case a := <-attempts:
+			if a.err == nil && r.servers[a.server].isFinal(a.reply) {
+				if a.server != first {
+					r.prefer(a.server)
 				}
-				return o.reply, nil
+				return a.reply, nil
 			}
-			// With protected DNS a refusal means "no record", so it must not hide that another server was cut off.
-			if finished++; finished == 1 || (o.err != nil) == r.protected {
-				best = o
+			failed++
+			if failed == 1 || r.overridesEarlierFailure(a) {
+				reported = a
 			}
 		}
 	}
-	return best.reply, best.err
+	return reported.reply, reported.err
 }
 
-// isFinal reports whether no other server should be asked. A protected SERVFAIL may be a failed validation, and a
-// server that does not validate must not get to overrule it.
+// overridesEarlierFailure reports whether a failed attempt is the better one to report. With plain DNS, a reply says
+// more than a transport error. With protected DNS, a refusal counts as "no record", so it must not hide that another
+// server was unreachable, which may be an attack (RFC 9460 §3.1).
+func (r *Route) overridesEarlierFailure(a attempt) bool {
+	if r.protected {
+		return a.err != nil
+	}
+	return a.err == nil
+}
+
+// isFinal reports whether the reply ends the failover.
 func (s server) isFinal(reply *dnsmsg.Reply) bool {
-	return reply.Rcode == dns.RcodeSuccess || reply.Rcode == dns.RcodeNameError ||
-		reply.Rcode == dns.RcodeServerFailure && s.encrypted()
+	switch reply.Rcode {
+	case dns.RcodeSuccess, dns.RcodeNameError:
+		return true
+	case dns.RcodeServerFailure:
+		// This may be a failed DNSSEC validation, which a server that does not validate must not override.
+		return s.encrypted()
+	default:
+		return false
+	}
 }
 
-func (r *Route) preferred() int {
+func (r *Route) firstServer() int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if time.Now().After(r.firstUntil) {
+	if time.Now().After(r.preferredUntil) {
 		return 0
 	}
-	return r.first
+	return r.preferred
 }
 
 func (r *Route) prefer(index int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.first, r.firstUntil = index, time.Now().Add(stickiness)
+	r.preferred, r.preferredUntil = index, time.Now().Add(preferenceTTL)
 }
 
+// askOperatingSystem looks up addresses with the system's resolver. Only a time-out or a temporary failure is an error:
+// any other failure counts as no address.
 func askOperatingSystem(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
 	family := "ip6"
 	if q.Type == dns.TypeA {
 		family = "ip4"
 	}
 	addrs, err := net.DefaultResolver.LookupNetIP(ctx, family, q.Name)
-	if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && (dnsErr.IsTimeout || dnsErr.IsTemporary) {
+	dnsErr, ok := errors.AsType[*net.DNSError](err)
+	if ok && (dnsErr.IsTimeout || dnsErr.IsTemporary) {
 		return nil, err
 	}
 	reply := new(dnsmsg.Reply)

@@ -11,7 +11,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
-// The schemes of a spec. The first two are whole specs, without an address.
+// The schemes of a spec. The first two are keywords, which take no address.
 const (
 	schemeSystem = "system"
 	schemeOff    = "off"
@@ -24,16 +24,18 @@ const (
 
 var defaultPorts = map[string]uint16{schemeUDP: 53, schemeTCP: 53, schemeTLS: 853, schemeHTTPS: 443, schemeQUIC: 853}
 
-// A spec is a parsed [DOMAIN=]URL[#ADDR,...].
+// A spec describes one DNS server. It is parsed from [DOMAIN=]URL[#ADDR,...].
 type spec struct {
 	domain string // empty for every name
 	scheme string
 	host   string
 	port   uint16
 	path   string       // with its query, for DoH
-	addrs  []netip.Addr // where host is, if known
+	addrs  []netip.Addr // the addresses of host, if known
 
-	vouchesFor string // the IP address that a discovered server's certificate must hold as well
+	// designatedBy is set for a discovered server: the IP address of the plain server that designated it. The
+	// certificate must be valid for that address too.
+	designatedBy string
 }
 
 func udpSpec(server netip.AddrPort) spec {
@@ -47,13 +49,18 @@ func CheckSpec(text string) error {
 }
 
 func parseSpec(text string) (s spec, err error) {
-	if domain, rest, ok := strings.Cut(text, "="); ok && !strings.Contains(domain, "/") {
-		if s.domain, err = hostname.Normalize(strings.TrimPrefix(domain, "*.")); err != nil {
+	domain, rest, found := strings.Cut(text, "=")
+	hasDomain := found && !strings.Contains(domain, "/") // otherwise the "=" is part of a URL
+	if hasDomain {
+		s.domain, err = hostname.Normalize(strings.TrimPrefix(domain, "*."))
+		if err != nil {
 			return s, err
 		}
 		text = rest
 	}
-	if s.scheme = strings.ToLower(text); s.scheme == schemeSystem || s.scheme == schemeOff {
+	keyword := strings.ToLower(text)
+	if keyword == schemeSystem || keyword == schemeOff {
+		s.scheme = keyword
 		return s, nil
 	}
 	if addr, err := netip.ParseAddr(text); err == nil {
@@ -63,11 +70,13 @@ func parseSpec(text string) (s spec, err error) {
 	if !strings.Contains(text, "://") {
 		text = "udp://" + text
 	}
-	return s, s.setURL(text)
+	err = s.setURL(text)
+	return s, err
 }
 
 func (s *spec) setURL(text string) error {
-	u, err := url.Parse(strings.Replace(text, "{?dns}", "", 1)) // as DoH servers publish it; queries go by POST
+	// DoH servers publish a URI template that ends in {?dns}. Queries go by POST, which does not use it.
+	u, err := url.Parse(strings.Replace(text, "{?dns}", "", 1))
 	if err != nil || defaultPorts[u.Scheme] == 0 || u.User != nil {
 		return errors.New("a DNS server is IP[:port], or a tcp://, tls://, https:// or quic:// URL without a user name")
 	}
@@ -75,7 +84,8 @@ func (s *spec) setURL(text string) error {
 	if s.host, s.port, err = hostname.Split(u.Host, defaultPorts[u.Scheme]); err != nil {
 		return err
 	}
-	if _, isAddr := hostname.Addr(s.host); !isAddr && !s.encrypted() {
+	_, isAddr := hostname.Addr(s.host)
+	if !isAddr && !s.encrypted() {
 		return fmt.Errorf("a plain DNS server is given by its IP address, not as %q", s.host)
 	}
 	u.Path = cmp.Or(u.Path, "/dns-query")

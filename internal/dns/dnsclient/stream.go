@@ -2,9 +2,7 @@ package dnsclient
 
 import (
 	"context"
-	"crypto/tls"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"sync"
@@ -14,21 +12,26 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
-// newStream returns DNS over TCP (RFC 7766), or over TLS (RFC 7858) if there is a config.
-func newStream(server spec, config *tls.Config) transport {
-	return newShared(func(ctx context.Context) (link, error) {
-		conn, err := dialStream(ctx, server, config)
+// newStream returns DNS over TCP (RFC 7766), or over TLS (RFC 7858) for an encrypted server.
+func newStream(d *dialer) transport {
+	return newPersistent(d.timeouts.Stall, func(ctx context.Context) (connection, error) {
+		conn, err := d.dialStream(ctx)
 		if err != nil {
 			return nil, err
 		}
-		l := &streamLink{conn: conn, pad: config != nil, done: make(chan struct{}), waiting: map[uint16]chan []byte{}}
-		go l.read()
-		return l, nil
+		c := &streamConn{
+			conn:    conn,
+			pad:     d.server.encrypted(),
+			done:    make(chan struct{}),
+			waiting: map[uint16]chan []byte{},
+		}
+		go c.readLoop()
+		return c, nil
 	})
 }
 
-// A streamLink pipelines queries. Its one goroutine reads replies until the connection ends or idles.
-type streamLink struct {
+// A streamConn pipelines queries. Its one goroutine reads replies until the connection ends or idles.
+type streamConn struct {
 	conn    net.Conn
 	pad     bool
 	replies atomic.Uint64
@@ -36,91 +39,97 @@ type streamLink struct {
 	err     error // why the reader ended; set before done is closed
 
 	mu      sync.Mutex
-	waiting map[uint16]chan []byte
+	waiting map[uint16]chan []byte // by query id
 }
 
-func (l *streamLink) read() {
-	defer close(l.done)
-	defer l.conn.Close()
+func (c *streamConn) readLoop() {
+	defer close(c.done)
+	defer c.conn.Close()
 	for {
-		l.conn.SetDeadline(time.Now().Add(idleTimeout))
-		var msg []byte
-		if msg, l.err = readFrame(l.conn); l.err != nil {
+		c.conn.SetDeadline(time.Now().Add(idleTimeout))
+		msg, err := readFrame(c.conn)
+		if err != nil {
+			c.err = err
 			return
 		}
-		l.replies.Add(1)
-		if len(msg) >= 2 {
-			if reply := l.claim(binary.BigEndian.Uint16(msg)); reply != nil {
-				reply <- msg
-			}
+		c.replies.Add(1)
+		if len(msg) < 2 { // too short to have an id
+			continue
+		}
+		id := binary.BigEndian.Uint16(msg)
+		reply := c.unregister(id)
+		if reply != nil {
+			reply <- msg
 		}
 	}
 }
 
-func (l *streamLink) expect() (uint16, chan []byte) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+// register reserves an unused query id, and returns it with the channel that will get its reply.
+func (c *streamConn) register() (uint16, chan []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	id := randomID()
-	for l.waiting[id] != nil {
+	for c.waiting[id] != nil {
 		id = randomID()
 	}
-	l.waiting[id] = make(chan []byte, 1)
-	return id, l.waiting[id]
+	c.waiting[id] = make(chan []byte, 1)
+	return id, c.waiting[id]
 }
 
-func (l *streamLink) claim(id uint16) chan []byte {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	defer delete(l.waiting, id)
-	return l.waiting[id]
+// unregister frees a query id, and returns its channel, or nil if no query is waiting with that id.
+func (c *streamConn) unregister(id uint16) chan []byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	reply := c.waiting[id]
+	delete(c.waiting, id)
+	return reply
 }
 
-func (l *streamLink) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	id, reply := l.expect()
-	query, err := dnsmsg.Query(q, dnsmsg.Options{ID: id, Pad: l.pad})
-	if err == nil {
-		if _, err = l.conn.Write(frame(query)); err != nil {
-			l.close()
-		}
+func (c *streamConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+	id, reply := c.register()
+	msg, err := c.roundTrip(ctx, q, id, reply)
+	if err != nil {
+		c.unregister(id) // after a reply, readLoop has done so
+		return nil, err
 	}
-	if err == nil {
-		select {
-		case msg := <-reply:
-			return parseWhole(msg, id, q)
-		case <-l.done:
-			if len(reply) > 0 {
-				return parseWhole(<-reply, id, q)
-			}
-			err = fmt.Errorf("the connection ended: %w", l.err)
-		case <-ctx.Done():
-			err = ctx.Err()
-		}
-	}
-	l.claim(id)
-	return nil, err
+	return parseUntruncated(msg, id, q)
 }
 
-// parseWhole parses a reply that came over a transport with no reason to truncate.
-func parseWhole(msg []byte, id uint16, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	reply, err := dnsmsg.ParseReply(msg, id, q)
-	if err == nil && reply.Truncated {
-		return nil, errors.New("the reply is truncated")
+// roundTrip sends a query with a registered id, and waits for its reply.
+func (c *streamConn) roundTrip(ctx context.Context, q dnsmsg.Question, id uint16, reply <-chan []byte) ([]byte, error) {
+	query, err := dnsmsg.Query(q, dnsmsg.Options{ID: id, Pad: c.pad})
+	if err != nil {
+		return nil, err
 	}
-	return reply, err
-}
-
-func (l *streamLink) received() uint64 { return l.replies.Load() }
-
-func (l *streamLink) alive() bool {
+	if _, err := c.conn.Write(frame(query)); err != nil {
+		c.close()
+		return nil, err
+	}
 	select {
-	case <-l.done:
+	case msg := <-reply:
+		return msg, nil
+	case <-c.done:
+		if len(reply) > 0 { // it arrived just before the end
+			return <-reply, nil
+		}
+		return nil, fmt.Errorf("the connection ended: %w", c.err)
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (c *streamConn) received() uint64 { return c.replies.Load() }
+
+func (c *streamConn) alive() bool {
+	select {
+	case <-c.done:
 		return false
 	default:
 		return true
 	}
 }
 
-func (l *streamLink) close() {
-	l.conn.Close()
-	<-l.done
+func (c *streamConn) close() {
+	c.conn.Close()
+	<-c.done
 }

@@ -3,85 +3,46 @@ package dnsclient
 import (
 	"context"
 	"crypto/rand"
-	"crypto/tls"
-	"crypto/x509"
 	"encoding/binary"
+	"errors"
 	"io"
-	"net"
 	"net/netip"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
-const (
-	idleTimeout    = 30 * time.Second        // of a connection to a server
-	addressTimeout = 1500 * time.Millisecond // for each address of a server but its last
-)
+const idleTimeout = 30 * time.Second // of a connection to a server
 
-func newTransport(s spec, roots *x509.CertPool) transport {
-	switch s.scheme {
-	case schemeTCP:
-		return newStream(s, nil)
-	case schemeTLS:
-		return newStream(s, newTLSConfig(s, roots))
+// A transport carries queries to one server.
+type transport interface {
+	exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error)
+	close()
+}
+
+func newTransport(server spec, cfg Config) transport {
+	d := newDialer(server, cfg)
+	switch server.scheme {
+	case schemeTCP, schemeTLS:
+		return newStream(d)
 	case schemeHTTPS:
-		return newDoH(s, newTLSConfig(s, roots))
+		return newDoH(d)
 	case schemeQUIC:
-		return newDoQ(s, newTLSConfig(s, roots))
+		return newDoQ(d)
 	default:
-		addr, _ := hostname.Addr(s.host)
-		return udp{s, netip.AddrPortFrom(addr, s.port)}
+		addr, _ := hostname.Addr(server.host)
+		return udp{addr: netip.AddrPortFrom(addr, server.port), tcpDialer: d}
 	}
 }
 
-var alpnByScheme = map[string][]string{schemeTLS: {"dot"}, schemeHTTPS: {"h2", "http/1.1"}, schemeQUIC: {"doq"}}
-
-func newTLSConfig(s spec, roots *x509.CertPool) *tls.Config {
-	config := &tls.Config{
-		ServerName:         s.host,
-		RootCAs:            roots,
-		NextProtos:         alpnByScheme[s.scheme],
-		ClientSessionCache: tls.NewLRUClientSessionCache(1),
+// parseUntruncated parses a reply from a transport without UDP's size limit, where truncation is an error.
+func parseUntruncated(msg []byte, id uint16, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+	reply, err := dnsmsg.ParseReply(msg, id, q)
+	if err == nil && reply.Truncated {
+		return nil, errors.New("the reply is truncated")
 	}
-	if s.vouchesFor != "" {
-		config.VerifyConnection = func(state tls.ConnectionState) error {
-			return state.PeerCertificates[0].VerifyHostname(s.vouchesFor)
-		}
-	}
-	return config
-}
-
-// dialEach tries the server's addresses in turn. A name given without addresses is resolved by the operating system.
-func dialEach[C any](ctx context.Context, s spec, dial func(context.Context, netip.AddrPort) (C, error)) (conn C, err error) {
-	addrs := s.addrs
-	if addr, ok := hostname.Addr(s.host); ok && addrs == nil {
-		addrs = []netip.Addr{addr}
-	} else if addrs == nil {
-		if addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", s.host); err != nil {
-			return conn, err
-		}
-	}
-	last := len(addrs) - 1
-	for _, addr := range addrs[:last] {
-		attempt, cancel := context.WithTimeout(ctx, addressTimeout)
-		conn, err = dial(attempt, netip.AddrPortFrom(addr.Unmap(), s.port))
-		cancel()
-		if err == nil {
-			return conn, nil
-		}
-	}
-	return dial(ctx, netip.AddrPortFrom(addrs[last].Unmap(), s.port))
-}
-
-// dialStream opens TCP, with TLS if there is a config. An address counts only if its handshake succeeds.
-func dialStream(ctx context.Context, s spec, config *tls.Config) (net.Conn, error) {
-	return dialEach(ctx, s, func(ctx context.Context, addr netip.AddrPort) (net.Conn, error) {
-		if config == nil {
-			return new(net.Dialer).DialContext(ctx, "tcp", addr.String())
-		}
-		return (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", addr.String())
-	})
+	return reply, err
 }
 
 func randomID() uint16 {
@@ -90,7 +51,7 @@ func randomID() uint16 {
 	return binary.BigEndian.Uint16(b[:])
 }
 
-// frame puts the two-byte length of stream transports before a message.
+// frame prefixes a message with its two-byte length, as TCP, TLS and QUIC need (RFC 1035 §4.2.2).
 func frame(msg []byte) []byte {
 	return append(binary.BigEndian.AppendUint16(nil, uint16(len(msg))), msg...)
 }
