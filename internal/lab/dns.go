@@ -1,7 +1,6 @@
 package lab
 
 import (
-	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -17,14 +16,20 @@ type DNS struct {
 	lab  *Lab
 
 	mu          sync.Mutex
-	zone        map[string][]dns.RR
+	zone        zone
 	hook        Hook
-	queries     []string
+	queries     []loggedQuery
 	connections int
 }
 
 // A Hook sees each query, as "name TYPE", and may change the reply. It returns false to stay silent.
 type Hook func(query string, reply *dns.Msg) bool
+
+// A loggedQuery is one query message. A retransmission is equal to the first.
+type loggedQuery struct {
+	id    uint16
+	label string // "name TYPE"
+}
 
 const maxLoggedQueries = 10000
 
@@ -39,7 +44,7 @@ func (l *Lab) StartDNSAt(address string) (*DNS, error) {
 	}
 	d := &DNS{Addr: addrOf(tcp.Addr()), lab: l}
 	l.serve(tcp, d.serveStream)
-	l.own(udp)
+	l.closeLater(udp)
 	go d.servePackets(udp)
 	return d, nil
 }
@@ -47,29 +52,14 @@ func (l *Lab) StartDNSAt(address string) (*DNS, error) {
 // SetZone replaces the zone. Names need no final dot. The type RAW takes the hexadecimal RDATA of an HTTPS record,
 // which may be malformed.
 func (d *DNS) SetZone(text string) error {
-	zone := map[string][]dns.RR{}
-	for line := range strings.Lines(text) {
-		rr, err := ParseRR(line)
-		if err != nil {
-			return fmt.Errorf("%q: %w", line, err)
-		}
-		if rr != nil {
-			zone[rr.Header().Name] = append(zone[rr.Header().Name], rr)
-		}
+	parsed, err := parseZone(text)
+	if err != nil {
+		return err
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.zone = zone
+	d.zone = parsed
 	return nil
-}
-
-// ParseRR reads one line of a lab zone. It returns nil for a blank one.
-func ParseRR(line string) (dns.RR, error) {
-	if fields := strings.Fields(line); len(fields) > 1 && fields[1] == "RAW" {
-		header := dns.RR_Header{Name: dns.Fqdn(fields[0]), Rrtype: dns.TypeHTTPS, Class: dns.ClassINET, Ttl: 3600}
-		return &dns.RFC3597{Hdr: header, Rdata: strings.Join(fields[2:], "")}, nil
-	}
-	return dns.NewRR(strings.TrimSpace(line))
 }
 
 // SetHook installs a hook, or with nil removes it.
@@ -83,7 +73,23 @@ func (d *DNS) SetHook(hook Hook) {
 func (d *DNS) Queries() []string {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return slices.Sorted(slices.Values(d.queries))
+	var labels []string
+	for _, query := range d.queries {
+		labels = append(labels, query.label)
+	}
+	slices.Sort(labels)
+	return labels
+}
+
+// Lookups returns how many queries there have been, not counting retransmissions, which a slow machine causes.
+func (d *DNS) Lookups() int {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	distinct := map[loggedQuery]bool{}
+	for _, query := range d.queries {
+		distinct[query] = true
+	}
+	return len(distinct)
 }
 
 // Connections returns how many connections the server has accepted.
@@ -100,9 +106,9 @@ func (d *DNS) countConnection() {
 }
 
 // respond returns the packed reply to a packed query, or nil for silence.
-func (d *DNS) respond(wire []byte, overUDP bool) []byte {
+func (d *DNS) respond(packed []byte, overUDP bool) []byte {
 	var query dns.Msg
-	if query.Unpack(wire) != nil || len(query.Question) != 1 {
+	if query.Unpack(packed) != nil || len(query.Question) != 1 {
 		return nil
 	}
 	q := query.Question[0]
@@ -110,13 +116,13 @@ func (d *DNS) respond(wire []byte, overUDP bool) []byte {
 	d.mu.Lock()
 	zone, hook := d.zone, d.hook
 	if len(d.queries) < maxLoggedQueries {
-		d.queries = append(d.queries, label)
+		d.queries = append(d.queries, loggedQuery{query.Id, label})
 	}
 	d.mu.Unlock()
 
 	reply := new(dns.Msg).SetReply(&query)
 	reply.RecursionAvailable = true
-	fill(reply, zone, q)
+	zone.answer(reply, q)
 	size := dns.MinMsgSize
 	if opt := query.IsEdns0(); opt != nil {
 		size = int(opt.UDPSize())
@@ -128,37 +134,8 @@ func (d *DNS) respond(wire []byte, overUDP bool) []byte {
 	if overUDP {
 		reply.Truncate(size)
 	}
-	wire, _ = reply.Pack()
-	return wire
-}
-
-func fill(reply *dns.Msg, zone map[string][]dns.RR, q dns.Question) {
-	for name, seen := strings.ToLower(q.Name), map[string]bool{}; !seen[name]; {
-		seen[name] = true
-		records, exists := zone[name]
-		for parent := name; !exists && parent != ""; {
-			_, parent, _ = strings.Cut(parent, ".")
-			records, exists = zone["*."+parent]
-		}
-		before, owner := len(reply.Answer), name
-		for _, rr := range records {
-			if cname, ok := rr.(*dns.CNAME); ok {
-				name = cname.Target
-			} else if rr.Header().Rrtype != q.Qtype {
-				continue
-			}
-			rr = dns.Copy(rr)
-			rr.Header().Name = owner
-			reply.Answer = append(reply.Answer, rr)
-		}
-		if !exists {
-			reply.Rcode = dns.RcodeNameError
-		}
-		if len(reply.Answer) == before {
-			header := dns.RR_Header{Name: "test.", Rrtype: dns.TypeSOA, Class: dns.ClassINET, Ttl: 3600}
-			reply.Ns = []dns.RR{&dns.SOA{Hdr: header, Ns: "ns.test.", Mbox: "lab.test.", Minttl: 3600}}
-		}
-	}
+	packed, _ = reply.Pack()
+	return packed
 }
 
 func (d *DNS) servePackets(conn net.PacketConn) {

@@ -15,50 +15,73 @@ import (
 
 // Encrypt also serves the zone as "tls", "https" or "quic", with a certificate for the hosts.
 func (d *DNS) Encrypt(scheme string, hosts ...string) (netip.AddrPort, error) {
-	if scheme == "https" {
-		origin := &Origin{Hosts: hosts, Handler: http.HandlerFunc(d.serveHTTP), OnConnect: d.countConnection}
-		err := d.lab.Start(origin)
-		return origin.Addr, err
-	}
-	cert, err := d.lab.CA.Issue(hosts...)
-	if err != nil {
-		return netip.AddrPort{}, err
-	}
-	config := &tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{"dot", "doq"}}
 	switch scheme {
+	case "https":
+		return d.startDoH(hosts)
 	case "tls":
-		listener, err := tls.Listen("tcp", "127.0.0.1:0", config)
-		if err != nil {
-			return netip.AddrPort{}, err
-		}
-		d.lab.serve(listener, d.serveStream)
-		return addrOf(listener.Addr()), nil
+		return d.startDoT(hosts)
 	case "quic":
-		socket, err := net.ListenPacket("udp", "127.0.0.1:0")
-		if err != nil {
-			return netip.AddrPort{}, err
-		}
-		transport := &quic.Transport{Conn: socket}
-		d.lab.own(socket)
-		d.lab.own(transport)
-		listener, err := transport.Listen(config, nil)
-		if err != nil {
-			return netip.AddrPort{}, err
-		}
-		go d.acceptQUIC(context.Background(), listener)
-		return addrOf(listener.Addr()), nil
+		return d.startDoQ(hosts)
 	}
 	return netip.AddrPort{}, fmt.Errorf("unknown scheme %q", scheme)
 }
 
+func (d *DNS) startDoH(hosts []string) (netip.AddrPort, error) {
+	origin := &Origin{Hosts: hosts, Handler: http.HandlerFunc(d.serveHTTP), OnConnect: d.countConnection}
+	err := d.lab.Start(origin)
+	return origin.Addr, err
+}
+
+func (d *DNS) startDoT(hosts []string) (netip.AddrPort, error) {
+	config, err := d.tlsConfig(hosts)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	listener, err := tls.Listen("tcp", anyPort, config)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	d.lab.serve(listener, d.serveStream)
+	return addrOf(listener.Addr()), nil
+}
+
+func (d *DNS) startDoQ(hosts []string) (netip.AddrPort, error) {
+	config, err := d.tlsConfig(hosts)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	socket, err := net.ListenPacket("udp", anyPort)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	transport := &quic.Transport{Conn: socket}
+	d.lab.closeLater(socket)
+	d.lab.closeLater(transport)
+	listener, err := transport.Listen(config, quicConfig())
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	go d.acceptQUIC(context.Background(), listener)
+	return addrOf(listener.Addr()), nil
+}
+
+func (d *DNS) tlsConfig(hosts []string) (*tls.Config, error) {
+	cert, err := d.lab.CA.Issue(hosts...)
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{"dot", "doq"}}, nil
+}
+
 func (d *DNS) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	query, _ := io.ReadAll(r.Body)
-	if reply := d.respond(query, false); reply != nil {
-		w.Header().Set("Content-Type", "application/dns-message")
-		w.Write(reply)
+	reply := d.respond(query, false)
+	if reply == nil {
+		<-r.Context().Done()
 		return
 	}
-	<-r.Context().Done()
+	w.Header().Set("Content-Type", "application/dns-message")
+	w.Write(reply)
 }
 
 func (d *DNS) acceptQUIC(ctx context.Context, listener *quic.Listener) {
@@ -79,12 +102,22 @@ func (d *DNS) serveQUIC(ctx context.Context, conn *quic.Conn) {
 		if err != nil {
 			return
 		}
-		go func() {
-			query, _ := io.ReadAll(stream)
-			if reply := d.respond(query[min(2, len(query)):], false); reply != nil {
-				stream.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(reply))), reply...))
-				stream.Close()
-			}
-		}()
+		go d.serveQUICStream(stream)
 	}
+}
+
+// serveQUICStream answers one query. Each message has its length in front (RFC 9250 §4.2).
+func (d *DNS) serveQUICStream(stream *quic.Stream) {
+	const lengthSize = 2
+	framed, _ := io.ReadAll(stream)
+	if len(framed) < lengthSize {
+		return
+	}
+	reply := d.respond(framed[lengthSize:], false)
+	if reply == nil {
+		return
+	}
+	length := binary.BigEndian.AppendUint16(nil, uint16(len(reply)))
+	stream.Write(append(length, reply...))
+	stream.Close()
 }

@@ -8,9 +8,14 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
+
+	"github.com/quic-go/quic-go"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 )
+
+const anyPort = "127.0.0.1:0"
 
 // A Lab owns the servers started in it.
 type Lab struct {
@@ -48,18 +53,28 @@ func (l *Lab) onClose(cleanup func()) {
 	l.cleanups = append(l.cleanups, cleanup)
 }
 
-func (l *Lab) own(c io.Closer) { l.onClose(func() { c.Close() }) }
+// closeLater closes c when the lab closes.
+func (l *Lab) closeLater(c io.Closer) {
+	l.onClose(func() { c.Close() })
+}
+
+// quicConfig gives a handshake more than quic-go's 5 seconds, which a busy machine can use up.
+func quicConfig() *quic.Config {
+	return &quic.Config{HandshakeIdleTimeout: time.Minute}
+}
 
 // listenBoth opens the same port for TCP and UDP. An empty address means any free port of 127.0.0.1.
 func listenBoth(address string) (tcp net.Listener, udp net.PacketConn, err error) {
 	if address == "" {
-		address = "127.0.0.1:0"
+		address = anyPort
 	}
-	for range 20 {
-		if tcp, err = net.Listen("tcp", address); err != nil {
+	for range 20 { // a port that is free for TCP may be taken for UDP
+		tcp, err = net.Listen("tcp", address)
+		if err != nil {
 			return nil, nil, err
 		}
-		if udp, err = net.ListenPacket("udp", tcp.Addr().String()); err == nil {
+		udp, err = net.ListenPacket("udp", tcp.Addr().String())
+		if err == nil {
 			return tcp, udp, nil
 		}
 		tcp.Close()
@@ -79,6 +94,7 @@ func (l *Lab) ServeTCP(address string, handle func(*net.TCPConn)) (netip.AddrPor
 	return addrOf(listener.Addr()), nil
 }
 
+// serve runs handle for each connection. When the lab closes, it closes them all and waits for the handlers.
 func (l *Lab) serve(listener net.Listener, handle func(net.Conn)) {
 	var open sync.Map
 	var accepting, handling sync.WaitGroup

@@ -10,13 +10,16 @@ import (
 	"time"
 )
 
-// A Link stands between a client and a server, on TCP and UDP, as a network does: it delays, and it can listen in.
+const linkBufferSize = 64 << 10
+
+// A Link stands between a client and a server, on TCP and UDP, as a network does. It delays, drops and records.
 type Link struct {
 	To    netip.AddrPort
 	Delay time.Duration // each way
 
-	Addr    netip.AddrPort // set by StartLink
-	DropUDP atomic.Bool
+	Addr      netip.AddrPort // set by StartLink
+	DropUDP   atomic.Bool    // in both directions
+	RejectTCP atomic.Bool    // new connections are closed at once
 
 	mu        sync.Mutex
 	stream    []byte
@@ -30,9 +33,9 @@ func (l *Lab) StartLink(k *Link) error {
 		return err
 	}
 	k.Addr = addrOf(tcp.Addr())
-	l.serve(tcp, k.carryStream)
-	l.own(udp)
-	go k.carryDatagrams(udp)
+	l.serve(tcp, k.relayTCP)
+	l.closeLater(udp)
+	go k.relayUDP(udp)
 	return nil
 }
 
@@ -43,87 +46,137 @@ func (k *Link) Overheard() (stream []byte, datagrams [][]byte) {
 	return k.stream, k.datagrams
 }
 
-type parcel struct {
-	data []byte
-	due  time.Time
+func (k *Link) recordStream(data []byte) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.stream = append(k.stream, data...)
 }
 
-// line returns a channel whose parcels go to send when they are due, in order, and one that closes after the last.
-func line(send func([]byte)) (chan<- parcel, <-chan struct{}) {
-	parcels, done := make(chan parcel, 1024), make(chan struct{})
-	go func() {
-		defer close(done)
-		for p := range parcels {
-			time.Sleep(time.Until(p.due))
-			send(p.data)
-		}
-	}()
-	return parcels, done
+func (k *Link) recordDatagram(data []byte) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.datagrams = append(k.datagrams, bytes.Clone(data))
 }
 
-func (k *Link) pump(from io.Reader, send func([]byte)) {
-	parcels, done := line(send)
-	for buf := make([]byte, 64<<10); ; {
-		n, err := from.Read(buf)
-		if err != nil {
-			close(parcels)
-			<-done
-			return
-		}
-		parcels <- parcel{bytes.Clone(buf[:n]), time.Now().Add(k.Delay)}
+func (k *Link) relayTCP(client net.Conn) {
+	if k.RejectTCP.Load() {
+		return
 	}
-}
-
-func (k *Link) carryStream(client net.Conn) {
 	time.Sleep(2 * k.Delay) // the kernel has answered the SYN at once, so that round trip is paid here
 	server, err := net.Dial("tcp", k.To.String())
 	if err != nil {
 		return
 	}
-	carry := func(from, to net.Conn) {
+	relay := func(from, to net.Conn) {
 		defer to.Close()
-		k.pump(from, func(data []byte) {
-			k.mu.Lock()
-			k.stream = append(k.stream, data...)
-			k.mu.Unlock()
+		k.copyDelayed(from, func(data []byte) {
+			k.recordStream(data)
 			to.Write(data)
 		})
 	}
-	go carry(server, client)
-	carry(client, server)
+	go relay(server, client)
+	relay(client, server)
 }
 
-func (k *Link) carryDatagrams(socket net.PacketConn) {
-	lines := map[string]chan<- parcel{}
-	for buf := make([]byte, 64<<10); ; {
-		n, from, err := socket.ReadFrom(buf)
+func (k *Link) relayUDP(socket net.PacketConn) {
+	flows := map[string]*udpFlow{} // by the client's address
+	defer func() {
+		for _, flow := range flows {
+			flow.close()
+		}
+	}()
+	buf := make([]byte, linkBufferSize)
+	for {
+		n, client, err := socket.ReadFrom(buf)
 		if err != nil {
-			break
+			return
 		}
 		if k.DropUDP.Load() {
 			continue
 		}
-		if lines[from.String()] == nil {
-			server, err := net.Dial("udp", k.To.String())
+		flow := flows[client.String()]
+		if flow == nil {
+			flow, err = k.openFlow(socket, client)
 			if err != nil {
 				continue
 			}
-			parcels, done := line(func(data []byte) { server.Write(data) })
-			lines[from.String()] = parcels
-			go func() { <-done; server.Close() }()
-			go k.pump(server, func(data []byte) {
-				if !k.DropUDP.Load() {
-					socket.WriteTo(data, from)
-				}
-			})
+			flows[client.String()] = flow
 		}
-		data := bytes.Clone(buf[:n])
-		k.mu.Lock()
-		k.datagrams = append(k.datagrams, data)
-		k.mu.Unlock()
-		lines[from.String()] <- parcel{data, time.Now().Add(k.Delay)}
+		k.recordDatagram(buf[:n])
+		flow.toServer.push(buf[:n])
 	}
-	for _, parcels := range lines {
-		close(parcels)
+}
+
+// A udpFlow is one client's socket to the server.
+type udpFlow struct {
+	server   net.Conn
+	toServer *delayQueue
+}
+
+// openFlow also starts the goroutine that passes the server's datagrams back, which ends with the flow.
+func (k *Link) openFlow(socket net.PacketConn, client net.Addr) (*udpFlow, error) {
+	server, err := net.Dial("udp", k.To.String())
+	if err != nil {
+		return nil, err
 	}
+	go k.copyDelayed(server, func(data []byte) {
+		if !k.DropUDP.Load() {
+			socket.WriteTo(data, client)
+		}
+	})
+	toServer := newDelayQueue(k.Delay, func(data []byte) { server.Write(data) })
+	return &udpFlow{server, toServer}, nil
+}
+
+func (f *udpFlow) close() {
+	f.toServer.close()
+	f.server.Close()
+}
+
+// copyDelayed delivers what each read returns, after the link's delay, until a read fails.
+func (k *Link) copyDelayed(from io.Reader, deliver func([]byte)) {
+	queue := newDelayQueue(k.Delay, deliver)
+	defer queue.close()
+	buf := make([]byte, linkBufferSize)
+	for {
+		n, err := from.Read(buf)
+		if err != nil {
+			return
+		}
+		queue.push(buf[:n])
+	}
+}
+
+// A delayQueue delivers packets in order, each a fixed time after it was pushed. It owns one goroutine.
+type delayQueue struct {
+	delay   time.Duration
+	packets chan delayedPacket
+	running sync.WaitGroup
+}
+
+type delayedPacket struct {
+	data []byte
+	due  time.Time
+}
+
+func newDelayQueue(delay time.Duration, deliver func([]byte)) *delayQueue {
+	q := &delayQueue{delay: delay, packets: make(chan delayedPacket, 1024)}
+	q.running.Go(func() {
+		for packet := range q.packets {
+			time.Sleep(time.Until(packet.due))
+			deliver(packet.data)
+		}
+	})
+	return q
+}
+
+// push queues a copy of data.
+func (q *delayQueue) push(data []byte) {
+	q.packets <- delayedPacket{bytes.Clone(data), time.Now().Add(q.delay)}
+}
+
+// close returns when the last packet has been delivered.
+func (q *delayQueue) close() {
+	close(q.packets)
+	q.running.Wait()
 }

@@ -31,15 +31,17 @@ type Origin struct {
 	Plain      bool         // no TLS
 	Protocols  []string     // of "http/1.1", "h2" and "h3"
 	Hosts      []string     // the only names in the certificate
-	MaxStreams int
-	OnConnect  func()
+	MaxStreams int          // on one HTTP/2 or HTTP/3 connection
+	OnConnect  func()       // called for each TCP or QUIC connection, before it is served
 
 	Addr netip.AddrPort // set by Start
 	Port uint16
 
 	connections atomic.Int64
 	echKeys     atomic.Pointer[[]tls.EncryptedClientHelloKey]
-	certs       sync.Map
+	certs       sync.Map // by their first name
+	openTCP     sync.Map // a set of net.Conn
+	openQUIC    sync.Map // a set of *quic.Conn
 	stop        func()
 }
 
@@ -57,20 +59,24 @@ func (l *Lab) Start(o *Origin) error {
 	if o.Protocols == nil {
 		o.Protocols = []string{"h2", "http/1.1"}
 	}
-	stopTCP, stopQUIC := o.serveTCP(tcp, l), o.serveQUIC(udp, l)
-	o.stop = sync.OnceFunc(func() { stopTCP(); stopQUIC() })
+	stopTCP := o.serveTCP(tcp, l)
+	stopQUIC := o.serveQUIC(udp, l)
+	o.stop = sync.OnceFunc(func() {
+		stopTCP()
+		stopQUIC()
+	})
 	l.onClose(o.stop)
 	return nil
 }
 
 func (o *Origin) serveTCP(listener net.Listener, l *Lab) (stop func()) {
 	server := &http.Server{
-		Handler:     o.Handler,
-		TLSConfig:   o.tlsConfig(l),
-		ErrorLog:    slog.NewLogLogger(slog.DiscardHandler, 0),
-		Protocols:   new(http.Protocols),
-		HTTP2:       &http.HTTP2Config{MaxConcurrentStreams: o.MaxStreams},
-		ConnContext: func(ctx context.Context, _ net.Conn) context.Context { return o.connected(ctx) },
+		Handler:   o.Handler,
+		TLSConfig: o.tlsConfig(l),
+		ErrorLog:  slog.NewLogLogger(slog.DiscardHandler, 0),
+		Protocols: new(http.Protocols),
+		HTTP2:     &http.HTTP2Config{MaxConcurrentStreams: o.MaxStreams},
+		ConnState: o.trackTCP,
 	}
 	server.Protocols.SetHTTP1(slices.Contains(o.Protocols, "http/1.1"))
 	server.Protocols.SetHTTP2(slices.Contains(o.Protocols, "h2"))
@@ -82,46 +88,61 @@ func (o *Origin) serveTCP(listener net.Listener, l *Lab) (stop func()) {
 	default:
 		listener.Close()
 	}
-	return func() { server.Close(); listener.Close() }
+	return func() {
+		server.Close()
+		listener.Close()
+	}
 }
 
 // serveQUIC leaves the socket open but silent if the origin has no HTTP/3, which is how blocked UDP looks.
 func (o *Origin) serveQUIC(conn net.PacketConn, l *Lab) (stop func()) {
+	config := quicConfig()
+	config.MaxIncomingStreams = int64(o.MaxStreams)
 	server := &http3.Server{
 		Handler:     o.Handler,
 		TLSConfig:   o.tlsConfig(l),
-		QUICConfig:  &quic.Config{MaxIncomingStreams: int64(o.MaxStreams)},
+		QUICConfig:  config,
 		Logger:      slog.New(slog.DiscardHandler),
-		ConnContext: func(ctx context.Context, _ *quic.Conn) context.Context { return o.connected(ctx) },
+		ConnContext: o.trackQUIC,
 	}
 	if slices.Contains(o.Protocols, "h3") {
 		go server.Serve(conn)
 	}
-	return func() { server.Close(); conn.Close() }
+	return func() {
+		server.Close()
+		conn.Close()
+	}
 }
 
-func (o *Origin) connected(ctx context.Context) context.Context {
-	if o.connections.Add(1); o.OnConnect != nil {
+func (o *Origin) trackTCP(conn net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		o.openTCP.Store(conn, nil)
+		o.countConnection()
+	case http.StateClosed, http.StateHijacked:
+		o.openTCP.Delete(conn)
+	default:
+	}
+}
+
+func (o *Origin) trackQUIC(ctx context.Context, conn *quic.Conn) context.Context {
+	o.openQUIC.Store(conn, nil)
+	context.AfterFunc(conn.Context(), func() { o.openQUIC.Delete(conn) })
+	o.countConnection()
+	return ctx
+}
+
+func (o *Origin) countConnection() {
+	o.connections.Add(1)
+	if o.OnConnect != nil {
 		o.OnConnect()
 	}
-	return ctx
 }
 
 func (o *Origin) tlsConfig(l *Lab) *tls.Config {
 	return &tls.Config{
 		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-			hosts := o.Hosts
-			if hosts == nil {
-				hosts = []string{cmp.Or(hello.ServerName, o.Addr.Addr().String())}
-			}
-			if cert, ok := o.certs.Load(hosts[0]); ok {
-				return cert.(*tls.Certificate), nil
-			}
-			cert, err := l.CA.Issue(hosts...)
-			if err == nil {
-				o.certs.Store(hosts[0], cert)
-			}
-			return cert, err
+			return o.certificate(l, hello.ServerName)
 		},
 		GetEncryptedClientHelloKeys: func(*tls.ClientHelloInfo) ([]tls.EncryptedClientHelloKey, error) {
 			if keys := o.echKeys.Load(); keys != nil {
@@ -130,6 +151,23 @@ func (o *Origin) tlsConfig(l *Lab) *tls.Config {
 			return []tls.EncryptedClientHelloKey{}, nil
 		},
 	}
+}
+
+// certificate returns one for Hosts, or if those are not set, for whatever the client asks for.
+func (o *Origin) certificate(l *Lab, serverName string) (*tls.Certificate, error) {
+	hosts := o.Hosts
+	if hosts == nil {
+		hosts = []string{cmp.Or(serverName, o.Addr.Addr().String())}
+	}
+	if cert, ok := o.certs.Load(hosts[0]); ok {
+		return cert.(*tls.Certificate), nil
+	}
+	cert, err := l.CA.Issue(hosts...)
+	if err != nil {
+		return nil, err
+	}
+	o.certs.Store(hosts[0], cert)
+	return cert, nil
 }
 
 // describe answers with the origin's name, and puts what the origin saw in header fields.
@@ -153,6 +191,16 @@ func (o *Origin) RotateECH() (string, error) {
 
 // Connections returns how many TCP and QUIC connections the origin has accepted.
 func (o *Origin) Connections() int { return int(o.connections.Load()) }
+
+// CloseConnections hangs up on every client, as a restart does, but keeps the port.
+func (o *Origin) CloseConnections() {
+	for conn := range o.openTCP.Range {
+		conn.(net.Conn).Close()
+	}
+	for conn := range o.openQUIC.Range {
+		conn.(*quic.Conn).CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "")
+	}
+}
 
 // Stop closes the origin's sockets.
 func (o *Origin) Stop() { o.stop() }

@@ -15,7 +15,8 @@ func Blackhole(t testing.TB) netip.AddrPort {
 	t.Cleanup(func() { l.Close() })
 	raw, err := l.SyscallConn()
 	Check(t, err)
-	Check(t, raw.Control(func(fd uintptr) { Check(t, syscall.Listen(int(fd), 0)) }))
+	shrinkQueue := func(fd uintptr) { Check(t, syscall.Listen(int(fd), 0)) }
+	Check(t, raw.Control(shrinkQueue))
 	filler, err := net.Dial("tcp", l.Addr().String())
 	Check(t, err)
 	t.Cleanup(func() { filler.Close() })

@@ -7,23 +7,12 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"testing"
 	"time"
-
-	"github.com/miekg/dns"
-	"go.uber.org/goleak"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 )
-
-// Patience is how long a test waits for something that must happen. It measures nothing.
-const Patience = 20 * time.Second
-
-// Main runs a package's tests, and fails if they leave a goroutine behind.
-func Main(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // A Lab fails its test on an error, and closes when the test ends.
 type Lab struct {
@@ -38,42 +27,6 @@ func New(t testing.TB) *Lab {
 	Check(t, err)
 	t.Cleanup(l.Close)
 	return &Lab{l, t}
-}
-
-// Check ends the test if err is not nil.
-func Check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// Equal fails the test unless got is want.
-func Equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s:\n got %v\nwant %v", what, got, want)
-	}
-}
-
-// Contains fails the test unless text holds each of the parts.
-func Contains(t testing.TB, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
-
-// Eventually waits until done returns true.
-func Eventually(t testing.TB, what string, done func() bool) {
-	t.Helper()
-	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(start) > Patience {
-			t.Fatalf("never happened: %s", what)
-		}
-	}
 }
 
 // File writes a file that lasts as long as the test, and returns its path.
@@ -117,7 +70,8 @@ func (l *Lab) TCP(handle func(*net.TCPConn)) uint16 {
 // length of the test, so that no other test can start to listen there.
 func (l *Lab) ClosedPort() uint16 {
 	l.T.Helper()
-	conn, err := (&net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}}).Dial("tcp", l.DNS.Addr.String())
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}}
+	conn, err := dialer.Dial("tcp", l.DNS.Addr.String())
 	Check(l.T, err)
 	l.T.Cleanup(func() { conn.Close() })
 	return uint16(conn.LocalAddr().(*net.TCPAddr).Port)
@@ -141,36 +95,9 @@ func (l *Lab) CertFiles(hosts ...string) (certFile, keyFile string) {
 	Check(l.T, err)
 	key, err := certauth.KeyPEM(cert.PrivateKey)
 	Check(l.T, err)
-	return File(l.T, "cert.pem", string(certauth.CertificatePEM(cert.Leaf))), File(l.T, "key.pem", string(key))
-}
-
-// Drop is a DNS hook that never answers the given queries, or any if none is given.
-func Drop(queries ...string) lab.Hook {
-	return func(query string, _ *dns.Msg) bool { return len(queries) > 0 && !slices.Contains(queries, query) }
-}
-
-// Rcode is a DNS hook that answers the given queries, or all if none is given, with an error code.
-func Rcode(rcode int, queries ...string) lab.Hook {
-	return func(query string, reply *dns.Msg) bool {
-		if len(queries) == 0 || slices.Contains(queries, query) {
-			reply.Rcode, reply.Answer, reply.Ns = rcode, nil, nil
-		}
-		return true
-	}
-}
-
-// Hold is a DNS hook that keeps back the answers to the given queries until release is called or the test ends.
-func Hold(t testing.TB, queries ...string) (hook lab.Hook, release func()) {
-	released := make(chan struct{})
-	return func(query string, _ *dns.Msg) bool {
-		if slices.Contains(queries, query) {
-			select {
-			case <-released:
-			case <-t.Context().Done():
-			}
-		}
-		return true
-	}, func() { close(released) }
+	certFile = File(l.T, "cert.pem", string(certauth.CertificatePEM(cert.Leaf)))
+	keyFile = File(l.T, "key.pem", string(key))
+	return certFile, keyFile
 }
 
 // Link starts a link to a server.
