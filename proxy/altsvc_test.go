@@ -1,99 +1,140 @@
-package proxy
+package proxy_test
 
 import (
 	"fmt"
 	"net/http"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// advertiser starts an origin for a.test that sends back, as Alt-Svc, what a request has in its Advertise field.
-func (f *fixture) advertiser(params, zone string) {
-	origin := f.Origin(&lab.Origin{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header()["Alt-Svc"] = r.Header["Advertise"]
+// reflectAltSvc sends back, as Alt-Svc, what the request has in its Advertise field.
+func reflectAltSvc(w http.ResponseWriter, r *http.Request) {
+	w.Header()["Alt-Svc"] = r.Header["Advertise"]
+}
+
+// advertisingOrigin starts an origin that answers "origin", and advertises what a request tells it to.
+func (f *fixture) advertisingOrigin() *lab.Origin {
+	handler := func(w http.ResponseWriter, r *http.Request) {
+		reflectAltSvc(w, r)
 		fmt.Fprint(w, "origin")
-	})})
-	if params == "ech" {
-		params = "ech=" + f.ECH(origin)
 	}
-	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1 %s\nalt.test A 127.0.0.1\n%s", origin.Port, params, zone)
+	return f.Origin(&lab.Origin{Handler: http.HandlerFunc(handler)})
 }
 
-// advertise has the origin advertise an alternative, whose records are then in the cache.
-func (f *fixture) advertise(format string, port uint16) {
+// altSvcZone leads a.test to a port. Alternatives are at alt.test.
+const altSvcZone = `
+	alt.test A 127.0.0.1
+	a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1`
+
+// advertise has the origin of a.test advertise a port of alt.test, after any other alternatives. It also fills the DNS
+// cache, because a request does not wait long for the records of an alternative.
+func (f *fixture) advertise(protocol string, port uint16, others ...string) {
 	f.T.Helper()
-	alternative := f.start().Resolver()
-	origin := at("alt.test", port)
-	f.expect("http://a.test/", "200 origin", "Advertise: "+fmt.Sprintf(format, origin))
-	labtest.Eventually(f.T, "the look-up", func() bool {
-		parsed, _ := svcbresolve.ParseOrigin(origin)
-		alternative.Resolve(f.T.Context(), parsed)
-		return alternative.Cached(parsed)
-	})
+	alternatives := append(slices.Clip(others), fmt.Sprintf(`%s="alt.test:%d"`, protocol, port))
+	f.expectGet("http://a.test/", "200 origin", "Advertise: "+strings.Join(alternatives, ", "))
+	f.fillDNSCache("alt.test", port)
 }
 
-func TestAltSvc(t *testing.T) {
-	f := newFixture(t)
-	alt := f.Origin(&lab.Origin{Protocols: allVersions, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if w.Header()["Alt-Svc"] = r.Header["Advertise"]; r.URL.Path == "/421" {
+func TestAltSvcIsUsedUntilItIsWithdrawn(t *testing.T) {
+	describeRequest := func(w http.ResponseWriter, r *http.Request) {
+		reflectAltSvc(w, r)
+		if r.URL.Path == "/421" {
 			w.WriteHeader(http.StatusMisdirectedRequest)
 		}
 		fmt.Fprint(w, r.Proto, " ", r.TLS.ServerName, " ", r.Header.Get("Alt-Used"))
-	})})
-	f.advertiser("", "")
-	for name, forget := range map[string]func(){
-		"clear": func() { f.get("http://a.test/", "Advertise: clear") },
-		"421":   func() { f.expect("http://a.test/421", "200 origin"); f.advertise(`h3="%s"`, alt.Port) }, // in vain
-		"flush": func() { f.server.Resolver().Flush() },
-		"ma":    func() { f.get("http://a.test/", fmt.Sprintf(`Advertise: h3="alt.test:%d"; ma=0`, alt.Port)) },
-	} {
-		t.Log(name)
-		f.start().Resolver().Flush()
-		f.advertise(`h3="%s"`, alt.Port)
-		f.expect("http://a.test/", "200 HTTP/3.0 a.test "+at("alt.test", alt.Port))
-		forget()
-		f.expect("http://a.test/", "200 origin")
 	}
-}
-
-func TestAltSvcMustFitTheAlternativesRecords(t *testing.T) {
-	for name, tt := range map[string]struct{ params, record, want string }{
-		"records redirect it":  {"", "1 . alpn=h2 port=%d", "200 by record"},
-		"records lack its id":  {"", "1 . alpn=h3 port=%d", "200 origin"},
-		"it would cost us ECH": {"ech", "1 . alpn=h2 port=%d", "200 origin"},
+	for name, withdraw := range map[string]func(f *fixture, port uint16){
+		"clear": func(f *fixture, _ uint16) {
+			f.get("http://a.test/", "Advertise: clear")
+		},
+		"ma=0": func(f *fixture, port uint16) {
+			f.get("http://a.test/", fmt.Sprintf(`Advertise: h3="alt.test:%d"; ma=0`, port))
+		},
+		"421": func(f *fixture, port uint16) {
+			f.expectGet("http://a.test/421", "200 origin")
+			f.advertise("h3", port) // which must not bring it back
+		},
+		"flush": func(f *fixture, _ uint16) {
+			f.flush()
+		},
+		"flush, which also forgets a 421": func(f *fixture, port uint16) {
+			f.expectGet("http://a.test/421", "200 origin")
+			f.flush()
+			f.advertise("h3", port)
+			f.expectGet("http://a.test/", "200 HTTP/3.0")
+			f.flush()
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
-			advertised := f.origin("as advertised")
-			f.advertiser(tt.params, fmt.Sprintf("_%d._https.alt.test HTTPS "+tt.record, advertised.Port, f.origin("by record").Port))
-			f.advertise(`h2="%s"`, advertised.Port)
-			f.expect("http://a.test/", tt.want)
+			alternative := f.Origin(&lab.Origin{Protocols: allProtocols, Handler: http.HandlerFunc(describeRequest)})
+			f.Zone(altSvcZone, f.advertisingOrigin().Port)
+
+			f.advertise("h3", alternative.Port)
+			f.expectGet("http://a.test/", "200 HTTP/3.0 a.test "+hostPort("alt.test", alternative.Port))
+
+			withdraw(f, alternative.Port)
+			f.expectGet("http://a.test/", "200 origin")
 		})
 	}
 }
 
-func TestDeadOrDeniedAlternativeIsPassedOver(t *testing.T) {
-	f := newFixture(t)
-	f.cfg.Rules = denyHosts(t, "denied.test")
-	denied := f.origin("denied")
-	f.advertiser("", "denied.test A 127.0.0.1")
-	f.advertise(fmt.Sprintf(`h2="denied.test:%d", h2="%%s"`, denied.Port), f.ClosedPort())
-	for range 3 {
-		f.expect("http://a.test/", "200 origin")
+func TestAltSvcMustFitTheAlternativesRecords(t *testing.T) {
+	for name, tt := range map[string]struct {
+		originHasECH bool
+		recordALPN   string
+		want         string
+	}{
+		"records redirect it":  {recordALPN: "h2", want: "200 by record"},
+		"records lack its id":  {recordALPN: "h3", want: "200 origin"},
+		"it would cost us ECH": {recordALPN: "h2", originHasECH: true, want: "200 origin"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFixture(t)
+			origin := f.advertisingOrigin()
+			advertised := f.tlsOrigin("as advertised")
+			byRecord := f.tlsOrigin("by record")
+			zone := fmt.Sprintf(altSvcZone, origin.Port)
+			if tt.originHasECH {
+				zone += " ech=" + f.ECH(origin)
+			}
+			f.Zone("%s\n_%d._https.alt.test HTTPS 1 . alpn=%s port=%d", zone, advertised.Port, tt.recordALPN, byRecord.Port)
+
+			f.advertise("h2", advertised.Port)
+			f.expectGet("http://a.test/", tt.want)
+		})
 	}
-	labtest.Equal(t, "connections", denied.Connections(), 0)
 }
 
-func TestAlternativeThatFailsRequestsIsShunned(t *testing.T) {
+func TestDeadOrDeniedAlternativeIsSkipped(t *testing.T) {
 	f := newFixture(t)
-	alt := f.Origin(&lab.Origin{Handler: http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })})
-	f.advertiser("", "")
-	f.advertise(`h2="%s"`, alt.Port)
-	f.expect("http://a.test/", "502")
-	f.logged(`"status":502`, `"endpoint":"alt.test:`, `"protocol":"h2"`)
-	f.advertise(`h2="%s"`, alt.Port)
-	f.expect("http://a.test/", "200 origin")
+	f.cfg.Rules = denyHosts(t, "denied.test")
+	denied := f.tlsOrigin("denied")
+	f.Zone(altSvcZone+"\ndenied.test A 127.0.0.1", f.advertisingOrigin().Port)
+
+	f.advertise("h2", f.ClosedPort(), fmt.Sprintf(`h2="denied.test:%d"`, denied.Port))
+	f.fillDNSCache("denied.test", denied.Port)
+
+	for range 3 {
+		f.expectGet("http://a.test/", "200 origin")
+	}
+	labtest.Equal(t, "connections to the denied alternative", denied.Connections(), 0)
+}
+
+func TestAlternativeThatFailsARequestIsNotUsedAgain(t *testing.T) {
+	f := newFixture(t)
+	abort := func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }
+	alternative := f.Origin(&lab.Origin{Handler: http.HandlerFunc(abort)})
+	f.Zone(altSvcZone, f.advertisingOrigin().Port)
+
+	f.advertise("h2", alternative.Port)
+	f.expectGet("http://a.test/", "502")
+	f.awaitLog(`"status":502`, `"endpoint":"alt.test:`, `"protocol":"h2"`)
+
+	f.advertise("h2", alternative.Port)
+	f.expectGet("http://a.test/", "200 origin")
 }

@@ -1,15 +1,15 @@
-package proxy
+package proxy_test
 
 import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"runtime"
 	"testing"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -22,26 +22,7 @@ func BenchmarkColdRoundTrips(b *testing.B) {
 		b.Run(path, func(b *testing.B) {
 			var total time.Duration
 			for b.Loop() {
-				f := newFixture(b)
-				f.cfg.AttemptDelay = 0
-				f.cfg.DNS.Servers = []string{f.Link(f.DNS.Addr, roundTrip/2).Addr.String()}
-				secure := f.Link(f.Origin(&lab.Origin{Protocols: allVersions}).Addr, roundTrip/2).Addr.Port()
-				plain, record := &lab.Origin{Plain: true}, ""
-				switch path {
-				case "own redirect": // to another port here, whose records would cost a round trip that port 443's do not
-					f.cfg.NoSVCB = []string{"a.test"}
-					plain.Handler = http.RedirectHandler("https://"+at("a.test", secure), http.StatusMovedPermanently)
-				case "alpn=h3", "alpn=h2":
-					record = fmt.Sprintf("*.a.test HTTPS 1 a.test %s port=%d", path, secure)
-				}
-				f.Zone("a.test A 127.0.0.1\n%s", record)
-				url := "http://" + at("a.test", f.Link(f.Origin(plain).Addr, roundTrip/2).Addr.Port())
-				client := &http.Client{Transport: f.client("http")}
-				start := time.Now()
-				resp, err := client.Get(url)
-				total += time.Since(start)
-				labtest.Check(b, err)
-				labtest.Equal(b, "status", f.readAnswer(resp).StatusCode, 200)
+				total += timeColdRequest(b, path, roundTrip)
 			}
 			b.ReportMetric(float64(total)/float64(b.N)/float64(roundTrip), "round-trips/op")
 			b.ReportMetric(0, "ns/op")
@@ -49,51 +30,91 @@ func BenchmarkColdRoundTrips(b *testing.B) {
 	}
 }
 
+func timeColdRequest(b *testing.B, path string, roundTrip time.Duration) time.Duration {
+	f := newSerialFixture(b)
+	behindLink := func(server netip.AddrPort) netip.AddrPort { return f.Link(server, roundTrip/2).Addr }
+	f.cfg.AttemptDelay = 0 // the default
+	f.cfg.DNS.Servers = []string{behindLink(f.DNS.Addr).String()}
+
+	securePort := behindLink(f.http3Origin("").Addr).Port()
+	plain := &lab.Origin{Plain: true}
+	record := ""
+	switch path {
+	case "own redirect": // to another port here, whose records would cost a round trip that port 443's do not
+		f.cfg.NoSVCB = []string{"a.test"}
+		plain.Handler = http.RedirectHandler("https://"+hostPort("a.test", securePort), http.StatusMovedPermanently)
+	case "alpn=h3", "alpn=h2":
+		record = fmt.Sprintf("*.a.test HTTPS 1 a.test %s port=%d", path, securePort)
+	}
+	f.Zone("a.test A 127.0.0.1\n%s", record)
+	plainPort := behindLink(f.Origin(plain).Addr).Port()
+	client := &http.Client{Transport: f.client("http")}
+
+	start := time.Now()
+	resp, err := client.Get("http://" + hostPort("a.test", plainPort))
+	took := time.Since(start)
+
+	labtest.Check(b, err)
+	labtest.Equal(b, "status", f.readBody(resp).StatusCode, 200)
+	return took
+}
+
 // BenchmarkIdleTunnel measures what an open tunnel costs the proxy, by taking away what the same connections cost
 // the client and the origin, which share its process.
 func BenchmarkIdleTunnel(b *testing.B) {
-	const tunnels = 2000
-	usage := func() (bytes, descriptors float64) {
-		runtime.GC()
-		runtime.GC()
-		var stats runtime.MemStats
-		runtime.ReadMemStats(&stats)
-		entries, err := os.ReadDir("/dev/fd")
-		if err != nil {
-			b.Skip("descriptors cannot be counted here")
-		}
-		return float64(stats.HeapAlloc + stats.StackInuse), float64(len(entries))
-	}
-	f := newFixture(b)
-	f.cfg.AccessLog, f.cfg.History = off, 1000
+	f := newSerialFixture(b).withAdmin()
+	f.cfg.AccessLog = "off"
+	f.cfg.History = 1000
 	f.Zone("a.test A 127.0.0.1")
-	origin, err := net.Listen("tcp", "127.0.0.1:0")
+	origin, err := net.Listen("tcp", anyPort)
 	labtest.Check(b, err)
 	defer origin.Close()
-	request := fmt.Appendf(nil, "CONNECT a.test:%d HTTP/1.1\r\n\r\n", sock.AddrPort(origin.Addr()).Port())
-	cost := func(address string, request []byte) (bytes, descriptors float64) {
-		bytesBefore, descriptorsBefore := usage()
-		for range tunnels {
-			client, err := net.Dial("tcp", address)
-			labtest.Check(b, err)
-			defer client.Close()
-			client.Write(request)
-			server, err := origin.Accept()
-			labtest.Check(b, err)
-			defer server.Close()
-			if request != nil {
-				client.Read(make([]byte, 200))
-			}
-		}
-		bytes, descriptors = usage()
-		return (bytes - bytesBefore) / tunnels, (descriptors - descriptorsBefore) / tunnels
-	}
-	for proxy := f.addr(); b.Loop(); {
-		directBytes, directDescriptors := cost(origin.Addr().String(), nil)
-		bytes, descriptors := cost(proxy, request)
-		labtest.Eventually(b, "the tunnels close", func() bool { return f.server.handler.Connections() == 0 })
-		b.ReportMetric(bytes-directBytes, "B/tunnel")
-		b.ReportMetric(descriptors-directDescriptors, "fds/tunnel")
+	request := fmt.Appendf(nil, "CONNECT a.test:%d HTTP/1.1\r\n\r\n", portOf(origin.Addr()))
+	proxyAddr := f.addr()
+
+	for b.Loop() {
+		direct := costPerConnection(b, origin, origin.Addr().String(), nil)
+		proxied := costPerConnection(b, origin, proxyAddr, request)
+		f.awaitOpenConnections(0)
+		b.ReportMetric(proxied.bytes-direct.bytes, "B/tunnel")
+		b.ReportMetric(proxied.descriptors-direct.descriptors, "fds/tunnel")
 	}
 	b.ReportMetric(0, "ns/op")
+}
+
+type usage struct{ bytes, descriptors float64 }
+
+// costPerConnection holds many connections to origin open at once. Each is made to address, and starts with request.
+func costPerConnection(b *testing.B, origin net.Listener, address string, request []byte) usage {
+	const connections = 2000
+	before := currentUsage(b)
+	for range connections {
+		client, err := net.Dial("tcp", address)
+		labtest.Check(b, err)
+		defer client.Close()
+		client.Write(request)
+		server, err := origin.Accept()
+		labtest.Check(b, err)
+		defer server.Close()
+		if request != nil {
+			client.Read(make([]byte, 200)) // the proxy's response
+		}
+	}
+	after := currentUsage(b)
+	return usage{
+		bytes:       (after.bytes - before.bytes) / connections,
+		descriptors: (after.descriptors - before.descriptors) / connections,
+	}
+}
+
+func currentUsage(b *testing.B) usage {
+	runtime.GC()
+	runtime.GC() // a sync.Pool keeps its contents through one collection
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	descriptors, err := os.ReadDir("/dev/fd")
+	if err != nil {
+		b.Skip("descriptors cannot be counted here")
+	}
+	return usage{bytes: float64(stats.HeapAlloc + stats.StackInuse), descriptors: float64(len(descriptors))}
 }

@@ -1,182 +1,146 @@
-package proxy
+package proxy_test
+
+// Who may use the proxy, by address and by certificate.
 
 import (
-	"context"
 	"crypto/tls"
-	"encoding/base64"
-	"encoding/binary"
-	"errors"
-	"fmt"
-	"io"
 	"net"
-	"net/http"
-	"net/url"
-	"strconv"
 	"testing"
-	"time"
 
-	"github.com/quic-go/quic-go"
-	"github.com/quic-go/quic-go/http3"
-	xproxy "golang.org/x/net/proxy"
+	"github.com/pires/go-proxyproto"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/policy"
+	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
-// tunnelDoors are all the ways to ask for a tunnel.
-var tunnelDoors = []string{"connect", "connect-tls", "connect-h2", "connect-h3", "socks5", "socks4a"}
-
-// overEveryDoor runs one test body over each of them.
-func overEveryDoor(t *testing.T, test func(t *testing.T, f *fixture, door string)) {
-	t.Parallel()
-	for _, door := range tunnelDoors {
-		t.Run(door, func(t *testing.T) { test(t, newFixture(t).withTLS(), door) })
-	}
-}
-
-func (f *fixture) tunnel(door, authority string) *wire {
+// awaitExplanation repeats a request that must be refused, until the error holds all the parts. The proxy spends only a
+// second on telling a client why it may not connect, and then hangs up.
+func (f *fixture) awaitExplanation(request func() error, parts ...string) {
 	f.T.Helper()
-	w, err := f.tryTunnel(door, authority)
-	labtest.Check(f.T, err)
-	return w
+	refusal := func() string {
+		err := request()
+		if err == nil {
+			f.T.Fatal("the request was granted")
+		}
+		return err.Error()
+	}
+	f.awaitLine(refusal, parts...)
 }
 
-// tryTunnel returns a refusal as an error that starts with its status or SOCKS text.
-func (f *fixture) tryTunnel(door, authority string) (*wire, error) {
+func TestClientNetworks(t *testing.T) {
+	forEachDoor(t, allDoors, func(t *testing.T, f *fixture, door string) {
+		f.cfg.Clients = networks("127.0.0.2/32")
+		authority := loopback(f.echoServer())
+		// A request that takes over a second to arrive is cut off unread, and so it may have to be repeated.
+		labtest.Eventually(t, "the log names --clients", func() bool {
+			f.expectRefusal(door, authority)
+			return f.log.has("--clients")
+		})
+	})
+}
+
+// clientCertificate returns one that ca has issued for a role.
+func clientCertificate(t *testing.T, ca *certauth.Authority, role string) *tls.Certificate {
+	cert, err := ca.IssueClient(role)
+	labtest.Check(t, err)
+	return cert
+}
+
+func TestClientCertificateIsTheRole(t *testing.T) {
+	forEachDoor(t, tlsDoors, func(t *testing.T, f *fixture, door string) {
+		f.cfg.TLSClientCA = f.CAFile()
+		f.cfg.Rules = []policy.Rule{{Action: policy.Allow, Roles: []string{"billing"}}}
+		f.cfg.Unmatched = policy.Deny
+		authority := loopback(f.echoServer())
+
+		f.expectRefusal(door, authority, "407", "client certificate")
+
+		f.cert = clientCertificate(t, f.CA, "shipping")
+		f.expectRefusal(door, authority, "403")
+
+		f.cert = clientCertificate(t, f.CA, "billing")
+		f.tunnel(door, authority)
+	})
+}
+
+func TestCertificateFromAnotherCAIsRefused(t *testing.T) {
+	f := newFixture(t).withTLS()
+	f.cfg.TLSClientCA = f.CAFile()
+	sameName, err := certauth.New("svcbproxy lab")
+	labtest.Check(t, err)
+	f.cert = clientCertificate(t, sameName, "billing")
+	f.expectRefusal("connect-tls", loopback(f.echoServer()))
+}
+
+func TestReloadRevokesAClientCAOnOpenConnections(t *testing.T) {
+	f := newFixture(t).withTLS()
+	f.cfg.TLSClientCA = f.CAFile()
+	f.cert = clientCertificate(t, f.CA, "billing")
+	url := f.plainURL("")
+	client := f.http2Client()
+
+	f.cfg.TLSClientCA = f.CAFile()
+	f.reload()
+	labtest.Equal(t, "status with the same CA", f.getWith(client, url).StatusCode, 200)
+
+	otherCA, err := certauth.New("other")
+	labtest.Check(t, err)
+	f.cfg.TLSClientCA = labtest.File(t, "other.pem", string(otherCA.PEM()))
+	f.reload()
+	labtest.Equal(t, "status with another CA", f.getWith(client, url).StatusCode, 407)
+}
+
+// dialAsBalancer connects to a listener, and names the real client in a PROXY protocol header.
+func (f *fixture) dialAsBalancer(listener string, version byte, clientIP string) *rawConn {
 	f.T.Helper()
-	switch door {
-	case "connect":
-		return f.connectOn(f.dial(f.addr()), authority)
-	case "connect-tls":
-		return f.connectOn(f.wrap(tls.Client(f.dial(f.tlsAddr()).Conn, f.clientTLS("proxy.test"))), authority)
-	case "connect-h2":
-		return f.connectHTTP2(authority)
-	case "connect-h3":
-		return f.connectHTTP3(authority)
-	case "socks4a":
-		return f.socks4a(authority)
-	}
-	var auth *xproxy.Auth
-	if f.user != nil {
-		auth = &xproxy.Auth{User: f.user.Username()}
-		auth.Password, _ = f.user.Password()
-	}
-	w := f.dial(f.addr())
-	dialer, err := xproxy.SOCKS5("tcp", f.addr(), auth, opened{w})
+	conn := f.dial(listener)
+	client := &net.TCPAddr{IP: net.ParseIP(clientIP), Port: 1}
+	_, err := proxyproto.HeaderProxyFromAddrs(version, client, conn.RemoteAddr()).WriteTo(conn)
 	labtest.Check(f.T, err)
-	_, err = dialer.Dial("tcp", authority)
-	return w, err
+	return conn
 }
 
-type opened struct{ conn net.Conn }
+func TestPROXYProtocol(t *testing.T) {
+	const allowed, denied = "127.0.7.1", "127.0.8.1"
+	f := newFixture(t).withTLS()
+	f.cfg.ProxyProtocol = networks("127.0.0.1/32")
+	f.cfg.Clients = networks("127.0.7.0/24")
+	f.cfg.Private = "allow"
+	authority := loopback(f.echoServer())
 
-func (o opened) Dial(string, string) (net.Conn, error) { return o.conn, nil }
+	for _, version := range []byte{1, 2} {
+		plain := f.dialAsBalancer(f.addr(), version, allowed)
+		labtest.Check(t, plain.connect(authority))
 
-func (f *fixture) connectRequest(authority string) *http.Request {
-	req := f.request(http.MethodConnect, "", nil)
-	req.URL, req.Host = &url.URL{Host: authority}, authority
-	if f.user != nil {
-		req.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(f.user.String())))
+		secure := f.dialAsBalancer(f.tlsAddr(), version, allowed).startTLS("proxy.test")
+		labtest.Check(t, secure.connect(authority))
+
+		connectAsDenied := func() error { return f.dialAsBalancer(f.addr(), version, denied).connect(authority) }
+		f.awaitExplanation(connectAsDenied, "403", denied)
 	}
-	return req
+	f.expectRefusal("connect", authority) // a balancer must send the header
+
+	f.cfg.ProxyProtocol = networks("127.0.0.2/32")
+	f.reload()
+	connectUntrusted := func() error { return f.dialAsBalancer(f.addr(), 1, allowed).connect(authority) }
+	f.awaitExplanation(connectUntrusted, "400") // and nobody else may
 }
 
-func refusedBy(resp *http.Response) error {
-	if resp.StatusCode == http.StatusOK {
-		return nil
+func TestBalancersClientsGetNoPrivateDestinationsByDefault(t *testing.T) {
+	cfg := proxy.Config{ProxyProtocol: networks("127.0.0.1/32"), Clients: networks("127.0.7.0/24")}
+	labtest.Equal(t, "private destinations", cfg.Policy().Guard.AllowPrivate, false)
+}
+
+func TestListenerOffLoopback(t *testing.T) {
+	for _, address := range []string{":3128", "0.0.0.0:3128", "[::]:3128", "gateway.test:3128"} {
+		cfg := proxy.Config{Listen: []string{"127.0.0.1:3128", address}}
+		cfg.DNS.Servers = []string{"off"}
+		labtest.ErrorContains(t, cfg.Check(), "--clients")
+
+		cfg.Clients = networks("10.0.0.0/8")
+		labtest.Check(t, cfg.Check())
+		labtest.Equal(t, "private destinations", cfg.Policy().Guard.AllowPrivate, false)
 	}
-	return fmt.Errorf("%d %s", resp.StatusCode, resp.Header.Get("Proxy-Status"))
-}
-
-func (f *fixture) connectOn(w *wire, authority string) (*wire, error) {
-	if err := f.connectRequest(authority).Write(w); err != nil {
-		return nil, err
-	}
-	resp, err := http.ReadResponse(w.in, nil)
-	if err != nil {
-		return nil, err
-	}
-	return w, refusedBy(resp)
-}
-
-func (f *fixture) socks4a(authority string) (*wire, error) {
-	host, digits, _ := net.SplitHostPort(authority)
-	port, _ := strconv.Atoi(digits)
-	w := f.raw("\x04\x01%s\x00\x00\x00\x01me\x00%s\x00", binary.BigEndian.AppendUint16(nil, uint16(port)), host)
-	var reply [8]byte
-	if _, err := io.ReadFull(w, reply[:]); err != nil || reply[1] != 0x5a {
-		return nil, errors.Join(errors.New("SOCKS4 rejected"), err)
-	}
-	return w, nil
-}
-
-// http2Client sends every request, whatever its URL, to the TLS listener over HTTP/2.
-func (f *fixture) http2Client() *http.ClientConn {
-	f.T.Helper()
-	transport := &http.Transport{TLSClientConfig: f.clientTLS("proxy.test"), ForceAttemptHTTP2: true, DisableCompression: true}
-	client, err := transport.NewClientConn(f.T.Context(), "https", f.tlsAddr())
-	labtest.Check(f.T, err)
-	f.T.Cleanup(func() { client.Close() })
-	return client
-}
-
-// A clientStream is a stream as a connection. Its request's context stands in for deadlines.
-type clientStream struct {
-	io.Reader
-	io.WriteCloser
-	abort func()
-}
-
-func (s clientStream) CloseWrite() error              { return s.WriteCloser.Close() }
-func (s clientStream) Close() error                   { s.abort(); return nil }
-func (clientStream) LocalAddr() net.Addr              { return &net.TCPAddr{} }
-func (clientStream) RemoteAddr() net.Addr             { return &net.TCPAddr{} }
-func (clientStream) SetDeadline(time.Time) error      { return nil }
-func (clientStream) SetReadDeadline(time.Time) error  { return nil }
-func (clientStream) SetWriteDeadline(time.Time) error { return nil }
-
-func (f *fixture) connectHTTP2(authority string) (*wire, error) {
-	req, client := f.connectRequest(authority), f.http2Client()
-	body, upload := io.Pipe()
-	abort := func() { client.Close(); body.Close() }
-	context.AfterFunc(req.Context(), abort)
-	req.Body = body
-	resp, err := client.RoundTrip(req)
-	if err != nil {
-		return nil, err
-	}
-	return f.wrap(clientStream{resp.Body, upload, abort}), refusedBy(resp)
-}
-
-func (f *fixture) http3Client() *http3.ClientConn {
-	f.T.Helper()
-	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
-	labtest.Check(f.T, err)
-	transport := &quic.Transport{Conn: socket}
-	conn, err := transport.Dial(f.T.Context(), net.UDPAddrFromAddrPort(f.start().Addrs().TLS[0]), f.clientTLS("proxy.test", "h3"),
-		&quic.Config{EnableDatagrams: true, InitialPacketSize: 1350})
-	labtest.Check(f.T, err)
-	f.T.Cleanup(func() { conn.CloseWithError(0x100, ""); transport.Close(); socket.Close() })
-	return (&http3.Transport{EnableDatagrams: true, DisableCompression: true}).NewClientConn(conn)
-}
-
-func (f *fixture) openHTTP3(req *http.Request) (*http3.RequestStream, error) {
-	client := f.http3Client()
-	<-client.ReceivedSettings()
-	stream, err := client.OpenRequestStream(req.Context())
-	labtest.Check(f.T, err)
-	stream.SetDeadline(time.Now().Add(labtest.Patience))
-	labtest.Check(f.T, stream.SendRequestHeader(req))
-	resp, err := stream.ReadResponse()
-	if err != nil {
-		return nil, err
-	}
-	return stream, refusedBy(resp)
-}
-
-func (f *fixture) connectHTTP3(authority string) (*wire, error) {
-	stream, err := f.openHTTP3(f.connectRequest(authority))
-	if err != nil {
-		return nil, err
-	}
-	return f.wrap(clientStream{stream, stream, func() { stream.CancelRead(0x10c); stream.CancelWrite(0x10c) }}), nil
 }

@@ -1,13 +1,11 @@
-package proxy
+package proxy_test
 
 import (
-	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"io"
 	"net/http"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
@@ -15,85 +13,98 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-// intercepting returns a client that trusts only the interception CA.
-func (f *fixture) intercepting(http2 bool) *http.Transport {
-	f.cfg.Intercept, f.cfg.InterceptCA = []string{"a.test"}, f.T.TempDir()
-	client := f.client("http")
-	client.ForceAttemptHTTP2, client.TLSClientConfig.RootCAs = http2, x509.NewCertPool()
-	labtest.Check(f.T, certauth.AddFiles(client.TLSClientConfig.RootCAs, filepath.Join(f.cfg.InterceptCA, "ca.pem")))
+// withInterception makes the proxy intercept a.test.
+func (f *fixture) withInterception() *fixture {
+	f.cfg.Intercept = []string{"a.test"}
+	f.cfg.InterceptCA = f.T.TempDir()
+	return f
+}
+
+// interceptedClient returns a client that trusts only the interception CA, and speaks "HTTP/1.1" or "HTTP/2.0".
+func (f *fixture) interceptedClient(version string) *http.Transport {
+	client := f.client("http") // which starts the proxy, and so creates the CA
+	roots := x509.NewCertPool()
+	labtest.Check(f.T, certauth.AddFiles(roots, filepath.Join(f.cfg.InterceptCA, "ca.pem")))
+	client.TLSClientConfig.RootCAs = roots
+	client.ForceAttemptHTTP2 = version == "HTTP/2.0"
 	return client
 }
 
 func TestInterceptedClientGetsHTTP3AndECH(t *testing.T) {
-	for http2, want := range map[bool]string{false: "HTTP/1.1", true: "HTTP/2.0"} {
-		t.Run(want, func(t *testing.T) {
-			f := newFixture(t)
-			origin := f.Origin(&lab.Origin{Protocols: allVersions})
-			f.Zone("*.test HTTPS 1 . alpn=h3 port=%d ipv4hint=127.0.0.1 ech=%s", origin.Port, f.ECH(origin))
-			client := f.intercepting(http2)
-			got := f.send(client, f.request("GET", "https://a.test/", nil))
-			labtest.Equal(t, "protocols", got.Proto+" "+seen(got, "Protocol", "Ech"), want+" HTTP/3.0 true")
-			labtest.Equal(t, "connections", origin.Connections(), 1)
-			f.logged(`"door":"intercept"`, `"origin":"https://a.test"`)
+	forEach(t, []string{"HTTP/1.1", "HTTP/2.0"}, func(t *testing.T, f *fixture, version string) {
+		origin := f.http3Origin("")
+		f.Zone("*.test HTTPS 1 . alpn=h3 port=%d ipv4hint=127.0.0.1 ech=%s", origin.Port, f.ECH(origin))
+		client := f.withInterception().interceptedClient(version)
 
-			misdirected := f.request("GET", "https://a.test/", nil)
-			misdirected.Host = "b.test"
-			labtest.Equal(t, "another host", f.send(client, misdirected).StatusCode, 421)
-			labtest.Equal(t, "a host that is not listed", f.expect("https://b.test/", "200").TLS.PeerCertificates[0].Issuer.CommonName, "svcbproxy lab")
-		})
-	}
+		got := f.getWith(client, "https://a.test/")
+		labtest.Equal(t, "protocol at the client", got.Proto, version)
+		labtest.Equal(t, "protocol at the origin", got.originSaw("Protocol"), "HTTP/3.0")
+		labtest.Equal(t, "ECH at the origin", got.originSaw("Ech"), "true")
+		labtest.Equal(t, "connections to the origin", origin.Connections(), 1)
+		f.awaitLog(`"door":"intercept"`, `"origin":"https://a.test"`)
+
+		misdirected := f.getWith(client, "https://a.test/", "Host: b.test")
+		labtest.Equal(t, "status for another host", misdirected.StatusCode, 421)
+
+		unlisted := f.expectGet("https://b.test/", "200")
+		issuer := unlisted.TLS.PeerCertificates[0].Issuer
+		labtest.Equal(t, "issuer for a host that is not listed", issuer.CommonName, "svcbproxy lab")
+	})
 }
 
 func TestInterceptionStillVerifiesTheOrigin(t *testing.T) {
-	f := newFixture(t)
-	f.site("h2", &lab.Origin{Hosts: []string{"wrong.test"}})
-	labtest.Contains(t, f.send(f.intercepting(true), f.request("GET", "https://a.test/", nil)).Header.Get("Proxy-Status"), "tls_certificate_error")
+	f := newFixture(t).withInterception()
+	f.startSite("h2", &lab.Origin{Hosts: []string{"wrong.test"}})
+	got := f.getWith(f.interceptedClient("HTTP/2.0"), "https://a.test/")
+	labtest.Contains(t, got.proxyStatus(), "tls_certificate_error")
 }
 
 func TestInterceptedStreamIsFullDuplexWithTrailers(t *testing.T) {
-	for _, protocol := range []string{"h2", "h3"} {
-		t.Run(protocol, func(t *testing.T) {
-			f := newFixture(t)
-			f.site(protocol, &lab.Origin{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				flush(w)
-				echoBody(w, r)
-				w.Header().Set(http.TrailerPrefix+"Status", r.Header.Get("Te"))
-			})})
-			body, upload := io.Pipe()
-			resp, err := f.intercepting(true).RoundTrip(f.request("POST", "https://a.test/", body, "Te: trailers"))
-			labtest.Check(t, err)
-			stream := f.wrap(clientStream{resp.Body, upload, func() {}})
-			stream.say("one").hear("one").say("two").hear("two").closeWrite().rest()
-			labtest.Equal(t, "trailer", fmt.Sprint(resp.Trailer), "map[Status:[trailers]]")
+	forEachMultiplexedProtocol(t, func(t *testing.T, f *fixture, protocol string) {
+		f.serveSite(protocol, func(w http.ResponseWriter, r *http.Request) {
+			flushResponse(w)
+			echoBody(w, r)
+			w.Header().Set(http.TrailerPrefix+"Status", r.Header.Get("Te"))
 		})
-	}
+		client := f.withInterception().interceptedClient("HTTP/2.0")
+		body, upload := io.Pipe()
+		resp, err := client.RoundTrip(f.newRequest("POST", "https://a.test/", body, "Te: trailers"))
+		labtest.Check(t, err)
+		stream := f.newRawConn(streamConn{resp.Body, upload, func() { body.Close() }})
+
+		stream.expectEcho("one")
+		stream.expectEcho("two")
+		stream.halfClose()
+		stream.expectEnd()
+		labtest.Equal(t, "trailer", fmt.Sprint(resp.Trailer), "map[Status:[trailers]]")
+	})
 }
 
 func TestInterceptedWebSocket(t *testing.T) {
-	f := newFixture(t)
-	f.site("http/1.1", &lab.Origin{Handler: greetOverWebSocket("secure")})
-	labtest.Equal(t, "chat", f.chat(f.intercepting(false), "https://a.test/"), "secure echo")
+	f := newFixture(t).withInterception()
+	f.serveSite("http/1.1", webSocketHandler("secure"))
+	f.expectWebSocket(f.interceptedClient("HTTP/1.1"), "https://a.test/", "secure")
 }
 
 func TestInterceptionLeavesOtherProtocolsAlone(t *testing.T) {
-	f := newFixture(t)
+	f := newFixture(t).withInterception()
 	f.Zone("a.test A 127.0.0.1")
-	f.intercepting(false)
-	f.tunnel("connect", at("a.test", f.echo())).say("SSH-2.0-x\r\n").hear("SSH-2.0-x\r\n")
-	err := tls.Client(f.tunnel("connect", at("a.test", f.origin("").Port)), f.clientTLS("a.test", "imap")).Handshake()
-	if !strings.Contains(fmt.Sprint(err), "no application protocol") { // which only the origin would say
-		t.Error(err)
-	}
+
+	ssh := f.tunnel("connect", hostPort("a.test", f.echoServer()))
+	ssh.expectEcho("SSH-2.0-x\r\n")
+
+	imap := f.tunnel("connect", hostPort("a.test", f.tlsOrigin("").Port))
+	err := imap.handshake("a.test", "imap")
+	labtest.ErrorContains(t, err, "no application protocol") // which only the origin would say
 }
 
 func TestGRPCErrorEndsWithItsHead(t *testing.T) {
 	f := newFixture(t).withTLS()
-	s := f.site("h3", &lab.Origin{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	s := f.serveSite("h3", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/grpc")
 		w.Header().Set("Grpc-Status", "5")
-		flush(w) // or quic-go would add a length
-	})})
-	resp, err := f.http2Client().RoundTrip(f.request("POST", s.url("/"), nil))
-	labtest.Check(t, err)
-	labtest.Equal(t, "length", resp.ContentLength, 0)
+		flushResponse(w) // or quic-go would add a length
+	})
+	got := f.do(f.http2Client(), f.newRequest("POST", s.url("/"), nil))
+	labtest.Equal(t, "length", got.ContentLength, 0)
 }

@@ -1,161 +1,165 @@
-package proxy
+package proxy_test
 
 import (
 	"fmt"
-	"net"
-	"net/netip"
-	"runtime"
 	"strings"
 	"testing"
-	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/policy"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// overEveryParent puts another proxy, which ignores records and wants a password, behind f.
-func overEveryParent(t *testing.T, test func(t *testing.T, f, parent *fixture)) {
-	t.Parallel()
-	for _, scheme := range []string{"http", "https", "socks5"} {
-		t.Run(scheme, func(t *testing.T) {
-			f := newFixture(t)
-			parent := f.sibling().withTLS().withUsers()
-			parent.cfg.NoSVCB = []string{"*"}
-			f.cfg.Parent = scheme + "://sha:secret@" + parent.addr()
-			if scheme == "https" {
-				f.cfg.Parent = scheme + "://sha:secret@" + parent.tlsAddr()
-			}
-			test(t, f, parent)
-		})
-	}
+// forEachParent runs a test with each kind of parent behind f. The parent ignores HTTPS records and wants a password.
+func forEachParent(t *testing.T, test func(t *testing.T, f, parent *fixture)) {
+	forEach(t, []string{"http", "https", "socks5"}, func(t *testing.T, f *fixture, scheme string) {
+		parent := f.anotherProxy().withTLS().withUsers()
+		parent.cfg.NoSVCB = []string{"*"}
+		address := parent.addr()
+		if scheme == "https" {
+			address = parent.tlsAddr()
+		}
+		f.cfg.Parent = scheme + "://sha:secret@" + address
+		test(t, f, parent)
+	})
 }
 
 func TestParentIsHandedTheFinalTargetAndPort(t *testing.T) {
-	overEveryParent(t, func(t *testing.T, f, parent *fixture) {
-		origin := f.Origin(&lab.Origin{Name: "cdn", Protocols: allVersions})
-		f.Zone("a.test HTTPS 1 cdn.test alpn=h3,h2 port=%d ech=%s\ncdn.test A 127.0.0.1", origin.Port, f.ECH(origin))
-		f.expect("https://a.test/", "200 cdn")
-		parent.logged(`"user":"sha"`, fmt.Sprintf(`"origin":"cdn.test:%d"`, origin.Port))
-		labtest.Equal(t, "originated", seen(f.get("http://a.test/"), "Protocol", "Ech"), "HTTP/2.0 true")
-		f.expect("http://"+at("cdn.test", f.plain("plain").Port), "200 plain")
-		if line := f.logged(`"parent":`, `"method":"GET"`); strings.Contains(line, "secret") {
-			t.Error(line)
-		}
+	forEachParent(t, func(t *testing.T, f, parent *fixture) {
+		origin := f.http3Origin("cdn")
+		f.Zone(`a.test HTTPS 1 cdn.test alpn=h3,h2 port=%d ech=%s
+			cdn.test A 127.0.0.1`, origin.Port, f.ECH(origin))
+
+		f.expectGet("https://a.test/", "200 cdn")
+		parent.awaitLog(`"user":"sha"`, fmt.Sprintf(`"origin":"cdn.test:%d"`, origin.Port))
+
+		upgraded := f.get("http://a.test/")
+		labtest.Equal(t, "protocol", upgraded.originSaw("Protocol"), "HTTP/2.0")
+		labtest.Equal(t, "ECH", upgraded.originSaw("Ech"), "true")
+
+		f.expectGet("http://"+hostPort("cdn.test", f.plainOrigin("plain").Port), "200 plain")
+		line := f.awaitLog(`"parent":`, `"method":"GET"`)
+		labtest.Lacks(t, line, "secret")
 	})
 }
 
 func TestParentIsHandedTheCheckedAddressWhenTheGuardApplies(t *testing.T) {
-	overEveryParent(t, func(t *testing.T, f, parent *fixture) {
-		f.cfg.Private, f.cfg.AllowNet = "deny", networks("127.0.0.1/32")
-		port := f.echo()
-		f.Zone("a.test A 127.0.0.2\na.test A 127.0.0.1\nb.test A 127.0.0.2")
-		f.tunnel("connect", at("a.test", port)).say("x").hear("x").Close()
-		parent.logged(fmt.Sprintf(`"origin":"127.0.0.1:%d"`, port))
-		_, err := f.tryTunnel("connect", at("b.test", port))
-		labtest.Contains(t, fmt.Sprint(err), "403")
-		f.expect("http://"+at("a.test", port), "") // whatever comes of it, a denied address must not be handed over
-		if log := parent.log.String(); strings.Contains(log, "127.0.0.2") || strings.Contains(log, "b.test") {
-			t.Error(log)
-		}
+	forEachParent(t, func(t *testing.T, f, parent *fixture) {
+		f.cfg.Private = "deny"
+		f.cfg.AllowNet = networks("127.0.0.1/32")
+		port := f.echoServer()
+		f.Zone(`a.test A 127.0.0.2
+			a.test A 127.0.0.1
+			b.test A 127.0.0.2`)
+
+		tunnel := f.tunnel("connect", hostPort("a.test", port))
+		tunnel.expectEcho("x")
+		tunnel.Close()
+		parent.awaitLog(fmt.Sprintf(`"origin":"127.0.0.1:%d"`, port))
+
+		f.expectRefusal("connect", hostPort("b.test", port), "403")
+		f.get("http://" + hostPort("a.test", port)) // whatever comes of it, a denied address must not be handed over
+		parent.server.Close()                       // which completes its log
+		labtest.Lacks(t, parent.log.String(), "127.0.0.2", "b.test")
 	})
 }
 
 func TestOnlyTheParentCanResolve(t *testing.T) {
-	overEveryParent(t, func(_ *testing.T, f, _ *fixture) {
-		f.cfg.DNS.Servers, f.cfg.Private = []string{off}, "deny"
+	forEachParent(t, func(_ *testing.T, f, _ *fixture) {
+		f.cfg.DNS.Servers = []string{"off"}
+		f.cfg.Private = "deny"
 		f.Zone("a.test A 127.0.0.1")
-		f.expect("https://"+at("a.test", f.origin("secure").Port), "200 secure")
-		f.expect("http://"+at("a.test", f.plain("plain").Port), "200 plain")
-		f.expect("http://127.0.0.1:1/", "403")
+		secure := f.tlsOrigin("secure")
+		plain := f.plainOrigin("plain")
+
+		f.expectGet("https://"+hostPort("a.test", secure.Port), "200 secure")
+		f.expectGet("http://"+hostPort("a.test", plain.Port), "200 plain")
+		f.expectGet("http://"+loopback(plain.Port), "403")
 	})
 }
 
 func TestParentRefusalKeepsItsPasswordPrivate(t *testing.T) {
-	overEveryParent(t, func(t *testing.T, f, _ *fixture) {
+	forEachParent(t, func(t *testing.T, f, _ *fixture) {
 		f.cfg.Parent = strings.Replace(f.cfg.Parent, "secret", "hunter2", 1)
-		authority := f.plain("").Addr.String()
+		authority := f.plainOrigin("").Addr.String()
+
 		_, err := f.tryTunnel("connect", authority)
-		if said := fmt.Sprint(err, f.expect("http://"+authority, "502"), f.logged("502")); !strings.HasPrefix(said, "502") || strings.Contains(said, "hunter2") {
-			t.Error(said)
-		}
+		labtest.ErrorContains(t, err, "502 svcbproxy")
+		labtest.Lacks(t, fmt.Sprint(err), "hunter2")
+
+		got := f.expectGet("http://"+authority, "502")
+		labtest.Lacks(t, got.body+got.proxyStatus(), "hunter2")
+
+		f.awaitLog(`"status":502`)
+		labtest.Lacks(t, f.log.String(), "hunter2")
 	})
 }
 
 func TestBypassAndPerRuleParents(t *testing.T) {
 	f := newFixture(t)
-	other := f.sibling()
-	f.cfg.Parent, f.cfg.ParentBypass = "http://"+at("127.0.0.1", f.ClosedPort()), []string{"bypassed.test", "127.0.0.0/8"}
+	ruleParent := f.anotherProxy()
+	f.cfg.Parent = "http://" + loopback(f.ClosedPort())
+	f.cfg.ParentBypass = []string{"bypassed.test", "127.0.0.0/8"}
 	f.cfg.Rules = []policy.Rule{
 		{Action: policy.Allow, Hosts: hostList(t, "direct.test"), Options: policy.Options{Parent: "direct"}},
-		{Action: policy.Allow, Hosts: hostList(t, "other.test"), Options: policy.Options{Parent: "http://" + other.addr()}},
+		{Action: policy.Allow, Hosts: hostList(t, "other.test"), Options: policy.Options{Parent: "http://" + ruleParent.addr()}},
 	}
 	f.Zone("*.test A 127.0.0.1")
-	port := f.plain("").Port
-	for host, want := range map[string]string{"bypassed.test": "200", "127.0.0.1": "200", "direct.test": "200", "other.test": "200", "a.test": "502"} {
-		f.expect("http://"+at(host, port), want)
+	port := f.plainOrigin("").Port
+
+	f.expectGet("http://"+hostPort("a.test", port), "502") // the default parent is down
+	for _, host := range []string{"bypassed.test", "127.0.0.1", "direct.test", "other.test"} {
+		f.expectGet("http://"+hostPort(host, port), "200")
 	}
-	other.logged("other.test")
+	ruleParent.awaitLog("other.test")
 }
 
 func TestLoopThroughViaFailsAtOnce(t *testing.T) {
 	f := newFixture(t)
-	other := f.sibling()
-	other.cfg.Parent = "http://" + f.addr()
-	f.cfg.Parent = "http://" + other.addr()
-	labtest.Check(t, f.reload())
-	f.expect("http://a.test/", "508")
-	_, err := f.tryTunnel("connect", "a.test:443")
-	labtest.Contains(t, fmt.Sprint(err), "508", "proxy_loop_detected")
-}
+	parent := f.anotherProxy()
+	parent.cfg.Parent = "http://" + f.addr()
+	f.cfg.Parent = "http://" + parent.addr()
+	f.reload()
 
-func TestSourceAddressAndFamily(t *testing.T) {
-	f := newFixture(t)
-	tell := func(conn *net.TCPConn) { fmt.Fprint(conn, sock.AddrPort(conn.RemoteAddr()).Addr()) }
-	port := f.TCP(tell)
-	if _, err := f.ServeTCP(at("::1", port), tell); err != nil || runtime.GOOS != "linux" {
-		t.Skip("this needs ::1 and all of 127/8 on loopback")
-	}
-	f.Zone("a.test A 127.0.0.1\na.test AAAA ::1")
-	f.cfg.Source = []netip.Addr{netip.MustParseAddr("127.0.0.9")}
-	for family, want := range map[string]string{auto: "::1", "ipv6": "::1", "ipv4": "127.0.0.9", "prefer-ipv4": "127.0.0.9"} {
-		f.cfg.IPFamily = family
-		labtest.Check(t, f.reload())
-		plan, err := f.server.Resolver().Resolve(t.Context(), svcbresolve.Origin{Scheme: "https", Host: "a.test", Port: port})
-		labtest.Check(t, err)
-		plan.Wait(t.Context()) // so that neither family is late
-		labtest.Equal(t, family, f.tunnel("connect", at("a.test", port)).rest(), want)
-	}
+	f.expectGet("http://a.test/", "508")
+	f.expectRefusal("connect", "a.test:443", "508", "proxy_loop_detected")
 }
 
 func TestParentsDenialIsADenial(t *testing.T) {
-	overEveryParent(t, func(t *testing.T, f, parent *fixture) {
+	forEachParent(t, func(t *testing.T, f, parent *fixture) {
 		parent.cfg.Rules = denyHosts(t, "a.test")
-		labtest.Check(t, parent.reload())
+		parent.reload()
 		f.Zone("a.test A 127.0.0.1")
-		_, err := f.tryTunnel("connect", at("a.test", f.echo()))
-		labtest.Contains(t, fmt.Sprint(err), "403")
+		f.expectRefusal("connect", hostPort("a.test", f.echoServer()), "403")
 	})
 }
 
 func TestOwnPortsAreNoDestinationThroughAParent(t *testing.T) {
 	f := newFixture(t)
-	f.cfg.Parent, f.cfg.Admin = "http://"+f.sibling().addr(), "127.0.0.1:0"
-	f.expect("http://"+f.start().Addrs().Admin.String()+"/healthz", "403")
+	f.cfg.Parent = "http://" + f.anotherProxy().addr()
+	f.withAdmin()
+	f.expectGet("http://"+f.adminAddr()+"/healthz", "403")
 }
 
 func TestParentIsNotHandedATargetBeforeItsCNAMEIsKnown(t *testing.T) {
 	f := newFixture(t)
-	parent, denied := f.sibling(), f.origin("denied")
+	parent := f.anotherProxy()
+	parent.cfg.NoSVCB = []string{"*"}
 	parent.cfg.DNS.RecordsFile = labtest.File(t, "records", "c.test A 127.0.0.1")
-	f.Zone("a.test HTTPS 1 b.test port=%d\na.test HTTPS 2 c.test port=%d\nb.test A 127.0.0.1\nc.test CNAME denied.test\ndenied.test A 127.0.0.1", f.ClosedPort(), denied.Port)
-	f.cfg.Rules, parent.cfg.NoSVCB = denyHosts(t, "denied.test"), []string{"*"}
 	f.cfg.Parent = "http://" + parent.addr()
-	hook, release := labtest.Hold(t, "c.test A", "c.test AAAA")
+	f.cfg.Rules = denyHosts(t, "denied.test")
+	denied := f.tlsOrigin("denied")
+	f.Zone(`a.test HTTPS 1 b.test port=%d
+		a.test      HTTPS 2 c.test port=%d
+		b.test      A     127.0.0.1
+		c.test      CNAME denied.test
+		denied.test A     127.0.0.1`, f.ClosedPort(), denied.Port)
+	hook, releaseCNAME := labtest.Hold(t, "c.test A", "c.test AAAA")
 	f.DNS.SetHook(hook)
-	time.AfterFunc(500*time.Millisecond, release)
-	f.expect("http://a.test/", "502")
-	labtest.Equal(t, "connections", denied.Connections(), 0)
+
+	conn := f.sendRaw("GET http://a.test/ HTTP/1.0\r\n\r\n")
+	parent.awaitLog(`"origin":"b.test:`, `"outcome":"refused"`) // so c.test is next
+	releaseCNAME()
+
+	labtest.Equal(t, "status", conn.readResponse().StatusCode, 502)
+	labtest.Equal(t, "connections to the denied host", denied.Connections(), 0)
 }

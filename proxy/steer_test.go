@@ -1,119 +1,133 @@
-package proxy
+package proxy_test
+
+// Tunnels whose destination depends on the client's first bytes (RFC 9460 §9.4).
 
 import (
 	"fmt"
-	"io"
 	"net"
+	"slices"
 	"testing"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-// steered publishes records for the port of own, and returns that authority.
-func (f *fixture) steered(own uint16, records ...string) string {
-	zone := "a.test A 127.0.0.1\n"
-	for _, record := range records {
-		zone += fmt.Sprintf("_%d._https.a.test HTTPS %s\n", own, record)
-	}
-	f.Zone("%s", zone)
-	return at("a.test", own)
-}
-
-func (f *fixture) http1Origin(name string) uint16 {
-	return f.Origin(&lab.Origin{Name: name, Protocols: []string{"http/1.1"}}).Port
-}
-
 func TestHelloChoosesTheEndpoint(t *testing.T) {
 	f := newFixture(t)
-	ech := f.ECH(f.origin(""))
-	authority := f.steered(f.http1Origin("own"),
-		fmt.Sprintf("1 . port=%d alpn=h3 no-default-alpn", f.http1Origin("quic only")),
-		fmt.Sprintf("2 . port=%d mandatory=ech ech=%s", f.http1Origin("needs ECH"), ech),
-		fmt.Sprintf("3 . port=%d alpn=h2 no-default-alpn", f.http1Origin("h2 only")),
-		fmt.Sprintf("4 . port=%d", f.http1Origin("default")))
-	labtest.Equal(t, "h2 and http/1.1", f.tunnel("connect", authority).fetchTLS("a.test", "h2", "http/1.1"), "h2 only")
-	labtest.Equal(t, "http/1.1", f.tunnel("connect", authority).fetchTLS("a.test", "http/1.1"), "default")
-	labtest.Equal(t, "no ALPN", f.tunnel("connect", authority).fetchTLS("A.test"), "default")
-	labtest.Equal(t, "h3 offered over TCP", f.tunnel("connect", authority).fetchTLS("a.test", "h3", "http/1.1"), "default")
-	labtest.Equal(t, "another name", f.tunnel("connect", authority).fetchTLS("other.test"), "own")
-}
-
-// shredder sends a client's first record as many records, each in two segments.
-type shredder struct {
-	net.Conn
-	done bool
-}
-
-func (s *shredder) Write(record []byte) (int, error) {
-	if s.done {
-		return s.Conn.Write(record)
+	authority := f.publish(f.http1Origin("own").Port,
+		serviceRecord(1, f.http1Origin("QUIC only").Port, "alpn=h3 no-default-alpn"),
+		serviceRecord(2, f.http1Origin("needs ECH").Port, "mandatory=ech ech="+f.foreignECHKey()),
+		serviceRecord(3, f.http1Origin("h2 only").Port, "alpn=h2 no-default-alpn"),
+		serviceRecord(4, f.http1Origin("default").Port),
+	)
+	for _, tt := range []struct {
+		serverName string
+		alpn       []string
+		want       string
+	}{
+		{"a.test", []string{"h2", "http/1.1"}, "h2 only"},
+		{"a.test", []string{"http/1.1"}, "default"},
+		{"A.test", nil, "default"},
+		{"a.test", []string{"h3", "http/1.1"}, "default"}, // h3 means nothing over TCP
+		{"other.test", nil, "own"},
+	} {
+		got := f.tunnel("connect", authority).fetchTLS(tt.serverName, tt.alpn...)
+		labtest.Equal(t, fmt.Sprint("origin for ", tt.serverName, tt.alpn), got, tt.want)
 	}
-	s.done = true
-	for body, size := record[5:], 3; len(body) > 0; body, size = body[size:], 200 {
-		size = min(size, len(body))
-		s.Conn.Write(record[:3])
-		time.Sleep(time.Millisecond)
-		s.Conn.Write(append([]byte{0, byte(size)}, body[:size]...))
+}
+
+// A fragmentingConn sends a TLS client's first record as many records, each in two segments.
+type fragmentingConn struct {
+	net.Conn
+	betweenSegments func()
+	sentFirst       bool
+}
+
+func (c *fragmentingConn) Write(record []byte) (int, error) {
+	if c.sentFirst {
+		return c.Conn.Write(record)
+	}
+	c.sentFirst = true
+	typeAndVersion, hello := record[:3], record[5:]
+	const firstSize = 3 // less than the header of a handshake message
+	fragments := slices.AppendSeq([][]byte{hello[:firstSize]}, slices.Chunk(hello[firstSize:], 200))
+	for _, fragment := range fragments {
+		c.Conn.Write(typeAndVersion)
+		c.betweenSegments()
+		length := []byte{0, byte(len(fragment))}
+		c.Conn.Write(append(length, fragment...))
 	}
 	return len(record), nil
 }
 
 func TestHelloMaySpanRecordsAndSegments(t *testing.T) {
 	f := newFixture(t)
-	w := f.tunnel("connect", f.steered(f.http1Origin("own"), fmt.Sprintf("1 . port=%d", f.http1Origin("service"))))
-	labtest.Equal(t, "origin", f.wrap(&shredder{Conn: w}).fetchTLS("a.test"), "service")
+	authority := f.publish(f.http1Origin("own").Port, serviceRecord(1, f.http1Origin("service").Port))
+	probe := f.echoTunnel("connect")
+	conn := f.newRawConn(&fragmentingConn{
+		Conn:            f.tunnel("connect", authority),
+		betweenSegments: func() { probe.expectEcho("x") }, // which gives the proxy a turn to read each by itself
+	})
+	labtest.Equal(t, "origin", conn.fetchTLS("a.test"), "service")
 }
 
+// wildcardZone sends every name and port to one other port.
+const wildcardZone = `
+	*.test HTTPS 1 . port=%d
+	*.test A 127.0.0.1`
+
 func TestWildcardRecordNeverDivertsOtherProtocols(t *testing.T) {
-	overEveryDoor(t, func(_ *testing.T, f *fixture, door string) {
-		greeter := func(name string) uint16 {
-			return f.TCP(func(conn *net.TCPConn) { fmt.Fprint(conn, name); io.Copy(struct{ io.Writer }{conn}, conn) })
-		}
-		f.Zone("*.test HTTPS 1 . port=%d\n*.test A 127.0.0.1", greeter("cdn"))
-		f.tunnel(door, at("a.test", greeter("own"))).hear("own").say("more").hear("more")
-		for _, opening := range []string{"SSH-2.0-x\r\n", "\x00", "PING", "\x16\x99", "GET /key\r\n"} {
-			f.tunnel(door, at("a.test", f.echo())).say("%s", opening).hear(opening)
+	forEachDoor(t, allDoors, func(_ *testing.T, f *fixture, door string) {
+		f.Zone(wildcardZone, f.greetingServer("cdn"))
+
+		serverSpeaksFirst := f.tunnel(door, hostPort("a.test", f.greetingServer("own")))
+		serverSpeaksFirst.expect("own")
+		serverSpeaksFirst.expectEcho("more")
+
+		for _, firstBytes := range []string{"SSH-2.0-x\r\n", "\x00", "PING", "\x16\x99", "GET /key\r\n"} {
+			f.tunnel(door, hostPort("a.test", f.echoServer())).expectEcho(firstBytes)
 		}
 	})
 }
 
 func TestOtherProtocolsFollowRecordsIfTheHostHasNoAddress(t *testing.T) {
 	f := newFixture(t)
-	f.cfg.DNS.RecordsFile = labtest.File(t, "records", fmt.Sprintf("app.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", f.echo()))
-	f.tunnel("connect", "app.test:443").say("plain").hear("plain")
+	record := fmt.Sprintf("app.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", f.echoServer())
+	f.cfg.DNS.RecordsFile = labtest.File(t, "records", record)
+	f.tunnel("connect", "app.test:443").expectEcho("plain")
 }
 
-func TestConnectedIsSaidOnlyWhenSomethingIs(t *testing.T) {
+func TestTunnelIsRefusedWhenNeitherEndpointNorOriginConnects(t *testing.T) {
 	f := newFixture(t)
-	_, err := f.tryTunnel("connect", f.steered(f.ClosedPort(), fmt.Sprintf("1 . port=%d", f.ClosedPort())))
-	labtest.Contains(t, fmt.Sprint(err), "connection_refused")
+	authority := f.publish(f.ClosedPort(), serviceRecord(1, f.ClosedPort()))
+	f.expectRefusal("connect", authority, "connection_refused")
 }
 
+// The record's endpoint connects, so the tunnel opens. But its client waits for a greeting from the host's own port.
 func TestWildcardRecordNeverHidesThatNoGreetingWillCome(t *testing.T) {
-	f := newFixture(t)
-	f.cfg.HandshakeTimeout = 3 * time.Second
-	f.Zone("*.test HTTPS 1 . port=%d\n*.test A 127.0.0.1", f.silent())
-	refused, hungUp := f.tunnel("socks5", at("a.test", f.ClosedPort())), f.tunnel("socks5", at("a.test", f.TCP(func(*net.TCPConn) {})))
-	f.logged(`"outcome":"refused"`)
-	if _, err := io.ReadAll(refused); err == nil {
-		t.Error("a refusal came as a clean end")
-	}
-	labtest.Equal(t, "before the end", hungUp.rest(), "")
+	base := newFixture(t)
+	base.Zone(wildcardZone, base.silentServer())
+	labtest.WithShortTimeout(t, func(timeout time.Duration) error {
+		f := base.anotherProxy()
+		f.cfg.HandshakeTimeout = timeout
+		refused, err := f.tryTunnel("socks5", hostPort("a.test", f.ClosedPort()))
+		if err != nil {
+			return err
+		}
+		closed, err := f.tryTunnel("socks5", hostPort("a.test", f.closingServer()))
+		if err != nil {
+			return err
+		}
+
+		refused.expectReset()
+		f.awaitLog(`"outcome":"refused"`)
+		closed.expectEnd()
+		return nil
+	})
 }
 
-func TestOnlyServerHangsUpOnASilentClient(t *testing.T) {
+func TestSilentClientLearnsAtOnceThatTheOnlyServerHasClosed(t *testing.T) {
 	f := newFixture(t)
-	f.cfg.HandshakeTimeout = forever
-	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", f.TCP(func(*net.TCPConn) {}))
-	labtest.Equal(t, "before the end", f.tunnel("connect", "a.test:443").rest(), "")
-}
-
-func TestRequestWithoutAHostIsUpgradedInsideATunnel(t *testing.T) {
-	f := newFixture(t)
-	authority := f.steered(f.plain("plain").Port, fmt.Sprintf("1 . port=%d", f.origin("secure").Port))
-	for rest, want := range map[string]string{"/ HTTP/1.0": "200 secure", "http://b.test/ HTTP/1.0": "200 plain", "/ HTTP/1.0\r\nHost: 10.1": "200 plain"} {
-		labtest.Equal(t, rest, f.tunnel("socks5", authority).say("GET %s\r\n\r\n", rest).answer().String(), want)
-	}
+	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", f.closingServer())
+	f.tunnel("connect", "a.test:443").expectEnd()
 }
