@@ -6,7 +6,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/cli"
+	"github.com/svcbproxy/svcbproxy/internal/config"
 )
 
 type command struct {
@@ -59,7 +59,7 @@ Examples:
 `)
 }
 
-func (c command) writeHelp(w io.Writer, flags cli.Flags) {
+func (c command) writeHelp(w io.Writer, flags config.Flags) {
 	fmt.Fprintf(w, "Usage: svcbproxy %s %s\n\n%s%s.\n\nExamples:\n", c.name, c.usage, strings.ToUpper(c.summary[:1]), c.summary[1:])
 	for _, example := range c.examples {
 		fmt.Fprintln(w, " ", example)

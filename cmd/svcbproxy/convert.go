@@ -6,7 +6,7 @@ import (
 	"io"
 	"os"
 
-	"github.com/svcbproxy/svcbproxy/internal/cli"
+	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/convert"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -14,8 +14,8 @@ import (
 func (in *invocation) convert(ctx context.Context) error {
 	var to string
 	job := convert.Job{File: "stdin"}
-	operands, err := in.parse(cli.Flags{
-		cli.Choice(&to, "to", "the format to write; the input's is told by its look", convert.Zone, convert.AltSvc, convert.JSON),
+	operands, err := in.parse(config.Flags{
+		config.Choice(&to, "to", "the format to write; the input's is told by its look", convert.Zone, convert.AltSvc, convert.JSON),
 		{Name: "origin", Arg: "URL", Help: "whose records these are, if the input does not say or holds several", Set: func(url string) (err error) {
 			job.Origin, err = svcbresolve.ParseOrigin(url)
 			return err

@@ -8,7 +8,6 @@ import (
 	"io"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 	"github.com/svcbproxy/svcbproxy/internal/tool/explain"
@@ -16,7 +15,7 @@ import (
 )
 
 // lookupFlags are the flags of serve that the commands which resolve names take too.
-func lookupFlags(settings *config.Settings) cli.Flags {
+func lookupFlags(settings *config.Settings) config.Flags {
 	return settings.Only("dns", "dns-discover", "dns-timeout", "records", "ca-file", "config")
 }
 
@@ -33,7 +32,7 @@ func (in *invocation) newResolver(settings *config.Settings) (*svcbresolve.Resol
 }
 
 // parseURL reads a command line with one URL, and returns its origin and a resolver, which the caller closes.
-func (in *invocation) parseURL(flags cli.Flags, settings *config.Settings) (svcbresolve.Origin, *svcbresolve.Resolver, error) {
+func (in *invocation) parseURL(flags config.Flags, settings *config.Settings) (svcbresolve.Origin, *svcbresolve.Resolver, error) {
 	operands, err := in.parse(flags, settings, 1, 1)
 	if err != nil {
 		return svcbresolve.Origin{}, nil, err
@@ -55,7 +54,7 @@ func writeJSON[T any](w io.Writer, value T) error {
 func (in *invocation) resolve(ctx context.Context) error {
 	settings := config.New()
 	var asJSON bool
-	origin, resolver, err := in.parseURL(append(lookupFlags(settings), cli.Switch(&asJSON, "json", "print JSON")), settings)
+	origin, resolver, err := in.parseURL(append(lookupFlags(settings), config.Switch(&asJSON, "json", "print JSON")), settings)
 	if err != nil {
 		return err
 	}
@@ -79,16 +78,16 @@ func (in *invocation) resolve(ctx context.Context) error {
 	return cmp.Or(writeJSON(in.stdout, out), err)
 }
 
-func timeoutFlag(timeout *time.Duration) *cli.Flag {
+func timeoutFlag(timeout *time.Duration) *config.Flag {
 	*timeout = check.DefaultTimeout
-	return cli.Duration(timeout, "timeout", time.Millisecond, "limit for each connection; a fetch gets twice that")
+	return config.Duration(timeout, "timeout", time.Millisecond, "limit for each connection; a fetch gets twice that")
 }
 
 func (in *invocation) check(ctx context.Context) error {
 	settings := config.New()
 	var asJSON bool
 	var timeout time.Duration
-	origin, resolver, err := in.parseURL(append(lookupFlags(settings), timeoutFlag(&timeout), cli.Switch(&asJSON, "json", "print JSON")), settings)
+	origin, resolver, err := in.parseURL(append(lookupFlags(settings), timeoutFlag(&timeout), config.Switch(&asJSON, "json", "print JSON")), settings)
 	if err != nil {
 		return err
 	}

@@ -13,7 +13,6 @@ import (
 	"syscall"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
@@ -40,7 +39,7 @@ func run(args []string) int {
 	_, isUsage := errors.AsType[usageError](err)
 	_, isConfig := errors.AsType[*proxy.ConfigError](err)
 	switch {
-	case err == nil, errors.Is(err, cli.ErrHelp):
+	case err == nil, errors.Is(err, config.ErrHelp):
 		return 0
 	case errors.Is(err, errReported):
 		return exitFailed
@@ -94,15 +93,15 @@ func (in *invocation) dispatch(ctx context.Context, args []string) error {
 			return usagef("did you mean svcbproxy %s?", c.name)
 		}
 	}
-	return usagef("unknown command %q%s (svcbproxy help lists them)", args[0], cli.Suggest(args[0], names, ""))
+	return usagef("unknown command %q%s (svcbproxy help lists them)", args[0], config.Suggest(args[0], names, ""))
 }
 
 // parse reads the command's flags, and returns between least and most operands. If settings is not nil, it is then
 // completed from the environment and the configuration file.
-func (in *invocation) parse(flags cli.Flags, settings *config.Settings, least, most int) ([]string, error) {
+func (in *invocation) parse(flags config.Flags, settings *config.Settings, least, most int) ([]string, error) {
 	operands, given, err := flags.Parse(in.args)
 	switch {
-	case errors.Is(err, cli.ErrHelp):
+	case errors.Is(err, config.ErrHelp):
 		in.writeHelp(in.stdout, flags)
 		return nil, err
 	case err != nil:

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/policy"
@@ -21,11 +20,11 @@ func (in *invocation) policyTest(ctx context.Context) error {
 	var req policy.Request
 	var nameOnly bool
 	client := "127.0.0.1"
-	origin, resolver, err := in.parseURL(append(cli.Flags{
-		cli.Text(&client, "client", "IP", "the client's address"),
-		cli.Text(&req.User, "user", "NAME", "who authenticated with a password"),
-		cli.Text(&req.Role, "role", "NAME", "the name in the client's certificate"),
-		cli.Switch(&nameOnly, "name-only", "look nothing up, and judge only the host that is asked for"),
+	origin, resolver, err := in.parseURL(append(config.Flags{
+		config.Text(&client, "client", "IP", "the client's address"),
+		config.Text(&req.User, "user", "NAME", "who authenticated with a password"),
+		config.Text(&req.Role, "role", "NAME", "the name in the client's certificate"),
+		config.Switch(&nameOnly, "name-only", "look nothing up, and judge only the host that is asked for"),
 	}, settings.Flags...), settings)
 	if err != nil {
 		return err

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 	"github.com/svcbproxy/svcbproxy/internal/tool/publish"
@@ -35,16 +34,16 @@ func (in *invocation) publish(ctx context.Context) error {
 		return err
 	}
 	addNamed := func(text string) error { return addSource(publish.NamedSource(text)) }
-	urls, err := in.parse(append(cli.Flags{
-		cli.Switch(&once, "once", "run one round, and exit with 1 if any origin failed"),
-		cli.Switch(&factory.DryRun, "dry-run", "run one round, print the difference, and change nothing"),
-		cli.File(&to.zoneFile, "zone-file", "FILE", "fragment to replace; with neither this nor --update, records go to stdout"),
-		cli.Text(&to.reloadCommand, "reload-command", "COMMAND", "shell command to run after the fragment has changed"),
-		cli.Text(&to.server, "update", "HOST[:PORT]", "name server to send RFC 2136 updates to"),
-		cli.File(&to.keyFile, "tsig-key", "FILE", "key that signs them, as tsig-keygen writes it"),
-		cli.Text(&to.zone, "zone", "NAME", "zone to update; by default the server is asked"),
+	urls, err := in.parse(append(config.Flags{
+		config.Switch(&once, "once", "run one round, and exit with 1 if any origin failed"),
+		config.Switch(&factory.DryRun, "dry-run", "run one round, print the difference, and change nothing"),
+		config.File(&to.zoneFile, "zone-file", "FILE", "fragment to replace; with neither this nor --update, records go to stdout"),
+		config.Text(&to.reloadCommand, "reload-command", "COMMAND", "shell command to run after the fragment has changed"),
+		config.Text(&to.server, "update", "HOST[:PORT]", "name server to send RFC 2136 updates to"),
+		config.File(&to.keyFile, "tsig-key", "FILE", "key that signs them, as tsig-keygen writes it"),
+		config.Text(&to.zone, "zone", "NAME", "zone to update; by default the server is asked"),
 		{Name: "source", Arg: "'OWNER TYPE URL|FILE'", Help: "publish a document under an owner and type of your choice", Set: addNamed, Add: addNamed},
-		cli.Number(&factory.Concurrency, "concurrency", "N", 1, "origins to work on at once"),
+		config.Number(&factory.Concurrency, "concurrency", "N", 1, "origins to work on at once"),
 		timeoutFlag(&timeout),
 	}, lookupFlags(settings)...), settings, 0, math.MaxInt)
 	if err != nil {

@@ -8,7 +8,6 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/demo"
 	"github.com/svcbproxy/svcbproxy/proxy"
@@ -97,7 +96,7 @@ func reachable(addr netip.AddrPort) netip.AddrPort {
 
 func (in *invocation) demo(ctx context.Context) error {
 	var once bool
-	if _, err := in.parse(cli.Flags{cli.Switch(&once, "once", "exit after the requests")}, nil, 0, 0); err != nil {
+	if _, err := in.parse(config.Flags{config.Switch(&once, "once", "exit after the requests")}, nil, 0, 0); err != nil {
 		return err
 	}
 	return demo.Run(ctx, in.stdout, once)

@@ -11,14 +11,13 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
 var update = flag.Bool("update", false, "rewrite the tables in docs/configuration.md")
 
-func writeTable(out *strings.Builder, flags cli.Flags) {
+func writeTable(out *strings.Builder, flags Flags) {
 	code := func(text string) string {
 		if text == "" {
 			return ""

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -77,24 +76,24 @@ func (s *Settings) readRules(list node) error {
 }
 
 // ruleKeys is the one list of a rule's keys.
-func ruleKeys(r *policy.Rule, hosts *policy.Hosts) (conditions, others cli.Flags) {
-	conditions = cli.Flags{
+func ruleKeys(r *policy.Rule, hosts *policy.Hosts) (conditions, others Flags) {
+	conditions = Flags{
 		networks(&r.Clients, "clients", "the client's network"),
-		cli.Strings(&r.Users, "users", "NAME", `who authenticated; "*" is anyone who did`, nil),
-		cli.Strings(&r.Roles, "roles", "NAME", "the name in the client's certificate, or else the user's", nil),
-		cli.Strings(new([]string), "hosts", "PATTERN", "the host that was asked for", func(pattern string) error { return hosts.Add(pattern) }),
-		cli.Strings(new([]string), "hosts-file", "FILE", "the same, from a list, plain or in hosts format", hosts.AddFile).AsPath(),
-		cli.List(&r.Ports, "ports", "PORT[-PORT]", "the port", parsePorts),
+		Strings(&r.Users, "users", "NAME", `who authenticated; "*" is anyone who did`, nil),
+		Strings(&r.Roles, "roles", "NAME", "the name in the client's certificate, or else the user's", nil),
+		Strings(new([]string), "hosts", "PATTERN", "the host that was asked for", func(pattern string) error { return hosts.Add(pattern) }),
+		Strings(new([]string), "hosts-file", "FILE", "the same, from a list, plain or in hosts format", hosts.AddFile).AsPath(),
+		List(&r.Ports, "ports", "PORT[-PORT]", "the port", parsePorts),
 		networks(&r.Networks, "networks", "the address about to be dialled"),
 	}
-	return conditions, cli.Flags{
-		cli.Text(&r.Name, "name", "TEXT", "what the log calls the rule; by default its file and line"),
-		cli.Choice(&r.Action, "action", "report allows, and logs would_deny", "allow", "deny", "report"),
-		cli.Choice(&r.Upgrade, "upgrade", "in place of the proxy's mode", upgradeModes...),
-		cli.Switch(&r.NoSVCB, "no-svcb", "plain address look-ups only"),
-		cli.Switch(&r.RefuseCleartext, "refuse-cleartext", "deny http that is not upgraded, tunnels that do not start with TLS, and UDP"),
-		cli.Switch(&r.RequireSNI, "require-sni", "deny tunnels unless their TLS server name passes the rules too, and UDP"),
-		cli.Text(&r.Parent, "parent", "URL|direct", "in place of the proxy's parent").Checked(checkParent),
+	return conditions, Flags{
+		Text(&r.Name, "name", "TEXT", "what the log calls the rule; by default its file and line"),
+		Choice(&r.Action, "action", "report allows, and logs would_deny", "allow", "deny", "report"),
+		Choice(&r.Upgrade, "upgrade", "in place of the proxy's mode", upgradeModes...),
+		Switch(&r.NoSVCB, "no-svcb", "plain address look-ups only"),
+		Switch(&r.RefuseCleartext, "refuse-cleartext", "deny http that is not upgraded, tunnels that do not start with TLS, and UDP"),
+		Switch(&r.RequireSNI, "require-sni", "deny tunnels unless their TLS server name passes the rules too, and UDP"),
+		Text(&r.Parent, "parent", "URL|direct", "in place of the proxy's parent").Checked(checkParent),
 	}
 }
 

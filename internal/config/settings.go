@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
@@ -19,8 +18,8 @@ const envPrefix = "SVCBPROXY_"
 type Settings struct {
 	proxy.Config
 	DrainTimeout time.Duration
-	Warnings     []string  // what is valid, but looks like an accident
-	Flags        cli.Flags // which write to these settings
+	Warnings     []string // what is valid, but looks like an accident
+	Flags        Flags    // which write to these settings
 
 	file                  string
 	caFiles               []string
@@ -46,7 +45,7 @@ func New() *Settings {
 }
 
 // Only returns some of the flags, for a command other than serve.
-func (s *Settings) Only(names ...string) (flags cli.Flags) {
+func (s *Settings) Only(names ...string) (flags Flags) {
 	for _, name := range names {
 		f := s.Flags.Find(name)
 		f.Group = ""
@@ -57,7 +56,7 @@ func (s *Settings) Only(names ...string) (flags cli.Flags) {
 
 // Complete fills in the flags that were not given: from the environment, or else from the file. Then it reads the
 // files that hold roots and rules.
-func (s *Settings) Complete(given cli.Flags, environ []string) (err error) {
+func (s *Settings) Complete(given Flags, environ []string) (err error) {
 	if given, err = s.applyEnvironment(given, environ); err != nil {
 		return err
 	}
@@ -80,8 +79,8 @@ func (s *Settings) Complete(given cli.Flags, environ []string) (err error) {
 	return s.assembleRules()
 }
 
-func (s *Settings) applyFile(root node, given cli.Flags) error {
-	inFile := slices.DeleteFunc(slices.Clone(s.Flags), func(f *cli.Flag) bool { return f.Name == "config" })
+func (s *Settings) applyFile(root node, given Flags) error {
+	inFile := slices.DeleteFunc(slices.Clone(s.Flags), func(f *Flag) bool { return f.Name == "config" })
 	if err := root.apply(inFile, given, sections{"rules": s.readRules}); err != nil {
 		return err
 	}
@@ -93,7 +92,7 @@ func (s *Settings) applyFile(root node, given cli.Flags) error {
 
 // applyEnvironment lets unknown variables be, since Kubernetes makes some of its own for a service named svcbproxy. It
 // does report one that is a slip of the finger.
-func (s *Settings) applyEnvironment(given cli.Flags, environ []string) (cli.Flags, error) {
+func (s *Settings) applyEnvironment(given Flags, environ []string) (Flags, error) {
 	var variables []string
 	for _, f := range s.Flags {
 		variables = append(variables, strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_")))
@@ -106,7 +105,7 @@ func (s *Settings) applyEnvironment(given cli.Flags, environ []string) (cli.Flag
 		switch {
 		case !ours || value == "":
 		case i < 0:
-			if hint := cli.Suggest(suffix, variables, envPrefix); hint != "" {
+			if hint := Suggest(suffix, variables, envPrefix); hint != "" {
 				return nil, fmt.Errorf("unknown variable %s%s", name, hint)
 			}
 		case !slices.Contains(given, s.Flags[i]):

@@ -3,7 +3,6 @@ package config
 import (
 	"slices"
 
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -23,8 +22,8 @@ func smokescreenRules(root node) ([]policy.Rule, error) {
 	var services []*service
 	var fallback *service
 	globalAllow, globalDeny := new(policy.Hosts), new(policy.Hosts)
-	err := root.apply(cli.Flags{
-		cli.Choice(&version, "version", "", "v1"), hostsKey("global_allow_list", globalAllow), hostsKey("global_deny_list", globalDeny),
+	err := root.apply(Flags{
+		Choice(&version, "version", "", "v1"), hostsKey("global_allow_list", globalAllow), hostsKey("global_deny_list", globalDeny),
 	}, nil, sections{
 		"services": func(list node) (err error) { services, err = readServices(list); return err },
 		"default": func(n node) (err error) {
@@ -59,8 +58,8 @@ func smokescreenRules(root node) ([]policy.Rule, error) {
 	return rules, nil
 }
 
-func hostsKey(name string, hosts *policy.Hosts) *cli.Flag {
-	return cli.Strings(new([]string), name, "PATTERN", "", func(pattern string) error { return hosts.Add(pattern) })
+func hostsKey(name string, hosts *policy.Hosts) *Flag {
+	return Strings(new([]string), name, "PATTERN", "", func(pattern string) error { return hosts.Add(pattern) })
 }
 
 func readServices(list node) (services []*service, err error) {
@@ -81,9 +80,9 @@ func readServices(list node) (services []*service, err error) {
 
 func readService(n node) (*service, error) {
 	s := new(service)
-	err := n.apply(cli.Flags{
-		cli.Text(&s.name, "name", "", ""), cli.Text(new(string), "project", "", ""),
-		cli.Choice(&s.action, "action", "", "open", "report", "enforce"), hostsKey("allowed_domains", &s.allowed),
+	err := n.apply(Flags{
+		Text(&s.name, "name", "", ""), Text(new(string), "project", "", ""),
+		Choice(&s.action, "action", "", "open", "report", "enforce"), hostsKey("allowed_domains", &s.allowed),
 	}, nil, nil)
 	if err == nil && s.action == "" {
 		err = n.errorf("the service needs an action: open, report or enforce")

@@ -14,7 +14,6 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
-	"github.com/svcbproxy/svcbproxy/internal/cli"
 )
 
 // A node is a part of a YAML file, which knows where it is.
@@ -135,7 +134,7 @@ func (n node) items() []node {
 type sections map[string]func(node) error
 
 // apply reads a mapping whose keys are the names of flags or sections. It passes over the flags in skip.
-func (n node) apply(flags, skip cli.Flags, more sections) error {
+func (n node) apply(flags, skip Flags, more sections) error {
 	if n.Kind != yaml.MappingNode && !n.isNull() {
 		return n.errorf("want KEY: VALUE lines here")
 	}
@@ -152,7 +151,7 @@ func (n node) apply(flags, skip cli.Flags, more sections) error {
 		case f == nil:
 			known := slices.AppendSeq(flags.Names(), maps.Keys(more))
 			shown, _, _ := strings.Cut(key.Value, ":") // without a space after it, the value is part of the key
-			err = key.errorf("unknown or unsupported key %.60q%s", shown, cli.Suggest(strings.ToLower(shown), known, ""))
+			err = key.errorf("unknown or unsupported key %.60q%s", shown, Suggest(strings.ToLower(shown), known, ""))
 		case !slices.Contains(skip, f):
 			err = value.set(f)
 		}
@@ -164,7 +163,7 @@ func (n node) apply(flags, skip cli.Flags, more sections) error {
 	return nil
 }
 
-func (n node) set(f *cli.Flag) error {
+func (n node) set(f *Flag) error {
 	if n.Kind == yaml.SequenceNode && !f.IsList() {
 		return n.errorf("%s takes one value, not a list", f.Name)
 	}
@@ -175,7 +174,7 @@ func (n node) set(f *cli.Flag) error {
 		set, values := f.Set, []string{strings.TrimSpace(item.Value)}
 		if f.IsList() {
 			if set = f.Add; n.Kind != yaml.SequenceNode || item.Style == 0 { // quotes in a sequence keep a comma
-				values = slices.Collect(cli.SplitItems(item.Value))
+				values = slices.Collect(SplitItems(item.Value))
 			}
 		}
 		for _, value := range values {

@@ -1,5 +1,4 @@
-// Package cli describes flags once, for the command line, the environment, a configuration file and the help.
-package cli
+package config
 
 import (
 	"cmp"
