@@ -6,59 +6,86 @@ import (
 	"io"
 	"os"
 
+	"github.com/spf13/cobra"
+
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/convert"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-func (in *invocation) convert(ctx context.Context) error {
-	var to string
-	job := convert.Job{File: "stdin"}
-	operands, err := in.parse(config.Flags{
-		config.Choice(&to, "to", "the format to write; the input's is told by its look", convert.Zone, convert.AltSvc, convert.JSON),
-		{Name: "origin", Arg: "URL", Help: "whose records these are, if the input does not say or holds several", Set: func(url string) (err error) {
-			job.Origin, err = svcbresolve.ParseOrigin(url)
-			return err
-		}},
-	}, nil, 0, 1)
-	if err != nil {
-		return err
+func (a *app) convertCommand() *cobra.Command {
+	var format string
+	var job convert.Job
+	cmd := &cobra.Command{
+		Use:   "convert --to zone|alt-svc|json [--origin URL] [FILE]",
+		Short: "convert among zone records, Alt-Svc and origin-svcb JSON",
+		Example: `echo 'h3=":443"; ma=3600' | svcbproxy convert --to zone --origin https://example.com
+svcbproxy convert --to json example.zone`,
+		Args:              argCount(0, 1),
+		ValidArgsFunction: completeOneFile,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.convert(cmd.Context(), &job, format, args)
+		},
 	}
-	if to == "" {
+	addFlags(cmd,
+		config.Choice(&format, "to", "the format to write; the input's is told by its look",
+			convert.Zone, convert.AltSvc, convert.JSON),
+		&config.Flag{
+			Name: "origin",
+			Arg:  "URL",
+			Help: "whose records these are, if the input does not say or holds several",
+			Set: func(url string) (err error) {
+				job.Origin, err = svcbresolve.ParseOrigin(url)
+				return err
+			},
+		},
+	)
+	return cmd
+}
+
+func (a *app) convert(ctx context.Context, job *convert.Job, format string, args []string) error {
+	if format == "" {
 		return usagef("say what to convert to: --to zone, --to alt-svc or --to json")
 	}
-	var raw []byte
-	if len(operands) == 1 && operands[0] != "-" {
-		job.File = operands[0]
-		raw, err = os.ReadFile(job.File)
+
+	var input []byte
+	var err error
+	if len(args) == 0 || args[0] == "-" {
+		job.File = "stdin"
+		input, err = readAllContext(ctx, a.stdin)
 	} else {
-		raw, err = readUntilDone(ctx, in.stdin)
+		job.File = args[0]
+		input, err = os.ReadFile(job.File)
 	}
 	if err != nil {
 		return err
 	}
-	out, err := job.Convert(raw, to)
-	if in.warnAll(job.Warnings); errors.Is(err, convert.ErrNeedOrigin) {
+
+	output, err := job.Convert(input, format)
+	a.logWarnings(job.Warnings)
+	if errors.Is(err, convert.ErrNeedOrigin) {
 		return usageError{err}
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	_, err = io.WriteString(in.stdout, out)
+	_, err = io.WriteString(a.stdout, output)
 	return err
 }
 
-// readUntilDone lets an interrupt end the wait for a terminal.
-func readUntilDone(ctx context.Context, r io.Reader) (raw []byte, err error) {
-	done := make(chan struct{})
+// readAllContext is io.ReadAll, but returns when ctx ends, so that Ctrl-C stops a wait for the terminal. The read
+// itself then goes on until the process exits.
+func readAllContext(ctx context.Context, r io.Reader) ([]byte, error) {
 	var data []byte
-	var readErr error
+	var err error
+	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		data, readErr = io.ReadAll(r)
+		data, err = io.ReadAll(r)
 	}()
 	select {
 	case <-done:
-		return data, readErr
+		return data, err
 	case <-ctx.Done():
 		return nil, errReported
 	}

@@ -1,12 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"time"
+
+	"github.com/spf13/cobra"
 
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
@@ -14,94 +15,103 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// lookupFlags are the flags of serve that the commands which resolve names take too.
-func lookupFlags(settings *config.Settings) config.Flags {
-	return settings.Only("dns", "dns-discover", "dns-timeout", "records", "ca-file", "config")
+func (a *app) resolveCommand() *cobra.Command {
+	loader := config.NewLoader()
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "resolve URL [flags]",
+		Short: "explain the look-up, and list the endpoints in dialling order",
+		Example: `svcbproxy resolve https://example.com
+svcbproxy resolve postgresql://db.example:5432 --json`,
+		Args: argCount(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			l, err := a.newLookup(loader, args[0])
+			if err != nil {
+				return err
+			}
+			defer l.resolver.Close()
+			return a.resolve(cmd.Context(), l, asJSON)
+		},
+	}
+	addFlags(cmd, lookupFlags(loader)...)
+	addFlags(cmd, jsonFlag(&asJSON))
+	return cmd
 }
 
-// newResolver waits for every answer: a diagnosis is in no hurry.
-func (in *invocation) newResolver(settings *config.Settings) (*svcbresolve.Resolver, error) {
-	cfg := settings.DNS
-	cfg.RecordWait = cfg.Timeout
-	resolver, err := svcbresolve.New(cfg)
-	if err != nil {
-		return nil, usageError{err}
-	}
-	in.warnAll(resolver.Warnings())
-	return resolver, nil
+// resolveOutput is what resolve --json prints.
+type resolveOutput struct {
+	*svcbresolve.Result
+	Error string `json:"error,omitempty"`
 }
 
-// parseURL reads a command line with one URL, and returns its origin and a resolver, which the caller closes.
-func (in *invocation) parseURL(flags config.Flags, settings *config.Settings) (svcbresolve.Origin, *svcbresolve.Resolver, error) {
-	operands, err := in.parse(flags, settings, 1, 1)
-	if err != nil {
-		return svcbresolve.Origin{}, nil, err
+// resolve prints the result even if resolution failed, because its trace shows why.
+func (a *app) resolve(ctx context.Context, l lookup, asJSON bool) error {
+	result, resolveErr := l.resolver.Resolve(ctx, l.origin)
+	if result == nil {
+		return resolveErr
 	}
-	origin, err := svcbresolve.ParseOrigin(operands[0])
-	if err != nil {
-		return origin, nil, usageError{err}
+	result = result.Wait(ctx)
+
+	if !asJSON {
+		fmt.Fprintf(a.stdout, "%s, by DNS at %s\n", l.origin, l.resolver.Servers())
+		explain.Resolution(a.stdout, l.origin, result)
+		return resolveErr
 	}
-	resolver, err := in.newResolver(settings)
-	return origin, resolver, err
+	output := resolveOutput{Result: result}
+	if resolveErr != nil {
+		output.Error = resolveErr.Error()
+	}
+	if err := writeJSON(a.stdout, output); err != nil {
+		return err
+	}
+	return resolveErr
 }
+
+func (a *app) checkCommand() *cobra.Command {
+	loader := config.NewLoader()
+	var timeout time.Duration
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:     "check URL [flags]",
+		Short:   "connect to every endpoint, and report what is wrong with the records",
+		Example: "svcbproxy check https://example.com",
+		Args:    argCount(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			l, err := a.newLookup(loader, args[0])
+			if err != nil {
+				return err
+			}
+			defer l.resolver.Close()
+			return a.check(cmd.Context(), l, timeout, asJSON)
+		},
+	}
+	addFlags(cmd, lookupFlags(loader)...)
+	addFlags(cmd, timeoutFlag(&timeout), jsonFlag(&asJSON))
+	return cmd
+}
+
+func (a *app) check(ctx context.Context, l lookup, timeout time.Duration, asJSON bool) error {
+	prober := check.NewProber(l.resolver, l.settings.RootCAs, nil, timeout)
+	defer prober.Close()
+	report := prober.Check(ctx, l.origin)
+
+	if asJSON {
+		if err := writeJSON(a.stdout, report); err != nil {
+			return err
+		}
+	} else {
+		explain.Report(a.stdout, report)
+	}
+	if !report.OK {
+		return errReported
+	}
+	return nil
+}
+
+func jsonFlag(asJSON *bool) *config.Flag { return config.Switch(asJSON, "json", "print JSON") }
 
 func writeJSON[T any](w io.Writer, value T) error {
 	encoder := json.NewEncoder(w)
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(value)
-}
-
-func (in *invocation) resolve(ctx context.Context) error {
-	settings := config.New()
-	var asJSON bool
-	origin, resolver, err := in.parseURL(append(lookupFlags(settings), config.Switch(&asJSON, "json", "print JSON")), settings)
-	if err != nil {
-		return err
-	}
-	defer resolver.Close()
-	result, err := resolver.Resolve(ctx, origin)
-	if result == nil {
-		return err
-	}
-	if result = result.Wait(ctx); !asJSON {
-		fmt.Fprintf(in.stdout, "%s, by DNS at %s\n", origin, resolver.Servers())
-		explain.Resolution(in.stdout, origin, result)
-		return err
-	}
-	out := struct {
-		*svcbresolve.Result
-		Error string `json:"error,omitempty"`
-	}{Result: result}
-	if err != nil {
-		out.Error = err.Error()
-	}
-	return cmp.Or(writeJSON(in.stdout, out), err)
-}
-
-func timeoutFlag(timeout *time.Duration) *config.Flag {
-	*timeout = check.DefaultTimeout
-	return config.Duration(timeout, "timeout", time.Millisecond, "limit for each connection; a fetch gets twice that")
-}
-
-func (in *invocation) check(ctx context.Context) error {
-	settings := config.New()
-	var asJSON bool
-	var timeout time.Duration
-	origin, resolver, err := in.parseURL(append(lookupFlags(settings), timeoutFlag(&timeout), config.Switch(&asJSON, "json", "print JSON")), settings)
-	if err != nil {
-		return err
-	}
-	defer resolver.Close()
-	prober := check.NewProber(resolver, settings.RootCAs, nil, timeout)
-	defer prober.Close()
-	report := prober.Check(ctx, origin)
-	if asJSON {
-		err = writeJSON(in.stdout, report)
-	} else {
-		explain.Report(in.stdout, report)
-	}
-	if err == nil && !report.OK {
-		return errReported
-	}
-	return err
 }

@@ -11,16 +11,19 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-const root = "../.."
+const repoRoot = "../.."
 
-func read(t *testing.T, path string) string {
-	text, err := os.ReadFile(filepath.Join(root, path))
+func readRepoFile(t *testing.T, path string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(repoRoot, path))
 	labtest.Check(t, err)
 	return string(text)
 }
 
-// found returns the first group of each match, of which there must be some.
-func found(t *testing.T, pattern, text string) (groups []string) {
+// captures returns the first group of each match. It fails the test if nothing matches.
+func captures(t *testing.T, pattern, text string) []string {
+	t.Helper()
+	var groups []string
 	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
 		groups = append(groups, match[1])
 	}
@@ -30,21 +33,23 @@ func found(t *testing.T, pattern, text string) (groups []string) {
 	return groups
 }
 
-func TestRuleTableNamesRealTests(t *testing.T) {
+func TestRFCTableNamesTestsThatExist(t *testing.T) {
 	var tests strings.Builder
-	labtest.Check(t, fs.WalkDir(os.DirFS(root), ".", func(path string, _ fs.DirEntry, err error) error {
+	err := fs.WalkDir(os.DirFS(repoRoot), ".", func(path string, _ fs.DirEntry, err error) error {
 		if strings.HasSuffix(path, "_test.go") {
-			tests.WriteString(read(t, path))
+			tests.WriteString(readRepoFile(t, path))
 		}
 		return err
-	}))
-	for _, name := range found(t, "`(Test\\w+)`", read(t, "docs/rfc9460.md")) {
+	})
+	labtest.Check(t, err)
+	for _, name := range captures(t, "`(Test\\w+)`", readRepoFile(t, "docs/rfc9460.md")) {
 		if !strings.Contains(tests.String(), "func "+name+"(") {
 			t.Errorf("there is no %s", name)
 		}
 	}
 }
 
+// TestManualListsEveryName looks for each metric, log field, error kind and fault code in the page that documents it.
 func TestManualListsEveryName(t *testing.T) {
 	for _, tt := range []struct{ source, pattern, page string }{
 		{"internal/observe/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
@@ -52,8 +57,8 @@ func TestManualListsEveryName(t *testing.T) {
 		{"internal/fault/fault.go", `&Kind\{"(\w+)"`, "protocols"},
 		{"internal/tool/check/check.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
 	} {
-		page := read(t, "docs/"+tt.page+".md")
-		for _, name := range found(t, tt.pattern, read(t, tt.source)) {
+		page := readRepoFile(t, "docs/"+tt.page+".md")
+		for _, name := range captures(t, tt.pattern, readRepoFile(t, tt.source)) {
 			if !strings.Contains(page, "`"+name+"`") {
 				t.Errorf("%s.md does not have %s", tt.page, name)
 			}

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/spf13/cobra"
+
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
@@ -15,35 +17,63 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-func (in *invocation) policyTest(ctx context.Context) error {
-	settings := config.New()
-	var req policy.Request
-	var nameOnly bool
-	client := "127.0.0.1"
-	origin, resolver, err := in.parseURL(append(config.Flags{
-		config.Text(&client, "client", "IP", "the client's address"),
-		config.Text(&req.User, "user", "NAME", "who authenticated with a password"),
-		config.Text(&req.Role, "role", "NAME", "the name in the client's certificate"),
-		config.Switch(&nameOnly, "name-only", "look nothing up, and judge only the host that is asked for"),
-	}, settings.Flags...), settings)
-	if err != nil {
-		return err
-	}
-	defer resolver.Close()
-	if req.Client, err = netip.ParseAddr(client); err != nil {
-		return usagef("--client: %q is not an IP address", client)
-	}
-	req.Client, req.Host, req.Port = req.Client.Unmap(), origin.Host, origin.Port
-	req.User, req.Role = cmp.Or(req.User, req.Role), cmp.Or(req.Role, req.User)
+type policyTestOptions struct {
+	client, user, role string
+	nameOnly           bool
+}
 
-	t := trial{settings: settings, policy: settings.Policy(), req: req}
-	decision := t.decide()
-	if decision.Action != policy.Deny && !nameOnly {
-		decision = t.follow(ctx, resolver, origin, decision)
+func (a *app) policyTestCommand() *cobra.Command {
+	loader := config.NewLoader()
+	opts := policyTestOptions{client: "127.0.0.1"}
+	cmd := &cobra.Command{
+		Use:     "test URL [flags]",
+		Short:   "print the decision for a client and a URL, and the rule behind it",
+		Example: "svcbproxy policy test --config gateway.yaml --client 10.1.2.3 --user ci https://example.com",
+		Args:    argCount(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			l, err := a.newLookup(loader, args[0])
+			if err != nil {
+				return err
+			}
+			defer l.resolver.Close()
+			return a.policyTest(cmd.Context(), l, opts)
+		},
 	}
-	fmt.Fprintln(in.stdout, describeDecision(decision))
-	for _, line := range t.lines {
-		fmt.Fprintln(in.stdout, " ", line)
+	addFlags(cmd,
+		config.Text(&opts.client, "client", "IP", "the client's address"),
+		config.Text(&opts.user, "user", "NAME", "who authenticated with a password"),
+		config.Text(&opts.role, "role", "NAME", "the name in the client's certificate"),
+		config.Switch(&opts.nameOnly, "name-only", "look nothing up, and judge only the host that is asked for"),
+	)
+	addFlags(cmd, loader.Flags...)
+	return cmd
+}
+
+func (a *app) policyTest(ctx context.Context, l lookup, opts policyTestOptions) error {
+	client, err := netip.ParseAddr(opts.client)
+	if err != nil {
+		return usagef("--client: %q is not an IP address", opts.client)
+	}
+	sim := simulation{
+		lookup: l,
+		policy: l.settings.Policy(),
+		request: policy.Request{
+			Client: client.Unmap(),
+			User:   cmp.Or(opts.user, opts.role),
+			Role:   cmp.Or(opts.role, opts.user),
+			Host:   l.origin.Host,
+			Port:   l.origin.Port,
+		},
+	}
+
+	decision := sim.decideByName()
+	if decision.Action != policy.Deny && !opts.nameOnly {
+		decision = sim.decideAfterResolving(ctx, decision)
+	}
+
+	fmt.Fprintln(a.stdout, describeDecision(decision))
+	for _, note := range sim.notes {
+		fmt.Fprintf(a.stdout, "  %s\n", note)
 	}
 	if decision.Action == policy.Deny {
 		return errReported
@@ -51,12 +81,80 @@ func (in *invocation) policyTest(ctx context.Context) error {
 	return nil
 }
 
-// A trial takes a request through the proxy's checks, and dials nothing.
-type trial struct {
-	settings *config.Settings
-	policy   *policy.Policy
-	req      policy.Request
-	lines    []string
+// A simulation takes a request through the proxy's checks, and dials nothing.
+type simulation struct {
+	lookup
+	policy  *policy.Policy
+	request policy.Request
+	notes   []string // printed under the decision
+}
+
+// decideByName makes the checks that the proxy makes before it asks DNS.
+func (s *simulation) decideByName() policy.Decision {
+	clientAllowed := len(s.settings.Clients) == 0 || hostname.InNetworks(s.settings.Clients, s.request.Client)
+	if !clientAllowed {
+		return policy.Decision{Action: policy.Deny, Rule: "clients"}
+	}
+	if s.settings.Htpasswd != "" && s.request.User == "" {
+		s.notes = append(s.notes, "the proxy needs a password: say whose with --user")
+		return policy.Decision{Action: policy.Deny, Rule: "htpasswd"}
+	}
+
+	decision := s.policy.Decide(s.request)
+	options := describeOptions(decision.Options)
+	if options != "" {
+		s.notes = append(s.notes, "with "+options)
+	}
+	return decision
+}
+
+// decideAfterResolving resolves the origin as the proxy would, and checks where it leads.
+func (s *simulation) decideAfterResolving(ctx context.Context, byName policy.Decision) policy.Decision {
+	origin := s.origin
+	cleartext := origin.Scheme == "http"
+	noSVCBHosts, _ := hostname.NewSet(s.settings.NoSVCB...) // the flag has checked the patterns
+	noSVCB := byName.NoSVCB || noSVCBHosts.Match(origin.Host, origin.Port)
+	upgradeOff := cleartext && cmp.Or(byName.Upgrade, s.settings.Upgrade) == "off"
+	if noSVCB || upgradeOff {
+		origin.Scheme = "" // without a scheme, only addresses are looked up
+	}
+
+	result, err := s.resolver.Resolve(ctx, origin)
+	if err != nil {
+		s.notes = append(s.notes, "only the name was judged: "+err.Error())
+		return byName
+	}
+	staysCleartext := cleartext && !result.Upgrade
+	if staysCleartext && byName.RefuseCleartext {
+		return policy.Decision{Action: policy.Deny, Rule: byName.Rule}
+	}
+	return s.decideByEndpoints(result.Wait(ctx), byName)
+}
+
+// decideByEndpoints checks each address of each endpoint. The request is denied only if they all are.
+func (s *simulation) decideByEndpoints(result *svcbresolve.Result, byName policy.Decision) policy.Decision {
+	var firstPassed, firstDenied policy.Decision
+	for _, endpoint := range result.Endpoints {
+		byAliases, _ := s.policy.CheckNames(s.request, endpoint.Via, endpoint.Port)
+		for _, addr := range endpoint.Addrs {
+			destination := netip.AddrPortFrom(addr, endpoint.Port)
+			byAddress := s.policy.CheckAddr(s.request, destination)
+			decision := strictest(byName, byAliases, byAddress)
+			s.notes = append(s.notes, fmt.Sprintf("%s at %s: %s", endpoint.Target, destination, describeDecision(decision)))
+			if decision.Action == policy.Deny {
+				firstDenied = cmp.Or(firstDenied, decision)
+			} else {
+				firstPassed = cmp.Or(firstPassed, decision)
+			}
+		}
+	}
+	return cmp.Or(firstPassed, firstDenied)
+}
+
+// strictest returns the first decision that denies, or else the first that reports, or else the first.
+func strictest(decisions ...policy.Decision) policy.Decision {
+	severity := map[policy.Action]int{policy.Report: 1, policy.Deny: 2}
+	return slices.MaxFunc(decisions, func(a, b policy.Decision) int { return severity[a.Action] - severity[b.Action] })
 }
 
 func describeDecision(d policy.Decision) string {
@@ -66,65 +164,32 @@ func describeDecision(d policy.Decision) string {
 	return fmt.Sprintf("%s (rule: %s)", d.Action, d.Rule)
 }
 
-func (t *trial) decide() policy.Decision {
-	switch {
-	case len(t.settings.Clients) > 0 && !hostname.InNetworks(t.settings.Clients, t.req.Client):
-		return policy.Decision{Action: policy.Deny, Rule: "clients"}
-	case t.settings.Htpasswd != "" && t.req.User == "":
-		t.lines = append(t.lines, "the proxy needs a password: say whose with --user")
-		return policy.Decision{Action: policy.Deny, Rule: "htpasswd"}
+// describeOptions lists the options that a rule sets, by their keys in alphabetical order.
+func describeOptions(options policy.Options) string {
+	var parts []string
+	if options.NoSVCB {
+		parts = append(parts, "no-svcb")
 	}
-	decision := t.policy.Decide(t.req)
-	var options []string
-	for name, set := range map[string]bool{"no-svcb": decision.NoSVCB, "refuse-cleartext": decision.RefuseCleartext, "require-sni": decision.RequireSNI, "upgrade " + decision.Upgrade: decision.Upgrade != ""} {
-		if set {
-			options = append(options, name)
-		}
+	if options.Parent != "" {
+		parts = append(parts, "parent "+describeParent(options.Parent))
 	}
-	if next, err := parent.Parse(decision.Parent); err == nil {
-		options = append(options, "parent "+next.String())
-	} else if decision.Parent != "" {
-		options = append(options, "parent direct")
+	if options.RefuseCleartext {
+		parts = append(parts, "refuse-cleartext")
 	}
-	if slices.Sort(options); options != nil {
-		t.lines = append(t.lines, "with "+strings.Join(options, ", "))
+	if options.RequireSNI {
+		parts = append(parts, "require-sni")
 	}
-	return decision
+	if options.Upgrade != "" {
+		parts = append(parts, "upgrade "+options.Upgrade)
+	}
+	return strings.Join(parts, ", ")
 }
 
-// follow judges each address of each endpoint. The request is denied if they all are.
-func (t *trial) follow(ctx context.Context, resolver *svcbresolve.Resolver, origin svcbresolve.Origin, decision policy.Decision) policy.Decision {
-	cleartext := origin.Scheme == "http"
-	noSVCB, _ := hostname.NewSet(t.settings.NoSVCB...) // the flag has checked them
-	if decision.NoSVCB || noSVCB.Match(origin.Host, origin.Port) || cleartext && cmp.Or(decision.Upgrade, t.settings.Upgrade) == "off" {
-		origin.Scheme = ""
-	}
-	plan, err := resolver.Resolve(ctx, origin)
+// describeParent returns a parent's URL without its password.
+func describeParent(url string) string {
+	next, err := parent.Parse(url)
 	if err != nil {
-		t.lines = append(t.lines, "only the name was judged: "+err.Error())
-		return decision
+		return "direct" // the only other value that a rule takes
 	}
-	if cleartext && !plan.Upgrade && decision.RefuseCleartext {
-		return policy.Decision{Action: policy.Deny, Rule: decision.Rule}
-	}
-	var passed, denied policy.Decision
-	for _, e := range plan.Wait(ctx).Endpoints {
-		byNames, _ := t.policy.CheckNames(t.req, e.Via, e.Port)
-		for _, addr := range e.Addrs {
-			to := netip.AddrPortFrom(addr, e.Port)
-			verdict := harshest(decision, byNames, t.policy.CheckAddr(t.req, to))
-			t.lines = append(t.lines, fmt.Sprintf("%s at %s: %s", e.Target, to, describeDecision(verdict)))
-			if verdict.Action == policy.Deny {
-				denied = cmp.Or(denied, verdict)
-			} else {
-				passed = cmp.Or(passed, verdict)
-			}
-		}
-	}
-	return cmp.Or(passed, denied)
-}
-
-func harshest(decisions ...policy.Decision) policy.Decision {
-	severity := map[policy.Action]int{policy.Report: 1, policy.Deny: 2}
-	return slices.MaxFunc(decisions, func(a, b policy.Decision) int { return severity[a.Action] - severity[b.Action] })
+	return next.String()
 }

@@ -7,24 +7,48 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
 
 	"github.com/svcbproxy/svcbproxy/internal/config"
-	"github.com/svcbproxy/svcbproxy/internal/tool/demo"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
-func (in *invocation) loadSettings() (*config.Settings, error) {
-	settings := config.New()
-	settings.Stdout = in.stdout
-	_, err := in.parse(settings.Flags, settings, 0, 0)
-	return settings, err
+func (a *app) serveCommand() *cobra.Command {
+	loader := config.NewLoader()
+	cmd := &cobra.Command{
+		Use:   "serve [flags]",
+		Short: "run the proxy (the default)",
+		Example: `svcbproxy
+svcbproxy --records dev.zone
+svcbproxy --dns https://dns.example/dns-query
+svcbproxy --listen 0.0.0.0:3128 --clients 10.0.0.0/8 --allow '*.example.com'`,
+		Args: onlyFlags,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.serve(cmd.Context(), loader)
+		},
+	}
+	addFlags(cmd, loader.Flags...)
+	return cmd
 }
 
-func (in *invocation) serve(ctx context.Context) error {
-	hangUps := make(chan os.Signal, 1)
-	signal.Notify(hangUps, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away costs lines, not the proxy
-	settings, err := in.loadSettings()
+// onlyFlags refuses positional arguments, and names the usual mistakes that lead to one.
+func onlyFlags(_ *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	const hints = "a command comes first, a file is given with --config, and a switch takes its value after ="
+	return usagef("%.40q is no flag: %s", args[0], hints)
+}
+
+// serve runs the proxy until ctx ends, and reloads it on SIGHUP.
+func (a *app) serve(ctx context.Context, loader *config.Loader) error {
+	sighup := make(chan os.Signal, 1)
+	signal.Notify(sighup, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE) // the proxy must outlive a reader of its log
+
+	settings, err := a.loadSettings(loader)
 	if err != nil {
 		return err
 	}
@@ -32,72 +56,77 @@ func (in *invocation) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	in.warnAll(server.Resolver().Warnings())
-	in.announce(server)
+	a.logWarnings(server.Resolver().Warnings())
+	a.printBanner(server)
+
 	for {
 		select {
-		case <-hangUps:
-			settings = in.reload(server, settings)
-		case <-ctx.Done():
-			in.warn("draining for up to %v; signal again to stop at once", settings.DrainDelay+settings.DrainTimeout)
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), settings.DrainDelay+settings.DrainTimeout)
-			if server.Shutdown(ctx) != nil {
-				in.warn("closed the connections that were still open")
+		case <-sighup:
+			reloaded, err := a.reload(server, loader)
+			if err != nil {
+				a.logf("reload failed, so the old configuration stays: %v", err)
+				continue
 			}
-			cancel()
+			settings = reloaded
+			a.logWarnings(server.Resolver().Warnings())
+			a.logf("reloaded")
+		case <-ctx.Done():
+			a.drain(server, settings.DrainDelay+settings.DrainTimeout)
 			return nil
 		}
 	}
 }
 
-// reload returns the settings that are in force afterwards.
-func (in *invocation) reload(server *proxy.Server, old *config.Settings) *config.Settings {
+// reload switches the server to newly loaded settings, and returns them.
+func (a *app) reload(server *proxy.Server, loader *config.Loader) (*config.Settings, error) {
 	var settings *config.Settings
-	err := server.Reload(func() (_ proxy.Config, err error) {
-		settings, err = in.loadSettings()
-		return settings.Config, err
+	// Loading inside Reload lets the server count a bad file as a failed reload.
+	err := server.Reload(func() (proxy.Config, error) {
+		var err error
+		settings, err = a.loadSettings(loader)
+		if err != nil {
+			return proxy.Config{}, err
+		}
+		return settings.Config, nil
 	})
-	if err != nil {
-		in.warn("reload failed, so the old configuration stays: %v", err)
-		return old
-	}
-	in.warnAll(server.Resolver().Warnings())
-	in.warn("reloaded")
-	return settings
+	return settings, err
 }
 
-func (in *invocation) announce(server *proxy.Server) {
+func (a *app) drain(server *proxy.Server, limit time.Duration) {
+	a.logf("draining for up to %v; signal again to stop at once", limit)
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	if err := server.Shutdown(ctx); err != nil {
+		a.logf("closed the connections that were still open")
+	}
+}
+
+// printBanner says where the server listens, and how to try it.
+func (a *app) printBanner(server *proxy.Server) {
+	printLine := func(label, text string) { fmt.Fprintf(a.stderr, "  %-7s%s\n", label, text) }
+	fmt.Fprintln(a.stderr, "svcbproxy", buildVersion())
+
 	addrs := server.Addrs()
-	line := func(label, text string) { fmt.Fprintf(in.stderr, "  %-7s%s\n", label, text) }
-	fmt.Fprintln(in.stderr, "svcbproxy", buildVersion())
-	var try string
+	var curlProxy string // a plain listener if there is one
 	for _, addr := range addrs.TLS {
-		line("proxy", fmt.Sprintf("listening on %s (TLS)", addr))
-		try = "https://" + reachable(addr).String()
+		printLine("proxy", fmt.Sprintf("listening on %s (TLS)", addr))
+		curlProxy = "https://" + dialable(addr).String()
 	}
 	for _, addr := range addrs.Plain {
-		line("proxy", fmt.Sprintf("listening on %s (HTTP and SOCKS)", addr))
-		try = reachable(addr).String()
+		printLine("proxy", fmt.Sprintf("listening on %s (HTTP and SOCKS)", addr))
+		curlProxy = dialable(addr).String()
 	}
 	if addrs.Admin.IsValid() {
-		line("admin", fmt.Sprintf("http://%s/", reachable(addrs.Admin)))
+		printLine("admin", fmt.Sprintf("http://%s/", dialable(addrs.Admin)))
 	}
-	line("DNS", server.Resolver().Servers())
-	line("try", "curl -x "+try+" https://example.com/")
+	printLine("DNS", server.Resolver().Servers())
+	printLine("try", "curl -x "+curlProxy+" https://example.com/")
 }
 
-// reachable returns an address at which a listener can be reached from this machine.
-func reachable(addr netip.AddrPort) netip.AddrPort {
+// dialable returns an address at which a listener can be reached from this machine.
+func dialable(addr netip.AddrPort) netip.AddrPort {
 	if addr.Addr().IsUnspecified() {
 		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), addr.Port())
 	}
 	return addr
-}
-
-func (in *invocation) demo(ctx context.Context) error {
-	var once bool
-	if _, err := in.parse(config.Flags{config.Switch(&once, "once", "exit after the requests")}, nil, 0, 0); err != nil {
-		return err
-	}
-	return demo.Run(ctx, in.stdout, once)
 }

@@ -1,38 +1,49 @@
 package config
 
-import (
-	"cmp"
-	"errors"
-	"fmt"
-	"io"
-	"slices"
-	"strings"
-)
+import "slices"
 
-// A Flag is one setting.
+// A Flag describes one setting, for the command line, the environment, a YAML file and the manual.
 type Flag struct {
 	Name    string
-	Arg     string // what its value is called in the help; empty for a switch
+	Arg     string // what the help calls the value; empty for a switch
 	Help    string
-	Group   string
+	Group   string // the heading that the help lists it under
 	Default string
-	Path    bool // its value is a file, which a configuration file names relative to itself
-	Set     func(value string) error
-	Add     func(item string) error // set for a list, which may be given many times; it takes one item, commas and all
+	Path    PathKind
+	Words   []string // values that shell completion offers
+
+	// Set checks a value and stores it. A list splits the value into items, and adds each.
+	Set func(value string) error
+	// add checks and adds one item, which may contain commas. Only a list has it.
+	add func(item string) error
 }
 
-// IsList reports whether the flag may be given many times.
-func (f *Flag) IsList() bool { return f.Add != nil }
+// A PathKind says whether a flag's value is a path. In a YAML file, a path is relative to that file.
+type PathKind int
 
-// Flags are the flags of one command.
+// The kinds of path.
+const (
+	NoPath PathKind = iota
+	FilePath
+	DirPath
+)
+
+// IsList reports whether the flag collects its values, so that it may be given many times.
+func (f *Flag) IsList() bool { return f.add != nil }
+
+// IsSwitch reports whether the flag can be given without a value.
+func (f *Flag) IsSwitch() bool { return f.Arg == "" }
+
+// Flags are the flags of one command, or the keys of one YAML mapping.
 type Flags []*Flag
 
 // Find returns the flag of that name, or nil.
 func (flags Flags) Find(name string) *Flag {
-	if i := slices.IndexFunc(flags, func(f *Flag) bool { return f.Name == name }); i >= 0 {
-		return flags[i]
+	i := slices.IndexFunc(flags, func(f *Flag) bool { return f.Name == name })
+	if i < 0 {
+		return nil
 	}
-	return nil
+	return flags[i]
 }
 
 // Names returns the flags' names.
@@ -44,69 +55,32 @@ func (flags Flags) Names() []string {
 	return names
 }
 
-// ErrHelp is returned by Parse if help was asked for.
-var ErrHelp = errors.New("help was asked for")
-
-// Parse sets the flags that are among args, wherever they stand. It returns the other arguments, and the flags that
-// were given.
-func (flags Flags) Parse(args []string) (operands []string, given Flags, err error) {
-	for i := 0; i < len(args); i++ {
-		arg := args[i]
-		if arg == "--" {
-			return append(operands, args[i+1:]...), given, nil
-		}
-		if len(arg) < 2 || arg[0] != '-' {
-			operands = append(operands, arg)
-			continue
-		}
-		name, value, hasValue := strings.Cut(strings.TrimLeft(arg, "-"), "=")
-		f := flags.Find(name)
-		switch {
-		case name == "h" || name == "help":
-			return nil, nil, ErrHelp
-		case f == nil:
-			return nil, nil, fmt.Errorf("unknown flag --%s%s", name, Suggest(name, flags.Names(), "--"))
-		case hasValue:
-		case f.Arg == "":
-			value = "true"
-		case i+1 == len(args) || strings.HasPrefix(args[i+1], "--"):
-			return nil, nil, fmt.Errorf("--%s needs a value: %s", name, f.Arg)
-		default:
-			i++
-			value = args[i]
-		}
-		if err := f.Set(value); err != nil {
-			return nil, nil, fmt.Errorf("--%s: %w", name, err)
-		}
-		given = append(given, f)
+// Only returns copies of the named flags, without their groups, for a command that takes only a few.
+func (flags Flags) Only(names ...string) Flags {
+	var chosen Flags
+	for _, name := range names {
+		f := *flags.Find(name)
+		f.Group = ""
+		chosen = append(chosen, &f)
 	}
-	return operands, given, nil
+	return chosen
 }
 
-// WriteHelp lists the flags under their groups.
-func (flags Flags) WriteHelp(w io.Writer) {
-	const column, width = 32, 110
-	group := "none"
-	for _, f := range flags {
-		if f.Group != group {
-			group = f.Group
-			fmt.Fprintf(w, "\n%s:\n", cmp.Or(group, "Flags"))
+// A Group is the flags under one heading.
+type Group struct {
+	Title string
+	Flags Flags
+}
+
+// Groups splits the flags wherever the heading changes.
+func (flags Flags) Groups() []Group {
+	var groups []Group
+	for i, f := range flags {
+		if i == 0 || f.Group != flags[i-1].Group {
+			groups = append(groups, Group{Title: f.Group})
 		}
-		help := f.Help
-		if f.IsList() {
-			help += " (repeats)"
-		}
-		if f.Default != "" {
-			help += " (default " + f.Default + ")"
-		}
-		line := fmt.Sprintf("%-*s", column-1, "  --"+f.Name+" "+f.Arg+" ")
-		for word := range strings.FieldsSeq(help) {
-			if len(line)+len(word) >= width {
-				fmt.Fprintln(w, line)
-				line = strings.Repeat(" ", column-1)
-			}
-			line += " " + word
-		}
-		fmt.Fprintln(w, line)
+		last := &groups[len(groups)-1]
+		last.Flags = append(last.Flags, f)
 	}
+	return groups
 }

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"path/filepath"
@@ -14,27 +13,19 @@ import (
 
 // assembleRules puts the rules in their order: --deny, the file's rules, --allow, then Smokescreen's.
 func (s *Settings) assembleRules() error {
-	deny, err := flagRule("deny", policy.Deny, s.deny, s.denyFiles)
+	deny, err := rulesFromFlags(policy.Deny, s.deny, s.denyFiles)
 	if err != nil {
 		return err
 	}
-	allow, err := flagRule("allow", policy.Allow, s.allow, s.allowFiles)
+	allow, err := rulesFromFlags(policy.Allow, s.allow, s.allowFiles)
 	if err != nil {
 		return err
 	}
 	s.Rules = slices.Concat(deny, s.fileRules, allow)
-	for _, rule := range s.Rules {
-		if rule.Hosts != nil && rule.Hosts.Empty() {
-			s.Warnings = append(s.Warnings, fmt.Sprintf("the host list of the rule %q is empty, so it matches nothing", rule.Name))
-		}
-	}
-	for _, pattern := range s.deny {
-		if _, err := netip.ParseAddr(pattern); err == nil {
-			s.Warnings = append(s.Warnings, "--deny "+pattern+" does not stop names that lead to that address; --deny-net does")
-		}
-	}
-	if s.smokescreen != "" {
-		root, err := readYAML(s.smokescreen)
+	s.warnAboutRules() // before Smokescreen's are added, in which empty lists are usual
+
+	if s.smokescreenFile != "" {
+		root, err := readYAML(s.smokescreenFile)
 		if err != nil {
 			return err
 		}
@@ -44,26 +35,51 @@ func (s *Settings) assembleRules() error {
 		}
 		s.Rules = append(s.Rules, rules...)
 	}
-	if s.unmatched != "auto" {
+
+	hasAllowRule := slices.ContainsFunc(s.Rules, func(r policy.Rule) bool { return r.Action == policy.Allow })
+	switch {
+	case s.unmatched != "auto":
 		s.Unmatched = policy.Action(s.unmatched)
-	} else if slices.ContainsFunc(s.Rules, func(r policy.Rule) bool { return r.Action == policy.Allow }) {
+	case hasAllowRule:
 		s.Unmatched = policy.Deny // whoever lists what is allowed means that the rest is not
 	}
 	return nil
 }
 
-func flagRule(name string, action policy.Action, patterns, files []string) ([]policy.Rule, error) {
-	if len(patterns)+len(files) == 0 {
+// warnAboutRules warns of rules that match less than their author probably meant.
+func (s *Settings) warnAboutRules() {
+	for _, rule := range s.Rules {
+		if rule.Hosts != nil && rule.Hosts.Empty() {
+			warning := fmt.Sprintf("the host list of the rule %q is empty, so it matches nothing", rule.Name)
+			s.Warnings = append(s.Warnings, warning)
+		}
+	}
+	for _, pattern := range s.deny {
+		if _, err := netip.ParseAddr(pattern); err == nil {
+			warning := fmt.Sprintf("--deny %s does not stop names that lead to that address; --deny-net does", pattern)
+			s.Warnings = append(s.Warnings, warning)
+		}
+	}
+}
+
+// rulesFromFlags returns one rule, named after its action, for all the patterns and files. Without any it returns none.
+func rulesFromFlags(action policy.Action, patterns, files []string) ([]policy.Rule, error) {
+	if len(patterns) == 0 && len(files) == 0 {
 		return nil, nil
 	}
 	hosts := new(policy.Hosts)
-	err := hosts.Add(patterns...)
-	for _, file := range files {
-		err = cmp.Or(err, hosts.AddFile(file))
+	if err := hosts.Add(patterns...); err != nil {
+		return nil, err
 	}
-	return []policy.Rule{{Name: name, Action: action, Hosts: hosts}}, err
+	for _, file := range files {
+		if err := hosts.AddFile(file); err != nil {
+			return nil, err
+		}
+	}
+	return []policy.Rule{{Name: string(action), Action: action, Hosts: hosts}}, nil
 }
 
+// readRules reads the value of the configuration file's key "rules".
 func (s *Settings) readRules(list node) error {
 	for _, item := range list.items() {
 		rule, err := readRule(item)
@@ -75,59 +91,84 @@ func (s *Settings) readRules(list node) error {
 	return nil
 }
 
-// ruleKeys is the one list of a rule's keys.
-func ruleKeys(r *policy.Rule, hosts *policy.Hosts) (conditions, others Flags) {
-	conditions = Flags{
-		networks(&r.Clients, "clients", "the client's network"),
-		Strings(&r.Users, "users", "NAME", `who authenticated; "*" is anyone who did`, nil),
-		Strings(&r.Roles, "roles", "NAME", "the name in the client's certificate, or else the user's", nil),
-		Strings(new([]string), "hosts", "PATTERN", "the host that was asked for", func(pattern string) error { return hosts.Add(pattern) }),
-		Strings(new([]string), "hosts-file", "FILE", "the same, from a list, plain or in hosts format", hosts.AddFile).AsPath(),
-		List(&r.Ports, "ports", "PORT[-PORT]", "the port", parsePorts),
-		networks(&r.Networks, "networks", "the address about to be dialled"),
+// ruleKeys are the keys of one rule in the configuration file.
+type ruleKeys struct {
+	basics     Flags
+	conditions Flags // what the rule matches
+	options    Flags // how the requests that it matches are served
+}
+
+// newRuleKeys is the one list of a rule's keys. The flags that it returns write to r and hosts.
+func newRuleKeys(r *policy.Rule, hosts *policy.Hosts) ruleKeys {
+	return ruleKeys{
+		basics: Flags{
+			Text(&r.Name, "name", "TEXT", "what the log calls the rule; by default its file and line"),
+			Choice(&r.Action, "action", "report allows, and logs would_deny", "allow", "deny", "report"),
+		},
+		conditions: Flags{
+			networkList(&r.Clients, "clients", "the client's network"),
+			stringList(&r.Users, "users", "NAME", `who authenticated; "*" is anyone who did`, nil),
+			stringList(&r.Roles, "roles", "NAME", "the name in the client's certificate, or else the user's", nil),
+			hostList(hosts, "hosts", "the host that was asked for"),
+			listFunc("hosts-file", "FILE",
+				"the same, from a list, plain or in hosts format", hosts.AddFile).asPath(FilePath),
+			listOf(&r.Ports, "ports", "PORT[-PORT]", "the port", parsePortRange),
+			networkList(&r.Networks, "networks", "the address about to be dialled"),
+		},
+		options: Flags{
+			Choice(&r.Upgrade, "upgrade", "in place of the proxy's mode", upgradeModes...),
+			Switch(&r.NoSVCB, "no-svcb", "plain address look-ups only"),
+			Switch(&r.RefuseCleartext, "refuse-cleartext",
+				"deny http that is not upgraded, tunnels that do not start with TLS, and UDP"),
+			Switch(&r.RequireSNI, "require-sni", "deny tunnels unless their TLS server name passes the rules too, and UDP"),
+			Text(&r.Parent, "parent", "URL|direct", "in place of the proxy's parent").checkedBy(checkParent),
+		},
 	}
-	return conditions, Flags{
-		Text(&r.Name, "name", "TEXT", "what the log calls the rule; by default its file and line"),
-		Choice(&r.Action, "action", "report allows, and logs would_deny", "allow", "deny", "report"),
-		Choice(&r.Upgrade, "upgrade", "in place of the proxy's mode", upgradeModes...),
-		Switch(&r.NoSVCB, "no-svcb", "plain address look-ups only"),
-		Switch(&r.RefuseCleartext, "refuse-cleartext", "deny http that is not upgraded, tunnels that do not start with TLS, and UDP"),
-		Switch(&r.RequireSNI, "require-sni", "deny tunnels unless their TLS server name passes the rules too, and UDP"),
-		Text(&r.Parent, "parent", "URL|direct", "in place of the proxy's parent").Checked(checkParent),
-	}
+}
+
+func (k ruleKeys) all() Flags { return slices.Concat(k.basics, k.conditions, k.options) }
+
+// hostList is a list flag that adds its patterns to hosts.
+func hostList(hosts *policy.Hosts, name, help string) *Flag {
+	return listFunc(name, "PATTERN", help, func(pattern string) error { return hosts.Add(pattern) })
 }
 
 func readRule(n node) (policy.Rule, error) {
 	var rule policy.Rule
 	hosts := new(policy.Hosts)
-	conditions, others := ruleKeys(&rule, hosts)
-	if err := n.apply(append(others, conditions...), nil, nil); err != nil {
-		return rule, err
+	keys := newRuleKeys(&rule, hosts)
+	if err := n.decode(schema{flags: keys.all()}); err != nil {
+		return policy.Rule{}, err
 	}
-	if err := n.refuseEmpty(conditions.Names()...); err != nil {
-		return rule, err
+	if err := n.refuseEmpty(keys.conditions.Names()...); err != nil {
+		return policy.Rule{}, err
 	}
+	if rule.Action == "" {
+		return policy.Rule{}, n.errorf("the rule needs an action: allow, deny or report")
+	}
+	hasOptions := rule.Options != policy.Options{}
+	if rule.Networks != nil && hasOptions {
+		return policy.Rule{}, n.errorf("a rule with networks cannot set options, which are needed before the address is known")
+	}
+
+	// Nil matches every host, whereas an empty list matches none.
 	if n.has("hosts") || n.has("hosts-file") {
 		rule.Hosts = hosts
 	}
-	rule.Name = cmp.Or(rule.Name, fmt.Sprintf("%s:%d", filepath.Base(n.file), n.Line))
-	switch {
-	case rule.Action == "":
-		return rule, n.errorf("the rule needs an action: allow, deny or report")
-	case rule.Networks != nil && rule.Options != policy.Options{}:
-		return rule, n.errorf("a rule with networks cannot set options, which are needed before the address is known")
+	if rule.Name == "" {
+		rule.Name = fmt.Sprintf("%s:%d", filepath.Base(n.file), n.Line)
 	}
 	return rule, nil
 }
 
-func parsePorts(text string) (policy.PortRange, error) {
+func parsePortRange(text string) (policy.PortRange, error) {
 	from, to, isRange := strings.Cut(text, "-")
 	if !isRange {
 		to = from
 	}
 	first, firstErr := hostname.ParsePort(strings.TrimSpace(from))
 	last, lastErr := hostname.ParsePort(strings.TrimSpace(to))
-	if cmp.Or(firstErr, lastErr) != nil || first > last {
+	if firstErr != nil || lastErr != nil || first > last {
 		return policy.PortRange{}, fmt.Errorf("%.20q is not a port, or a range such as 8000-8999", text)
 	}
 	return policy.PortRange{First: first, Last: last}, nil

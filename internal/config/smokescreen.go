@@ -6,86 +6,107 @@ import (
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
-// A service is an entry of a Smokescreen ACL: a role, or the default.
+// A smokescreenACL is an access list in the format of Stripe's Smokescreen proxy.
+type smokescreenACL struct {
+	services       []*service
+	defaultService *service // for roles that have no service; it may be nil
+	globalAllow    policy.Hosts
+	globalDeny     policy.Hosts
+}
+
+// A service says what one role may reach.
 type service struct {
-	name    string
-	action  string
+	name    string // the role
+	action  string // for hosts on no list; a key of smokescreenActions
 	allowed policy.Hosts
 }
 
 var smokescreenActions = map[string]policy.Action{"open": policy.Allow, "report": policy.Report, "enforce": policy.Deny}
 
-// smokescreenRules turns a Smokescreen ACL into rules with the same precedence: the role's list, global deny, global
-// allow, and then the role's action.
+// smokescreenRules reads a Smokescreen ACL, and returns rules that decide as it does.
 func smokescreenRules(root node) ([]policy.Rule, error) {
-	var version string
-	var services []*service
-	var fallback *service
-	globalAllow, globalDeny := new(policy.Hosts), new(policy.Hosts)
-	err := root.apply(Flags{
-		Choice(&version, "version", "", "v1"), hostsKey("global_allow_list", globalAllow), hostsKey("global_deny_list", globalDeny),
-	}, nil, sections{
-		"services": func(list node) (err error) { services, err = readServices(list); return err },
-		"default": func(n node) (err error) {
-			if !n.isNull() {
-				fallback, err = readService(n)
-			}
-			return err
-		},
-	})
-	if err != nil {
+	var acl smokescreenACL
+	if err := acl.read(root); err != nil {
 		return nil, err
 	}
-	if version == "" {
-		return nil, root.errorf("a Smokescreen ACL starts with version: v1")
-	}
-
 	var rules []policy.Rule
-	add := func(s *service, label string, roles []string) {
-		rules = append(rules,
-			policy.Rule{Name: label + " allowed_domains", Action: policy.Allow, Roles: roles, Hosts: &s.allowed},
-			policy.Rule{Name: "global_deny_list", Action: policy.Deny, Roles: roles, Hosts: globalDeny},
-			policy.Rule{Name: "global_allow_list", Action: policy.Allow, Roles: roles, Hosts: globalAllow},
-			policy.Rule{Name: label + " " + s.action, Action: smokescreenActions[s.action], Roles: roles})
+	for _, s := range acl.services {
+		rules = append(rules, acl.rulesFor(s, "service "+s.name, []string{s.name})...)
 	}
-	for _, s := range services {
-		add(s, "service "+s.name, []string{s.name})
-	}
-	if fallback == nil {
+	if acl.defaultService == nil {
 		return append(rules, policy.Rule{Name: "no service for the role, and no default", Action: policy.Deny}), nil
 	}
-	add(fallback, "default", nil)
-	return rules, nil
+	return append(rules, acl.rulesFor(acl.defaultService, "default", nil)...), nil
 }
 
-func hostsKey(name string, hosts *policy.Hosts) *Flag {
-	return Strings(new([]string), name, "PATTERN", "", func(pattern string) error { return hosts.Add(pattern) })
+// rulesFor returns one service's rules, in Smokescreen's order of precedence.
+func (acl *smokescreenACL) rulesFor(s *service, label string, roles []string) []policy.Rule {
+	return []policy.Rule{
+		{Name: label + " allowed_domains", Action: policy.Allow, Roles: roles, Hosts: &s.allowed},
+		{Name: "global_deny_list", Action: policy.Deny, Roles: roles, Hosts: &acl.globalDeny},
+		{Name: "global_allow_list", Action: policy.Allow, Roles: roles, Hosts: &acl.globalAllow},
+		{Name: label + " " + s.action, Action: smokescreenActions[s.action], Roles: roles},
+	}
 }
 
-func readServices(list node) (services []*service, err error) {
+func (acl *smokescreenACL) read(root node) error {
+	var version string
+	err := root.decode(schema{
+		flags: Flags{
+			Choice(&version, "version", "", "v1"),
+			hostList(&acl.globalAllow, "global_allow_list", ""),
+			hostList(&acl.globalDeny, "global_deny_list", ""),
+		},
+		sections: map[string]func(node) error{"services": acl.readServices, "default": acl.readDefault},
+	})
+	if err != nil {
+		return err
+	}
+	if version == "" {
+		return root.errorf("a Smokescreen ACL starts with version: v1")
+	}
+	return nil
+}
+
+func (acl *smokescreenACL) readServices(list node) error {
 	for _, item := range list.items() {
 		s, err := readService(item)
-		switch {
-		case err != nil:
-			return nil, err
-		case s.name == "" || s.name == "*":
-			return nil, item.errorf("the service needs a name")
-		case slices.ContainsFunc(services, func(other *service) bool { return other.name == s.name }):
-			return nil, item.errorf("the service %q is listed twice", s.name)
+		if err != nil {
+			return err
 		}
-		services = append(services, s)
+		if s.name == "" || s.name == "*" { // in a rule, "*" would match every role
+			return item.errorf("the service needs a name")
+		}
+		if slices.ContainsFunc(acl.services, func(other *service) bool { return other.name == s.name }) {
+			return item.errorf("the service %q is listed twice", s.name)
+		}
+		acl.services = append(acl.services, s)
 	}
-	return services, nil
+	return nil
+}
+
+func (acl *smokescreenACL) readDefault(n node) error {
+	if n.isNull() {
+		return nil
+	}
+	var err error
+	acl.defaultService, err = readService(n)
+	return err
 }
 
 func readService(n node) (*service, error) {
 	s := new(service)
-	err := n.apply(Flags{
-		Text(&s.name, "name", "", ""), Text(new(string), "project", "", ""),
-		Choice(&s.action, "action", "", "open", "report", "enforce"), hostsKey("allowed_domains", &s.allowed),
-	}, nil, nil)
-	if err == nil && s.action == "" {
-		err = n.errorf("the service needs an action: open, report or enforce")
+	err := n.decode(schema{flags: Flags{
+		Text(&s.name, "name", "", ""),
+		Text(new(string), "project", "", ""), // accepted and not used
+		Choice(&s.action, "action", "", "open", "report", "enforce"),
+		hostList(&s.allowed, "allowed_domains", ""),
+	}})
+	if err != nil {
+		return nil, err
 	}
-	return s, err
+	if s.action == "" {
+		return nil, n.errorf("the service needs an action: open, report or enforce")
+	}
+	return s, nil
 }

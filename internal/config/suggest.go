@@ -2,13 +2,19 @@ package config
 
 import "strings"
 
-// Suggest returns "; did you mean ...?" with the choice closest to a mistyped word, or nothing if none is close.
+// Suggest returns the end of an error message, "; did you mean PREFIXCHOICE?", with the choice that is closest to a
+// mistyped word. It returns "" if none is close. Letter case does not count, and "_" counts as "-".
 func Suggest(word string, choices []string, prefix string) string {
-	word = strings.ReplaceAll(strings.ToLower(word), "_", "-")
-	best, bestDistance := "", min(3, len(word)/3+2)
+	word = fold(word)
+	maxEdits := 2
+	if len(word) < 3 {
+		maxEdits = 1 // two edits would turn it into any other short word
+	}
+	best, fewestEdits := "", maxEdits+1
 	for _, choice := range choices {
-		if d := distance(word, strings.ReplaceAll(strings.ToLower(choice), "_", "-")); d < bestDistance {
-			best, bestDistance = choice, d
+		edits := editDistance(word, fold(choice))
+		if edits < fewestEdits {
+			best, fewestEdits = choice, edits
 		}
 	}
 	if best == "" {
@@ -17,21 +23,30 @@ func Suggest(word string, choices []string, prefix string) string {
 	return "; did you mean " + prefix + best + "?"
 }
 
-// distance is Levenshtein's.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
+func fold(word string) string {
+	return strings.ReplaceAll(strings.ToLower(word), "_", "-")
+}
+
+// editDistance returns the Levenshtein distance: how many bytes must be inserted, deleted or replaced to turn a into b.
+func editDistance(a, b string) int {
+	// After round i, previous[j] is the distance between a[:i+1] and b[:j].
+	previous := make([]int, len(b)+1)
+	current := make([]int, len(b)+1)
+	for j := range previous {
+		previous[j] = j
 	}
 	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
+		current[0] = i + 1
 		for j := range len(b) {
+			replace := previous[j]
 			if a[i] != b[j] {
-				diagonal++
+				replace++
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j+1]+1, row[j]+1)
+			insert := current[j] + 1
+			remove := previous[j+1] + 1
+			current[j+1] = min(replace, insert, remove)
 		}
+		previous, current = current, previous
 	}
-	return row[len(b)]
+	return previous[len(b)]
 }

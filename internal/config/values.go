@@ -1,64 +1,47 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"iter"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 )
 
-// Text is a flag that takes any text. Like the other constructors, it shows the variable's value as its default.
+// Each constructor in this file returns a flag that stores its value in *p. Except for a switch and a list, the help
+// shows what *p holds at the time of the call as the default.
+
+// Text is a flag that takes any text.
 func Text(p *string, name, arg, help string) *Flag {
-	return &Flag{Name: name, Arg: arg, Help: help, Default: *p, Set: func(value string) error { *p = value; return nil }}
+	set := func(value string) error {
+		*p = value
+		return nil
+	}
+	return &Flag{Name: name, Arg: arg, Help: help, Default: *p, Set: set}
 }
 
 // File is a flag that names a file.
 func File(p *string, name, arg, help string) *Flag {
-	return Text(p, name, arg, help).AsPath().NotEmpty()
-}
-
-// NotEmpty makes the flag refuse an empty value, as from an unset variable, which would switch off what it guards.
-func (f *Flag) NotEmpty() *Flag {
-	return f.Checked(func(value string) error {
-		if value == "" {
-			return errors.New("the value is empty")
-		}
-		return nil
-	})
-}
-
-// AsPath marks the flag's values as files.
-func (f *Flag) AsPath() *Flag {
-	f.Path = true
-	return f
-}
-
-// Checked makes the flag refuse the values that check does.
-func (f *Flag) Checked(check func(string) error) *Flag {
-	set := f.Set
-	f.Set = func(value string) error { return cmp.Or(check(value), set(value)) }
-	return f
+	return Text(p, name, arg, help).asPath(FilePath).checkedBy(checkNotEmpty)
 }
 
 // Choice is a flag that takes one of a few words, in any letter case.
 func Choice[T ~string](p *T, name, help string, choices ...string) *Flag {
-	return &Flag{Name: name, Arg: strings.Join(choices, "|"), Help: help, Default: string(*p), Set: func(value string) error {
+	set := func(value string) error {
 		word := strings.ToLower(value)
 		if !slices.Contains(choices, word) {
 			return fmt.Errorf("%.40q is not one of %s%s", value, strings.Join(choices, ", "), Suggest(word, choices, ""))
 		}
 		*p = T(word)
 		return nil
-	}}
+	}
+	return &Flag{Name: name, Arg: strings.Join(choices, "|"), Help: help, Default: string(*p), Words: choices, Set: set}
 }
 
-// Switch is a flag without a value.
+// Switch is a flag that is on or off.
 func Switch(p *bool, name, help string) *Flag {
-	return &Flag{Name: name, Help: help, Set: func(value string) error {
+	set := func(value string) error {
 		switch strings.ToLower(value) {
 		case "true", "yes", "on", "1":
 			*p = true
@@ -68,60 +51,77 @@ func Switch(p *bool, name, help string) *Flag {
 			return fmt.Errorf("%.40q is neither true nor false", value)
 		}
 		return nil
-	}}
+	}
+	return &Flag{Name: name, Help: help, Words: []string{"true", "false"}, Set: set}
 }
 
-// Number is a flag that takes a whole number from least upwards.
-func Number(p *int, name, arg string, least int, help string) *Flag {
-	return &Flag{Name: name, Arg: arg, Help: help, Default: strconv.Itoa(*p), Set: func(value string) error {
+// Number is a flag that takes a whole number from minimum upwards.
+func Number(p *int, name, arg string, minimum int, help string) *Flag {
+	set := func(value string) error {
 		n, err := strconv.ParseInt(value, 10, 32)
-		if err != nil || int(n) < least {
-			return fmt.Errorf("%.40q is not a whole number from %d up", value, least)
+		if err != nil || int(n) < minimum {
+			return fmt.Errorf("%.40q is not a whole number from %d up", value, minimum)
 		}
 		*p = int(n)
 		return nil
-	}}
+	}
+	return &Flag{Name: name, Arg: arg, Help: help, Default: strconv.Itoa(*p), Set: set}
 }
 
-// Duration is a flag that takes a time from least upwards.
-func Duration(p *time.Duration, name string, least time.Duration, help string) *Flag {
-	shown := strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(p.String())
-	return &Flag{Name: name, Arg: "TIME", Help: help, Default: shown, Set: func(value string) error {
+// Duration is a flag that takes a time from minimum upwards.
+func Duration(p *time.Duration, name string, minimum time.Duration, help string) *Flag {
+	set := func(value string) error {
 		d, err := time.ParseDuration(strings.ToLower(value))
-		if err != nil || d < least {
-			return fmt.Errorf("%.40q is not a time from %v up; write it with a unit, as in 250ms, 10s or 5m", value, least)
+		if err != nil || d < minimum {
+			return fmt.Errorf("%.40q is not a time from %v up; write it with a unit, as in 250ms, 10s or 5m", value, minimum)
 		}
 		*p = d
 		return nil
-	}}
+	}
+	dropZeroUnits := strings.NewReplacer("h0m0s", "h", "m0s", "m")
+	return &Flag{Name: name, Arg: "TIME", Help: help, Default: dropZeroUnits.Replace(p.String()), Set: set}
 }
 
-// List is a flag that adds to a list. One value may hold several items, with commas between them; the commas after a
-// "#" belong to the item.
-func List[T any](p *[]T, name, arg, help string, parse func(string) (T, error)) *Flag {
-	add := func(item string) error {
+// Repeated is a list flag that passes each value to add as it is, without splitting it at commas.
+func Repeated(name, arg, help string, add func(item string) error) *Flag {
+	return &Flag{Name: name, Arg: arg, Help: help, Set: add, add: add}
+}
+
+// listFunc is a list flag that splits each value at commas, and passes the items to add.
+func listFunc(name, arg, help string, add func(item string) error) *Flag {
+	f := &Flag{Name: name, Arg: arg, Help: help}
+	f.add = func(item string) error {
 		if item == "" {
 			return errors.New("an item is empty")
 		}
-		parsed, err := parse(item)
-		if err == nil {
-			*p = append(*p, parsed)
-		}
-		return err
+		return add(item)
 	}
-	return &Flag{Name: name, Arg: arg, Help: help, Add: add, Set: func(value string) error {
-		for item := range SplitItems(value) {
-			if err := add(item); err != nil {
+	f.Set = func(value string) error {
+		for _, item := range splitItems(value) {
+			if err := f.add(item); err != nil {
 				return err
 			}
 		}
 		return nil
-	}}
+	}
+	return f
 }
 
-// Strings is a List of texts that pass check, which may be nil.
-func Strings(p *[]string, name, arg, help string, check func(string) error) *Flag {
-	return List(p, name, arg, help, func(item string) (string, error) {
+// listOf is a list flag whose items are parsed, and appended to *p.
+func listOf[T any](p *[]T, name, arg, help string, parse func(string) (T, error)) *Flag {
+	return listFunc(name, arg, help, func(item string) error {
+		parsed, err := parse(item)
+		if err != nil {
+			return err
+		}
+		*p = append(*p, parsed)
+		return nil
+	})
+}
+
+// stringList is a list flag whose items must pass check, which may be nil.
+func stringList(p *[]string, name, arg, help string, check func(string) error) *Flag {
+	return listOf(p, name, arg, help, func(item string) (string, error) {
 		if check == nil {
 			return item, nil
 		}
@@ -129,19 +129,50 @@ func Strings(p *[]string, name, arg, help string, check func(string) error) *Fla
 	})
 }
 
-// SplitItems yields the items of a list's value.
-func SplitItems(value string) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		parts := strings.Split(value, ",")
-		for len(parts) > 0 {
-			n := 1
-			for strings.Contains(parts[0], "#") && n < len(parts) && !strings.ContainsAny(parts[n], "/=") {
-				n++
-			}
-			if !yield(strings.TrimSpace(strings.Join(parts[:n], ","))) {
-				return
-			}
-			parts = parts[n:]
+// fileList is a list flag whose items name files.
+func fileList(p *[]string, name, arg, help string) *Flag {
+	return stringList(p, name, arg, help, nil).asPath(FilePath)
+}
+
+// splitItems splits a list's value at commas. A DNS server's addresses, as in "tls://dns.example#192.0.2.1,192.0.2.2",
+// stay in one item: after a "#", only a part with "/" or "=" starts the next.
+func splitItems(value string) []string {
+	var items []string
+	inAddresses := false
+	for part := range strings.SplitSeq(value, ",") {
+		if inAddresses && !strings.ContainsAny(part, "/=") {
+			items[len(items)-1] += "," + part
+			continue
 		}
+		items = append(items, part)
+		inAddresses = strings.Contains(part, "#")
 	}
+	for i, item := range items {
+		items[i] = strings.TrimSpace(item)
+	}
+	return items
+}
+
+// asPath marks the flag's values as paths.
+func (f *Flag) asPath(kind PathKind) *Flag {
+	f.Path = kind
+	return f
+}
+
+// offering gives shell completion some words to offer. The flag takes other values too.
+func (f *Flag) offering(words ...string) *Flag {
+	f.Words = words
+	return f
+}
+
+// checkedBy makes a flag that is not a list refuse the values that check refuses.
+func (f *Flag) checkedBy(check func(string) error) *Flag {
+	set := f.Set
+	f.Set = func(value string) error {
+		if err := check(value); err != nil {
+			return err
+		}
+		return set(value)
+	}
+	return f
 }
