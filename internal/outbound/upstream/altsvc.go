@@ -20,7 +20,7 @@ const (
 	altSvcBytes     = 4 << 20
 	bytesEach       = 400
 	maxAlternatives = 3
-	shunTime        = 5 * time.Minute
+	brokenAltSvcTTL = 5 * time.Minute
 	// alternativeWait is how long a request waits for the look-ups of alternatives, which it can do without.
 	alternativeWait = 100 * time.Millisecond
 )
@@ -29,31 +29,36 @@ const (
 type advertisement struct {
 	alternatives []altsvc.Alternative
 	generated    time.Time
-	shunnedUntil time.Time // for one without alternatives, in whose place no other is taken
+	brokenUntil  time.Time // until then the origin's Alt-Svc fields are ignored
 }
 
-// shun stops using an origin's alternatives, since one has failed. The origin would advertise it again at once.
-func (p *Pool) shun(req *Request) {
-	p.altSvc.Put(req.origin(), advertisement{shunnedUntil: time.Now().Add(shunTime)}, bytesEach)
+// markAltSvcBroken stops using an origin's alternatives, since one has failed. It also ignores new ones for a
+// while, because the origin would advertise the same one again at once.
+func (p *Pool) markAltSvcBroken(req *Request) {
+	p.altSvc.Put(req.origin(), advertisement{brokenUntil: time.Now().Add(brokenAltSvcTTL)}, bytesEach)
 	req.Dial.Alternatives = nil
 }
 
-// learn notes a response's Alt-Svc field, which replaces the last (RFC 7838 §3.1).
-func (p *Pool) learn(req *Request, resp *Response) {
+// learnAltSvc notes a response's Alt-Svc field, which replaces the last (RFC 7838 §3.1).
+func (p *Pool) learnAltSvc(req *Request, resp *Response) {
 	origin, field := req.origin(), resp.Header["Alt-Svc"]
 	if field == nil || origin.Scheme != "https" || resp.Status == http.StatusMisdirectedRequest {
 		return
 	}
 	offered, err := altsvc.Parse(strings.Join(field, ","))
-	if old, _ := p.altSvc.Get(origin); err != nil || time.Until(old.shunnedUntil) > 0 {
+	old, _ := p.altSvc.Get(origin)
+	if err != nil || time.Until(old.brokenUntil) > 0 {
 		return
 	}
 	age, _ := strconv.ParseUint(resp.Header.Get("Age"), 10, 32)
 	ad := advertisement{generated: time.Now().Add(-time.Duration(age) * time.Second)}
 	for _, alt := range offered {
-		if svcb.IsHTTP(alt.ALPN) && (!svcb.BadPort(alt.Port) || alt.Port == origin.Port) && len(ad.alternatives) < maxAlternatives {
+		portAllowed := alt.Port == origin.Port || !svcb.BadPort(alt.Port)
+		if svcb.IsHTTP(alt.ALPN) && portAllowed && len(ad.alternatives) < maxAlternatives {
 			// Copies, so that the cache does not keep a large field alive.
-			alt.ALPN, alt.Host, alt.Params = strings.Clone(alt.ALPN), strings.Clone(cmp.Or(alt.Host, origin.Host)), nil
+			alt.ALPN = strings.Clone(alt.ALPN)
+			alt.Host = strings.Clone(cmp.Or(alt.Host, origin.Host))
+			alt.Params = nil
 			ad.alternatives = append(ad.alternatives, alt)
 		}
 	}
@@ -79,14 +84,16 @@ func (p *Pool) alternatives(ctx context.Context, req *Request) (endpoints []svcb
 			continue
 		}
 		plan := own
-		if authority := (svcbresolve.Origin{Scheme: "https", Host: alt.Host, Port: alt.Port}); authority != own.Origin {
+		authority := svcbresolve.Origin{Scheme: "https", Host: alt.Host, Port: alt.Port}
+		if authority != own.Origin {
 			var err error
 			if plan, err = p.resolver.Resolve(ctx, authority); err != nil {
 				continue
 			}
 		}
 		for _, e := range fitting(plan, alt) {
-			if (e.ECH != nil || !needECH) && !alreadyOffers(own, e) {
+			losesECH := needECH && e.ECH == nil
+			if !losesECH && !alreadyOffers(own, e) {
 				endpoints = append(endpoints, e)
 			}
 		}

@@ -27,7 +27,8 @@ const (
 var errWithdrawn = errors.New("the request went to another connection")
 
 func (b *watchedBody) Read(p []byte) (int, error) {
-	if b.state.CompareAndSwap(bodyUntouched, bodyTouched); b.state.Load() == bodyWithdrawn {
+	b.state.CompareAndSwap(bodyUntouched, bodyTouched)
+	if b.state.Load() == bodyWithdrawn {
 		return 0, errWithdrawn
 	}
 	n, err := b.Body.Read(p)

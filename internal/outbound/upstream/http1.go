@@ -36,7 +36,8 @@ func (c *http1Conn) alive() bool {
 	if c.conn != sock.Raw(c.conn) { // TLS may hold some that the socket no longer shows
 		c.conn.SetReadDeadline(sock.Past)
 		defer c.conn.SetReadDeadline(time.Time{})
-		if _, err := c.wire.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
+		_, err := c.wire.Peek(1)
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
 			return false
 		}
 	}
@@ -76,7 +77,8 @@ func (c *http1Conn) write(req *Request) (uploaded chan error, err error) {
 		defer fault.Contain(func(error) { c.abort() })
 		err := c.wire.WriteContent(body, chunked)
 		// If the origin stopped reading, its answer may say why. If the client stopped sending, the origin must see it.
-		if _, originStopped := errors.AsType[message.WriteError](err); err != nil && !originStopped {
+		_, originStopped := errors.AsType[message.WriteError](err)
+		if err != nil && !originStopped {
 			c.abort()
 		}
 		uploaded <- err

@@ -39,7 +39,8 @@ func (c http2Conn) alive() bool      { return c.Err() == nil }
 func (c http2Conn) roundTrip(ctx context.Context, req *Request) (*Response, error) {
 	return newStream(ctx, req).roundTrip(c.ClientConn, func(err error) bool {
 		reset, ok := errors.AsType[http2.StreamError](err)
+		refused := ok && reset.Code == http2.ErrCodeRefusedStream
 		// net/http has no exported error for a stream beyond a GOAWAY's last.
-		return ok && reset.Code == http2.ErrCodeRefusedStream || strings.Contains(err.Error(), "graceful shutdown GOAWAY")
+		return refused || strings.Contains(err.Error(), "graceful shutdown GOAWAY")
 	})
 }

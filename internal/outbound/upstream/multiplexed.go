@@ -35,7 +35,8 @@ func newStream(ctx context.Context, req *Request) *stream {
 		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			if interim++; interim > maxInterim || status == http.StatusSwitchingProtocols || s.returned {
+			interim++
+			if interim > maxInterim || status == http.StatusSwitchingProtocols || s.returned {
 				return errors.New("bad interim response")
 			}
 			inform(status, http.Header(header))
@@ -44,7 +45,8 @@ func newStream(ctx context.Context, req *Request) *stream {
 	})
 	// Both clients write an opaque URL's path as it is, where they would escape a parsed one again.
 	target := &url.URL{Scheme: "https", Host: req.Host, Opaque: "//" + req.Host + req.Target}
-	s.Request = (&http.Request{Method: req.Method, URL: target, Host: req.Host, Header: req.Header.Clone()}).WithContext(ctx)
+	out := http.Request{Method: req.Method, URL: target, Host: req.Host, Header: req.Header.Clone()}
+	s.Request = out.WithContext(ctx)
 	if _, ok := s.Header["User-Agent"]; !ok {
 		s.Header["User-Agent"] = []string{""} // which keeps them from inventing one
 	}
@@ -58,7 +60,8 @@ func newStream(ctx context.Context, req *Request) *stream {
 func (s *stream) setBody(req *Request) {
 	s.ContentLength, s.Trailer = req.Length, http.Header{}
 	for name := range message.Tokens(req.Header["Trailer"]) {
-		if name = http.CanonicalHeaderKey(name); message.AllowedInTrailer(name) {
+		name = http.CanonicalHeaderKey(name)
+		if message.AllowedInTrailer(name) {
 			s.Trailer[name] = nil
 		}
 	}
@@ -75,7 +78,12 @@ func (s *stream) roundTrip(via http.RoundTripper, refused func(error) bool) (*Re
 		s.cancel()
 		return nil, &lostError{error: err, unprocessed: !s.sent.Load() || refused(err)}
 	}
-	out := message.Response{Status: resp.StatusCode, Version: strconv.Itoa(resp.ProtoMajor), Header: resp.Header, Length: message.Unknown}
+	out := message.Response{
+		Status:  resp.StatusCode,
+		Version: strconv.Itoa(resp.ProtoMajor),
+		Header:  resp.Header,
+		Length:  message.Unknown,
+	}
 	if length, err := strconv.ParseUint(resp.Header.Get("Content-Length"), 10, 63); err == nil {
 		out.Length = int64(length)
 	}

@@ -76,8 +76,12 @@ func (c *conn) multiplexed() bool { return c.Protocol == "h2" || c.Protocol == "
 // NewPool returns a Pool that closes connections after they have been idle for the given time. Close it when done.
 func NewPool(dialer *dial.Dialer, resolver *svcbresolve.Resolver, idle time.Duration) *Pool {
 	p := &Pool{
-		dialer: dialer, resolver: resolver, altSvc: lru.New[svcbresolve.Origin, advertisement](altSvcBytes),
-		seed: maphash.MakeSeed(), stop: make(chan struct{}), groups: map[key]*group{},
+		dialer:   dialer,
+		resolver: resolver,
+		altSvc:   lru.New[svcbresolve.Origin, advertisement](altSvcBytes),
+		seed:     maphash.MakeSeed(),
+		stop:     make(chan struct{}),
+		groups:   map[key]*group{},
 	}
 	go p.sweep(idle)
 	return p
@@ -130,7 +134,8 @@ func (p *Pool) acquire(ctx context.Context, req *Request) (c *conn, route dial.R
 	for waited := false; !req.Switch && !req.needsNew; {
 		var dialing chan struct{}
 		var leader bool
-		if c, route, dialing, leader = p.take(k, req, waited); c != nil {
+		c, route, dialing, leader = p.take(k, req, waited)
+		if c != nil {
 			if c.alive() {
 				return c, route, true, nil
 			}
@@ -170,18 +175,25 @@ func (p *Pool) take(k key, req *Request, waited bool) (c *conn, route dial.Route
 		if !c.multiplexed() && c.inFlight > 0 {
 			continue
 		}
-		if route, ok := p.dialer.Permits(&req.Dial, c.Route); ok && c.reserve(c.inFlight) {
-			if c.inFlight++; c.inFlight == 1 {
-				p.idle--
-			}
-			return c, route, nil, false
+		route, permitted := p.dialer.Permits(&req.Dial, c.Route)
+		if !permitted || !c.reserve(c.inFlight) {
+			continue
 		}
+		if c.inFlight == 0 {
+			p.idle--
+		}
+		c.inFlight++
+		return c, route, nil, false
 	}
-	if !req.Secure || waited || len(g.conns) > 0 && !g.conns[0].multiplexed() {
+	knownHTTP1 := len(g.conns) > 0 && !g.conns[0].multiplexed()
+	mayMultiplex := req.Secure && !knownHTTP1
+	if waited || !mayMultiplex {
 		return nil, route, nil, false
 	}
-	if leader = g.dialing == nil; leader {
-		g.dialing, p.groups[k] = make(chan struct{}), g
+	leader = g.dialing == nil
+	if leader {
+		g.dialing = make(chan struct{})
+		p.groups[k] = g
 	}
 	return nil, route, g.dialing, leader
 }
@@ -191,7 +203,8 @@ func (p *Pool) endDial(k key) {
 	defer p.mu.Unlock()
 	g := p.groups[k]
 	close(g.dialing)
-	if g.dialing = nil; len(g.conns) == 0 {
+	g.dialing = nil
+	if len(g.conns) == 0 {
 		delete(p.groups, k)
 	}
 }
@@ -219,7 +232,8 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (*conn, error) {
 	if k.owner != nil {
 		c.disown = context.AfterFunc(k.owner, func() { p.retire(func(other *conn) bool { return other == c }) })
 	}
-	if c.listed = !req.Switch && !p.closed; c.listed {
+	c.listed = !req.Switch && !p.closed
+	if c.listed {
 		if p.groups[k] == nil {
 			p.groups[k] = new(group)
 		}
@@ -234,7 +248,7 @@ func (p *Pool) release(c *conn, reusable bool) {
 	c.inFlight--
 	switch {
 	case !c.listed:
-	case !reusable, c.inFlight == 0 && (p.idle >= maxIdle || p.groups[c.key].idle() > maxIdlePerOrigin):
+	case !reusable, c.inFlight == 0 && p.tooManyIdle(c.key):
 		p.unlist(c)
 	case c.inFlight == 0:
 		c.idleSince = time.Now()
@@ -245,6 +259,10 @@ func (p *Pool) release(c *conn, reusable bool) {
 	if finished {
 		c.Close()
 	}
+}
+
+func (p *Pool) tooManyIdle(k key) bool {
+	return p.idle >= maxIdle || p.groups[k].idle() > maxIdlePerOrigin
 }
 
 // idle returns how many connections are idle, or zero if they are too few to matter.
@@ -262,18 +280,22 @@ func (g *group) idle() (n int) {
 func (p *Pool) unlist(c *conn) {
 	c.listed = false
 	g := p.groups[c.key]
-	if g.conns = slices.DeleteFunc(g.conns, func(other *conn) bool { return other == c }); len(g.conns) == 0 && g.dialing == nil {
+	g.conns = slices.DeleteFunc(g.conns, func(other *conn) bool { return other == c })
+	if len(g.conns) == 0 && g.dialing == nil {
 		delete(p.groups, c.key)
 	}
 }
 
 func (p *Pool) sweep(idle time.Duration) {
+	stale := func(c *conn) bool {
+		return c.inFlight == 0 && (time.Since(c.idleSince) >= idle || !c.alive())
+	}
 	ticker := time.NewTicker(max(idle/4, time.Millisecond))
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
-			p.retire(func(c *conn) bool { return c.inFlight == 0 && (time.Since(c.idleSince) >= idle || !c.alive()) })
+			p.retire(stale)
 		case <-p.stop:
 			return
 		}
@@ -289,7 +311,8 @@ func (p *Pool) retire(chosen func(*conn) bool) {
 			if !chosen(c) {
 				continue
 			}
-			if p.unlist(c); c.inFlight == 0 {
+			p.unlist(c)
+			if c.inFlight == 0 {
 				unused = append(unused, c)
 			}
 		}

@@ -88,7 +88,8 @@ func (p *Pool) RoundTrip(ctx context.Context, req *Request) (*Response, error) {
 			req.Body = body
 		}
 		resp, again, err := p.send(ctx, req)
-		if again && sends < maxSends && ctx.Err() == nil && body.withdraw() {
+		mayRetry := again && sends < maxSends && ctx.Err() == nil
+		if mayRetry && body.withdraw() {
 			if resp != nil {
 				resp.Close()
 			}
@@ -108,25 +109,30 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 	}
 	req.Route = route
 	setAltUsed(req, route.Endpoint)
-	if resp, err = c.roundTrip(ctx, req); err != nil {
+	resp, err = c.roundTrip(ctx, req)
+	if err != nil {
 		lost, isLost := errors.AsType[*lostError](err)
-		p.release(c, c.multiplexed() && (!isLost || !lost.unprocessed))
+		unprocessed := isLost && lost.unprocessed
+		repeatable := idempotent(req.Method) && !req.repeated // once only (RFC 9110 §9.2.2)
+		p.release(c, c.multiplexed() && !unprocessed)
 		switch {
-		case isLost && lost.unprocessed:
+		case unprocessed:
 			again = true
-		case isLost && reused && idempotent(req.Method) && !req.repeated: // once only (RFC 9110 §9.2.2)
-			again, req.repeated, req.needsNew = true, true, !c.multiplexed()
+		case isLost && reused && repeatable:
+			again = true
+			req.repeated = true
+			req.needsNew = !c.multiplexed()
 		case ctx.Err() == nil && route.Endpoint.Kind == kindAltSvc:
-			p.shun(req)
+			p.markAltSvcBroken(req)
 		}
 		return nil, again, fault.From(fmt.Errorf("%s: %w", route.Authority(), err), fault.BadResponse)
 	}
 	resp.conn, resp.Reused = c, reused
 	if resp.Status == http.StatusMisdirectedRequest && route.Endpoint.Kind == kindAltSvc { // RFC 7838 §6
-		p.shun(req)
+		p.markAltSvcBroken(req)
 		return resp, true, nil
 	}
-	p.learn(req, resp)
+	p.learnAltSvc(req, resp)
 	return resp, false, nil
 }
 
@@ -200,7 +206,9 @@ func overAnyHTTP(e *svcbresolve.Endpoint) dial.Transports {
 func (req *Request) origin() svcbresolve.Origin { return req.Dial.Plan.Origin }
 
 func setAltUsed(req *Request, e *svcbresolve.Endpoint) {
-	if origin := req.origin(); e.Kind == kindAltSvc || e.Target != origin.Host || e.Port != origin.Port {
+	origin := req.origin()
+	isAlternative := e.Kind == kindAltSvc || e.Target != origin.Host || e.Port != origin.Port
+	if isAlternative {
 		req.Header.Set("Alt-Used", hostname.Join(e.Target, e.Port))
 	} else if req.Secure {
 		delete(req.Header, "Alt-Used")

@@ -31,14 +31,16 @@ func (b *body) Read(p []byte) (n int, err error) {
 	case b.done.Load():
 		return 0, io.EOF
 	case b.chunks != nil:
-		if n, err = b.chunks.Read(p); err == io.EOF {
+		n, err = b.chunks.Read(p)
+		if err == io.EOF {
 			err = b.readTrailer()
 		}
 	case b.remaining == message.Unknown:
 		n, err = b.conn.Read(p)
 	default:
 		n, err = b.conn.Read(p[:min(int64(len(p)), b.remaining)])
-		if b.remaining -= int64(n); b.remaining == 0 {
+		b.remaining -= int64(n)
+		if b.remaining == 0 {
 			err = io.EOF
 		} else if err == io.EOF {
 			err = io.ErrUnexpectedEOF
@@ -51,7 +53,8 @@ func (b *body) Read(p []byte) (n int, err error) {
 func (b *body) readTrailer() (err error) {
 	b.conn.limit()
 	defer b.conn.unlimit()
-	if b.trailer, err = b.conn.readFields(); err != nil {
+	b.trailer, err = b.conn.readFields()
+	if err != nil {
 		return err
 	}
 	_, err = repairNames(b.trailer)

@@ -34,7 +34,9 @@ func (c *chunkReader) Read(p []byte) (n int, err error) {
 			continue
 		}
 		read, err := c.in.Read(p[n:][:min(int64(len(p)-n), c.left)])
-		n, c.left, c.err = n+read, c.left-int64(read), unexpected(err)
+		n += read
+		c.left -= int64(read)
+		c.err = unexpected(err)
 	}
 	if n > 0 {
 		return n, nil // the end waits for the next call, since reading the trailer may block
@@ -53,9 +55,11 @@ func (c *chunkReader) ready() bool {
 
 func (c *chunkReader) nextChunk() error {
 	if c.begun {
-		if rest, err := c.readLine(); err != nil {
+		rest, err := c.readLine()
+		if err != nil {
 			return err
-		} else if len(rest) > 0 {
+		}
+		if len(rest) > 0 {
 			return errMalformedChunk
 		}
 	}
@@ -66,7 +70,8 @@ func (c *chunkReader) nextChunk() error {
 	digits, _, _ := bytes.Cut(line, []byte(";"))
 	size, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t")), 16, 63)
 	c.begun, c.left = true, int64(size)
-	if c.excess = max(0, c.excess+int64(len(line)-sizeLineSlack)-c.left); err != nil || c.excess > maxChunkExcess {
+	c.excess = max(0, c.excess+int64(len(line)-sizeLineSlack)-c.left)
+	if err != nil || c.excess > maxChunkExcess {
 		return errMalformedChunk
 	}
 	if size == 0 {
@@ -75,7 +80,7 @@ func (c *chunkReader) nextChunk() error {
 	return nil
 }
 
-// readLine takes nothing but CRLF for a line end, since parsers that differ on that can be told different stories.
+// readLine accepts only CRLF as a line end. Parsers that disagree on line ends allow request smuggling.
 func (c *chunkReader) readLine() ([]byte, error) {
 	line, err := c.in.ReadSlice('\n')
 	if err != nil && !errors.Is(err, bufio.ErrBufferFull) {

@@ -38,7 +38,8 @@ func (s *source) Read(p []byte) (int, error) {
 	if s.budget > 0 {
 		n, err = s.Conn.Read(p[:min(len(p), s.budget)])
 	}
-	if s.err = err; s.budget != math.MaxInt {
+	s.err = err
+	if s.budget != math.MaxInt {
 		s.budget -= n
 	}
 	return n, err
@@ -78,7 +79,8 @@ func (c *Conn) TakeBuffered() []byte {
 // AwaitMessage waits for the first byte of a message. The empty line that some clients leave after a body is none.
 func (c *Conn) AwaitMessage() error {
 	for _, stray := range []byte("\r\n") {
-		if next, err := c.Peek(1); err != nil || next[0] != stray {
+		next, err := c.Peek(1)
+		if err != nil || next[0] != stray {
 			return err
 		}
 		c.Discard(1)

@@ -45,7 +45,8 @@ func (c *Conn) ReadRequest() (*Request, error) {
 	method, rest, _ := strings.Cut(line, " ")
 	target, protocol, _ := strings.Cut(rest, " ")
 	req.Method, req.Target, req.Version = method, target, version(protocol)
-	if !httpguts.ValidHeaderFieldName(method) || !ValidTarget(target) || req.Version == "" {
+	wellFormed := httpguts.ValidHeaderFieldName(method) && ValidTarget(target) && req.Version != ""
+	if !wellFormed {
 		return nil, c.unlessCutShort(errors.New("malformed request line: want METHOD TARGET HTTP/1.1"))
 	}
 	if req.Header, err = c.readFields(); err != nil {
@@ -54,16 +55,8 @@ func (c *Conn) ReadRequest() (*Request, error) {
 	if err := checkNames(req.Header); err != nil {
 		return nil, err
 	}
-	switch hosts := req.Header["Host"]; {
-	case len(hosts) > 1:
-		return nil, errors.New("more than one Host field")
-	case len(hosts) == 1:
-		if req.Host = hosts[0]; !httpguts.ValidHostHeader(req.Host) && strings.HasPrefix(target, "/") {
-			return nil, errors.New("malformed Host field")
-		}
-		delete(req.Header, "Host")
-	case req.Version == "1.1" && method != http.MethodConnect:
-		return nil, errors.New("the Host field is missing")
+	if err := req.takeHost(); err != nil {
+		return nil, err
 	}
 	var chunked bool
 	if req.Length, chunked, err = takeFraming(req.Header, req.Version); err != nil {
@@ -79,6 +72,25 @@ func (c *Conn) ReadRequest() (*Request, error) {
 		req.Body = req.body
 	}
 	return req, nil
+}
+
+// takeHost moves the Host field from the header to r.Host.
+func (r *Request) takeHost() error {
+	hosts := r.Header["Host"]
+	switch {
+	case len(hosts) > 1:
+		return errors.New("more than one Host field")
+	case len(hosts) == 1:
+		r.Host = hosts[0]
+		originForm := strings.HasPrefix(r.Target, "/") // in any other form the target names the host
+		if originForm && !httpguts.ValidHostHeader(r.Host) {
+			return errors.New("malformed Host field")
+		}
+		delete(r.Header, "Host")
+	case r.Version == "1.1" && r.Method != http.MethodConnect:
+		return errors.New("the Host field is missing")
+	}
+	return nil
 }
 
 // ValidTarget reports whether a request target can be written on a request line.
@@ -104,7 +116,8 @@ func (c *Conn) ReadResponse(method string) (*Response, error) {
 	code, reason, _ := strings.Cut(strings.TrimLeft(rest, " "), " ")
 	resp.Version, resp.Reason = version(protocol), reason
 	resp.Status, _ = strconv.Atoi(code)
-	if resp.Version == "" || len(code) != 3 || resp.Status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
+	validCode := len(code) == 3 && resp.Status >= 100
+	if resp.Version == "" || !validCode || !httpguts.ValidHeaderFieldValue(reason) {
 		return nil, c.unlessCutShort(errors.New("malformed status line"))
 	}
 	if resp.Header, err = c.readFields(); err != nil {
@@ -119,11 +132,13 @@ func (c *Conn) ReadResponse(method string) (*Response, error) {
 		return nil, err
 	}
 	resp.KeepAlive = keepAlive(resp.Header, resp.Version) && !repaired
-	if chunked && resp.Length != message.Unknown { // the chunks count, and the connection is not trusted again (RFC 9112 §6.3)
+	if chunked && resp.Length != message.Unknown {
+		// Transfer-Encoding overrides Content-Length, and the connection is not reused (RFC 9112 §6.3).
 		resp.Length, resp.KeepAlive = message.Unknown, false
 	}
 	if message.HasBody(method, resp.Status) && resp.Length != 0 {
-		resp.KeepAlive = resp.KeepAlive && (chunked || resp.Length > 0)
+		endsAtClose := !chunked && resp.Length == message.Unknown
+		resp.KeepAlive = resp.KeepAlive && !endsAtClose
 		resp.body = c.newBody(resp.Length, chunked)
 		resp.Body = resp.body
 	}
@@ -133,7 +148,8 @@ func (c *Conn) ReadResponse(method string) (*Response, error) {
 // readFirstLine skips the empty lines that some peers leave after a body (RFC 9112 §2.2).
 func (c *Conn) readFirstLine() (string, error) {
 	for {
-		if line, err := (&textproto.Reader{R: c.Reader}).ReadLine(); line != "" || err != nil {
+		line, err := (&textproto.Reader{R: c.Reader}).ReadLine()
+		if line != "" || err != nil {
 			return line, err
 		}
 	}
@@ -191,13 +207,15 @@ func takeFraming(header http.Header, version string) (length int64, chunked bool
 	length = message.Unknown
 	for i, value := range header["Content-Length"] {
 		n, err := strconv.ParseUint(value, 10, 63)
-		if err != nil || i > 0 && value != header["Content-Length"][0] {
+		conflicts := i > 0 && value != header["Content-Length"][0]
+		if err != nil || conflicts {
 			return 0, false, errors.New("malformed or conflicting Content-Length")
 		}
 		length = int64(n)
 	}
 	codings, chunked := header["Transfer-Encoding"]
-	if chunked && (len(codings) != 1 || len(codings[0]) != len("chunked") || !strings.EqualFold(codings[0], "chunked") || version != "1.1") {
+	supported := version == "1.1" && isOnlyChunked(codings)
+	if chunked && !supported {
 		return 0, false, fmt.Errorf("unsupported Transfer-Encoding in HTTP/%s: only chunked is, in HTTP/1.1", version)
 	}
 	delete(header, "Content-Length")
@@ -205,9 +223,15 @@ func takeFraming(header http.Header, version string) (length int64, chunked bool
 	return length, chunked, nil
 }
 
+// isOnlyChunked also compares lengths, because EqualFold alone takes the Kelvin sign for a "k".
+func isOnlyChunked(codings []string) bool {
+	return len(codings) == 1 && len(codings[0]) == len("chunked") && strings.EqualFold(codings[0], "chunked")
+}
+
 func keepAlive(header http.Header, version string) bool {
 	says := func(token string) bool {
-		return httpguts.HeaderValuesContainsToken(header["Connection"], token) || httpguts.HeaderValuesContainsToken(header["Proxy-Connection"], token)
+		return httpguts.HeaderValuesContainsToken(header["Connection"], token) ||
+			httpguts.HeaderValuesContainsToken(header["Proxy-Connection"], token)
 	}
 	return !says("close") && (version == "1.1" || says("keep-alive"))
 }

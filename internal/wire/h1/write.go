@@ -26,7 +26,8 @@ func (c *Conn) WriteResponse(req *Request, resp *message.Response, keepAlive boo
 		body = nil
 	}
 	chunked := needsChunks(resp.Header, resp.Length, body) && req.Version == "1.1"
-	reusable = keepAlive && req.KeepAlive && (body == nil || chunked || resp.Length != message.Unknown)
+	endsAtClose := body != nil && !chunked && resp.Length == message.Unknown
+	reusable = keepAlive && req.KeepAlive && !endsAtClose
 	c.writeStatus(resp)
 	if !reusable {
 		c.write("Connection: close\r\n")

@@ -45,8 +45,16 @@ type Body interface {
 
 // Local returns a response made by the proxy, which no cache may keep.
 func Local(status int, contentType, content string) *Response {
-	header := http.Header{"Cache-Control": {"no-store"}, "Content-Type": {contentType}, "X-Content-Type-Options": {"nosniff"}}
-	return &Response{Status: status, Header: header, Length: int64(len(content)), Body: textBody{strings.NewReader(content)}}
+	return &Response{
+		Status: status,
+		Header: http.Header{
+			"Cache-Control":          {"no-store"},
+			"Content-Type":           {contentType},
+			"X-Content-Type-Options": {"nosniff"},
+		},
+		Length: int64(len(content)),
+		Body:   textBody{strings.NewReader(content)},
+	}
 }
 
 // Text returns a Local response of one line.
@@ -73,7 +81,8 @@ type stream struct {
 
 func (s *stream) Read(p []byte) (int, error) {
 	n, err := s.r.Read(p)
-	switch s.read += int64(n); {
+	s.read += int64(n)
+	switch {
 	case s.length == Unknown:
 	case s.read > s.length:
 		return 0, errors.New("more content than Content-Length declared")
@@ -95,7 +104,8 @@ func DeclareTrailer(header, trailer http.Header) {
 
 // HasBody reports whether a response with this status to this method has content (RFC 9112 §6.3).
 func HasBody(method string, status int) bool {
-	return method != http.MethodHead && status >= http.StatusOK && status != http.StatusNoContent && status != http.StatusNotModified
+	emptyByStatus := status < http.StatusOK || status == http.StatusNoContent || status == http.StatusNotModified
+	return method != http.MethodHead && !emptyByStatus
 }
 
 var buffers = sync.Pool{New: func() any { return new([32 << 10]byte) }}
