@@ -15,8 +15,8 @@ import (
 
 const (
 	hungUp = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR
-	// neverDrained are the events after which a short read no longer proves that there is nothing left to read.
-	neverDrained = hungUp | unix.EPOLLPRI
+	// After one of the keepReading events, a short read no longer proves that the socket has nothing more to report.
+	keepReading = hungUp | unix.EPOLLPRI
 )
 
 // A Conn is a TCP connection that knows whether it has anything to read. It is a net.Conn, and can instead be driven
@@ -26,21 +26,22 @@ type Conn struct {
 	id     int32
 	remote netip.AddrPort
 
-	events   atomic.Uint32 // all that there have been
-	readable atomic.Bool
+	events   atomic.Uint32 // every epoll event so far, as a mask
+	readable atomic.Bool   // false only if a read is known to find nothing
 	handler  atomic.Pointer[func()]
-	in, out  gate
+	in, out  waiter
 
-	mu sync.RWMutex // keeps Close from freeing the number under a call
+	mu sync.RWMutex // read-locked during a system call, so that Close cannot free fd for reuse
 	fd int          // negative once closed
 }
 
 // WouldBlock reports whether a method that never waits has to be called again after the next event.
 func WouldBlock(err error) bool { return err == unix.EAGAIN } //nolint:errorlint // They return it bare.
 
+// notify is called by the poller with the socket's new events.
 func (c *Conn) notify(events uint32) {
 	c.events.Or(events)
-	if events&(unix.EPOLLIN|neverDrained) != 0 {
+	if events&(unix.EPOLLIN|keepReading) != 0 {
 		c.readable.Store(true)
 		c.in.signal()
 	}
@@ -55,13 +56,14 @@ func (c *Conn) notify(events uint32) {
 // connections wait for it. Read and Write must not be used afterwards.
 func (c *Conn) OnEvent(f *func()) { c.handler.Store(f) }
 
-// Again asks for another event if there is still input, so that a handler can give others their turn.
-func (c *Conn) Again() error {
-	_, err := c.call(func(int) (int, error) { return 0, c.poller.arm(unix.EPOLL_CTL_MOD, c) })
+// Rearm asks for another event if there is still input, so that a handler can yield to other connections.
+func (c *Conn) Rearm() error {
+	_, err := c.withFD(func(int) (int, error) { return 0, c.poller.arm(unix.EPOLL_CTL_MOD, c) })
 	return err
 }
 
-func (c *Conn) call(f func(fd int) (int, error)) (int, error) {
+// withFD calls f with the descriptor, which stays open until f returns.
+func (c *Conn) withFD(f func(fd int) (int, error)) (int, error) {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	if c.fd < 0 {
@@ -70,13 +72,19 @@ func (c *Conn) call(f func(fd int) (int, error)) (int, error) {
 	return f(c.fd)
 }
 
-// take reads only if there may be input. A read that returns less than enough shows that there is no more.
-func (c *Conn) take(enough int, read func(fd int) (int, error)) (int, error) {
-	if !c.readable.Swap(false) {
+// readIfReady calls read, unless the socket is known to be empty. If read returns fewer bytes than fullRead, it has
+// emptied the socket, which saves the system call that would only return EAGAIN.
+func (c *Conn) readIfReady(fullRead int, read func(fd int) (int, error)) (int, error) {
+	wasReadable := c.readable.Swap(false)
+	if !wasReadable {
 		return 0, unix.EAGAIN
 	}
-	n, err := c.call(read)
-	if !WouldBlock(err) && (n == 0 || n >= enough || c.events.Load()&neverDrained != 0) {
+	n, err := c.withFD(read)
+	if WouldBlock(err) {
+		return 0, err
+	}
+	shortRead := n > 0 && n < fullRead
+	if !shortRead || c.hasSeen(keepReading) {
 		c.readable.Store(true)
 	}
 	if n == 0 && err == nil {
@@ -85,20 +93,23 @@ func (c *Conn) take(enough int, read func(fd int) (int, error)) (int, error) {
 	return n, err
 }
 
+// hasSeen reports whether the socket has ever had one of the events.
+func (c *Conn) hasSeen(events uint32) bool { return c.events.Load()&events != 0 }
+
 // TryRead is Read that never waits.
 func (c *Conn) TryRead(p []byte) (int, error) {
-	return c.take(len(p), func(fd int) (int, error) { return receive(fd, p, 0) })
+	return c.readIfReady(len(p), func(fd int) (int, error) { return receive(fd, p, 0) })
 }
 
 // TryWrite is Write that never waits, and so may write only a part.
 func (c *Conn) TryWrite(p []byte) (int, error) {
-	return c.call(func(fd int) (int, error) { return send(fd, p) })
+	return c.withFD(func(fd int) (int, error) { return send(fd, p) })
 }
 
 // SpliceTo is TryRead into an empty pipe.
 func (c *Conn) SpliceTo(pipe, size int) (int, error) {
-	n, err := c.take(0, func(fd int) (int, error) { return splice(fd, pipe, size) })
-	if c.events.Load()&unix.EPOLLPRI != 0 && n == 0 { // splice stops at urgent data, where a read goes on
+	n, err := c.readIfReady(0, func(fd int) (int, error) { return splice(fd, pipe, size) })
+	if n == 0 && c.hasSeen(unix.EPOLLPRI) { // splice stops at TCP urgent data, and only a plain read gets past it
 		c.readable.Store(true)
 		return 0, unix.EAGAIN
 	}
@@ -107,20 +118,20 @@ func (c *Conn) SpliceTo(pipe, size int) (int, error) {
 
 // SpliceFrom is TryWrite from a pipe.
 func (c *Conn) SpliceFrom(pipe, size int) (int, error) {
-	return c.call(func(fd int) (int, error) { return splice(pipe, fd, size) })
+	return c.withFD(func(fd int) (int, error) { return splice(pipe, fd, size) })
 }
 
 // Readable reports whether TryRead may have something to return.
 func (c *Conn) Readable() bool { return c.readable.Load() }
 
 func (c *Conn) Read(p []byte) (int, error) {
-	c.in.turn.Lock()
-	defer c.in.turn.Unlock()
+	c.in.mu.Lock()
+	defer c.in.mu.Unlock()
 	for len(p) > 0 {
-		n, err := 0, c.in.expired()
-		if err == nil {
-			n, err = c.TryRead(p)
+		if err := c.in.expired(); err != nil {
+			return 0, opError("read", err)
 		}
+		n, err := c.TryRead(p)
 		switch {
 		case err == nil, err == io.EOF:
 			return n, err
@@ -133,14 +144,15 @@ func (c *Conn) Read(p []byte) (int, error) {
 }
 
 func (c *Conn) Write(p []byte) (written int, err error) {
-	c.out.turn.Lock()
-	defer c.out.turn.Unlock()
+	c.out.mu.Lock()
+	defer c.out.mu.Unlock()
 	for written < len(p) {
-		n, err := 0, c.out.expired()
-		if err == nil {
-			n, err = c.TryWrite(p[written:])
+		if err := c.out.expired(); err != nil {
+			return written, opError("write", err)
 		}
-		if written += n; WouldBlock(err) {
+		n, err := c.TryWrite(p[written:])
+		written += n
+		if WouldBlock(err) {
 			c.out.wait()
 		} else if err != nil {
 			return written, opError("write", err)
@@ -150,13 +162,14 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 }
 
 func (c *Conn) peek() State {
-	if c.events.Load()&hungUp != 0 { // even behind unread input, such as the goodbye of TLS
+	if c.hasSeen(hungUp) { // even if input is unread, such as a TLS close_notify
 		return Ended
 	}
 	if !c.readable.Load() {
 		return Quiet
 	}
-	switch n, err := c.call(func(fd int) (int, error) { return receive(fd, make([]byte, 1), unix.MSG_PEEK) }); {
+	n, err := c.withFD(func(fd int) (int, error) { return receive(fd, make([]byte, 1), unix.MSG_PEEK) })
+	switch {
 	case n > 0:
 		return Readable
 	case WouldBlock(err):
@@ -185,13 +198,13 @@ func (c *Conn) Close() error {
 
 // CloseWrite ends the sending half.
 func (c *Conn) CloseWrite() error {
-	_, err := c.call(shutdownWrite)
+	_, err := c.withFD(shutdownWrite)
 	return err
 }
 
 // SetLinger makes Close send a reset. Only zero seconds are supported, since any more would make Close block.
 func (c *Conn) SetLinger(int) error {
-	_, err := c.call(func(fd int) (int, error) {
+	_, err := c.withFD(func(fd int) (int, error) {
 		return 0, unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	})
 	return err
@@ -200,8 +213,8 @@ func (c *Conn) SetLinger(int) error {
 // LocalAddr implements net.Conn. It asks the kernel, since few connections need to know.
 func (c *Conn) LocalAddr() net.Addr {
 	var local netip.AddrPort
-	_, _ = c.call(func(fd int) (n int, err error) {
-		n, local, err = takeAddress(unix.SYS_GETSOCKNAME, fd, 0)
+	_, _ = c.withFD(func(fd int) (n int, err error) {
+		n, local, err = callReturningAddr(unix.SYS_GETSOCKNAME, fd, 0)
 		return n, err
 	})
 	return net.TCPAddrFromAddrPort(local)

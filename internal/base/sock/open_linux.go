@@ -18,28 +18,35 @@ const socketFlags = unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC
 
 // Listen lets package net make the socket, and then takes it over.
 func (all pollers) Listen(address string) (net.Listener, error) {
-	made, err := Portable{}.Listen(address)
+	std, err := Portable{}.Listen(address)
 	if err != nil {
 		return nil, err
 	}
-	defer made.Close()
-	raw, err := made.(*net.TCPListener).SyscallConn()
+	defer std.Close()
+	fd, err := dupWithNoDelay(std.(*net.TCPListener))
 	if err != nil {
 		return nil, err
 	}
-	l := &listener{pollers: all, addr: made.Addr(), socket: new(Conn)}
+	socket := &Conn{fd: fd}
+	if err := all.watch(socket); err != nil {
+		return nil, err
+	}
+	return &listener{pollers: all, socket: socket, addr: std.Addr()}, nil
+}
+
+// dupWithNoDelay returns a new descriptor for a listener. It sets TCP_NODELAY, which accepted sockets inherit.
+func dupWithNoDelay(l *net.TCPListener) (dup int, err error) {
+	raw, err := l.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
 	controlErr := raw.Control(func(fd uintptr) {
-		if err = noDelay(int(fd)); err == nil { // which accepted sockets inherit
-			l.socket.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0)
+		err = noDelay(int(fd))
+		if err == nil {
+			dup, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0)
 		}
 	})
-	if err = cmp.Or(controlErr, err); err == nil {
-		err = all.watch(l.socket)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return l, nil
+	return dup, cmp.Or(controlErr, err)
 }
 
 func noDelay(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1) }
@@ -54,12 +61,12 @@ func (l *listener) Addr() net.Addr { return l.addr }
 func (l *listener) Close() error   { return l.socket.Close() }
 
 func (l *listener) Accept() (net.Conn, error) {
-	l.socket.in.turn.Lock()
-	defer l.socket.in.turn.Unlock()
+	l.socket.in.mu.Lock()
+	defer l.socket.in.mu.Unlock()
 	for {
 		var remote netip.AddrPort
-		fd, err := l.socket.call(func(listening int) (fd int, err error) {
-			fd, remote, err = takeAddress(unix.SYS_ACCEPT4, listening, socketFlags)
+		fd, err := l.socket.withFD(func(listening int) (fd int, err error) {
+			fd, remote, err = callReturningAddr(unix.SYS_ACCEPT4, listening, socketFlags)
 			return fd, err
 		})
 		switch {
@@ -86,7 +93,7 @@ func (all pollers) Dial(ctx context.Context, source netip.Addr, to netip.AddrPor
 	if err := all.watch(c); err != nil {
 		return nil, err
 	}
-	c.out.deadline.Store(sinceStart(deadline))
+	c.out.deadline.Store(toDeadline(deadline))
 	if err := c.awaitConnect(ctx); err != nil {
 		c.Close()
 		return nil, opError("connect", err)
@@ -95,26 +102,34 @@ func (all pollers) Dial(ctx context.Context, source netip.Addr, to netip.AddrPor
 	return c, nil
 }
 
+// startConnect opens a socket, and begins to connect it without waiting.
 func startConnect(source netip.Addr, to netip.AddrPort) (int, error) {
 	remote, family := newSockaddr(to)
 	fd, err := unix.Socket(family, unix.SOCK_STREAM|socketFlags, 0)
 	if err != nil {
 		return 0, err
 	}
-	if err = noDelay(fd); err == nil && source.IsValid() {
-		// Without this, bind would take a port for all destinations, and there are only some 28,000.
-		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_BIND_ADDRESS_NO_PORT, 1)
-		local, _ := newSockaddr(netip.AddrPortFrom(source, 0))
-		err = giveAddress(unix.SYS_BIND, fd, local)
-	}
-	if err == nil {
-		err = giveAddress(unix.SYS_CONNECT, fd, remote)
-	}
+	err = bindAndConnect(fd, source, remote)
 	if err != nil && !errors.Is(err, unix.EINPROGRESS) {
 		unix.Close(fd)
 		return 0, err
 	}
 	return fd, nil
+}
+
+func bindAndConnect(fd int, source netip.Addr, remote sockaddr) error {
+	if err := noDelay(fd); err != nil {
+		return err
+	}
+	if source.IsValid() {
+		// Without this option, bind would reserve a port for all destinations, and there are only some 28,000.
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_BIND_ADDRESS_NO_PORT, 1)
+		local, _ := newSockaddr(netip.AddrPortFrom(source, 0))
+		if err := callWithAddr(unix.SYS_BIND, fd, local); err != nil {
+			return err
+		}
+	}
+	return callWithAddr(unix.SYS_CONNECT, fd, remote)
 }
 
 // awaitConnect needs no system call on success: a socket's first event comes when it has connected, or failed to.
@@ -123,9 +138,9 @@ func (c *Conn) awaitConnect(ctx context.Context) error {
 		if err := cmp.Or(ctx.Err(), c.out.expired()); err != nil {
 			return err
 		}
-		c.out.waitOr(ctx.Done())
+		c.out.waitOrDone(ctx.Done())
 	}
-	if c.events.Load()&unix.EPOLLERR == 0 {
+	if !c.hasSeen(unix.EPOLLERR) {
 		return nil
 	}
 	errno, err := unix.GetsockoptInt(c.fd, unix.SOL_SOCKET, unix.SO_ERROR)

@@ -8,16 +8,19 @@ import (
 )
 
 func peekSocket(socket syscall.Conn) State {
-	state := Ended
-	if raw, err := socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			var b [1]byte
-			if n, _, err := syscall.Recvfrom(int(fd), b[:], syscall.MSG_PEEK); n > 0 {
-				state = Readable
-			} else if errors.Is(err, syscall.EAGAIN) {
-				state = Quiet
-			}
-		})
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return Ended
 	}
+	state := Ended
+	_ = raw.Control(func(fd uintptr) {
+		var b [1]byte
+		n, _, err := syscall.Recvfrom(int(fd), b[:], syscall.MSG_PEEK)
+		if n > 0 {
+			state = Readable
+		} else if errors.Is(err, syscall.EAGAIN) {
+			state = Quiet
+		}
+	})
 	return state
 }

@@ -15,21 +15,26 @@ const (
 	pollReadable = 0x0100                   // POLLRDNORM
 )
 
+// pollFD is WSAPOLLFD.
+type pollFD struct {
+	socket          uintptr
+	events, revents int16
+}
+
 func peekSocket(socket syscall.Conn) State {
-	state := Ended
-	if raw, err := socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			poll := struct {
-				socket          uintptr
-				events, revents int16
-			}{socket: fd, events: pollReadable}
-			_, _, _ = wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
-			if poll.revents == 0 {
-				state = Quiet
-			} else if poll.revents&pollFailed == 0 {
-				state = Readable
-			}
-		})
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return Ended
 	}
+	state := Ended
+	_ = raw.Control(func(fd uintptr) {
+		poll := pollFD{socket: fd, events: pollReadable}
+		_, _, _ = wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
+		if poll.revents == 0 {
+			state = Quiet
+		} else if poll.revents&pollFailed == 0 {
+			state = Readable
+		}
+	})
 	return state
 }

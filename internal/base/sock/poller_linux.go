@@ -8,6 +8,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -47,7 +48,7 @@ func (all pollers) Close() {
 	}
 }
 
-// watch takes a descriptor over, and closes it if it cannot.
+// watch registers c with one of the pollers. It closes c if that fails.
 func (all pollers) watch(c *Conn) error {
 	c.poller = all[rand.IntN(len(all))]
 	c.in.wake, c.out.wake = make(chan struct{}, 1), make(chan struct{}, 1)
@@ -59,15 +60,15 @@ func (all pollers) watch(c *Conn) error {
 	return os.NewSyscallError("epoll_ctl", err)
 }
 
-// A poller is an edge-triggered epoll set, and the goroutine that hands out its events. That waits for the set through
-// Go's own poller, so it holds no thread.
+// A poller is an edge-triggered epoll set, and the goroutine that dispatches its events. The goroutine waits for the
+// set through Go's own poller, so it holds no thread.
 type poller struct {
 	file    *os.File
 	epoll   int
 	stopped chan struct{}
 
 	mu     sync.Mutex
-	conns  map[int32]*Conn // by an id, since an event may outlive its descriptor's number
+	conns  map[int32]*Conn // not by descriptor, which may be closed and reused while an event for it is pending
 	lastID int32
 }
 
@@ -76,25 +77,34 @@ func newPoller() (*poller, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = unix.SetNonblock(epoll, true)
-	p := &poller{file: os.NewFile(uintptr(epoll), "epoll"), epoll: epoll, stopped: make(chan struct{}), conns: map[int32]*Conn{}}
-	raw, rawErr := p.file.SyscallConn()
-	if err := errors.Join(err, rawErr, p.file.SetReadDeadline(time.Time{})); err != nil { // which fails if Go cannot poll it
-		p.file.Close()
+	nonblockErr := unix.SetNonblock(epoll, true)
+	file := os.NewFile(uintptr(epoll), "epoll")
+	raw, rawErr := file.SyscallConn()
+	pollErr := file.SetReadDeadline(time.Time{}) // fails if Go's poller cannot watch the file
+	if err := errors.Join(nonblockErr, rawErr, pollErr); err != nil {
+		file.Close()
 		return nil, err
 	}
-	go func() {
-		defer close(p.stopped)
-		events := make([]unix.EpollEvent, batchSize)
-		_ = raw.Read(func(uintptr) bool { p.dispatch(events); return false }) // until the file is closed
-	}()
+	p := &poller{file: file, epoll: epoll, stopped: make(chan struct{}), conns: map[int32]*Conn{}}
+	go p.run(raw)
 	return p, nil
 }
 
-// dispatch empties the set. Whatever happens afterwards wakes the goroutine again, behind the others that are ready.
+// run dispatches events until the poller's file is closed.
+func (p *poller) run(raw syscall.RawConn) {
+	defer close(p.stopped)
+	events := make([]unix.EpollEvent, batchSize)
+	_ = raw.Read(func(uintptr) (done bool) {
+		p.dispatch(events)
+		return false
+	})
+}
+
+// dispatch delivers the events that are pending. A later event wakes the goroutine again, after Go has run the other
+// goroutines that are ready.
 func (p *poller) dispatch(events []unix.EpollEvent) {
-	for n := len(events); n == len(events); {
-		n, _ = pollEvents(p.epoll, events)
+	for {
+		n, _ := pollEvents(p.epoll, events)
 		for _, event := range events[:n] {
 			p.mu.Lock()
 			c := p.conns[event.Fd]
@@ -103,16 +113,21 @@ func (p *poller) dispatch(events []unix.EpollEvent) {
 				c.notify(event.Events)
 			}
 		}
+		if n < len(events) {
+			return
+		}
 	}
 }
 
 func (p *poller) add(c *Conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for p.lastID++; p.conns[p.lastID] != nil; {
+	p.lastID++
+	for p.conns[p.lastID] != nil { // the ids have wrapped around
 		p.lastID++
 	}
-	c.id, p.conns[p.lastID] = p.lastID, c
+	c.id = p.lastID
+	p.conns[c.id] = c
 }
 
 func (p *poller) arm(op int, c *Conn) error {

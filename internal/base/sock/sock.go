@@ -22,10 +22,10 @@ func Raw(conn net.Conn) net.Conn {
 	}
 }
 
-// CloseWrite ends the sending half of a connection, or all of one that has no halves.
+// CloseWrite ends the sending half of a connection, or closes one that does not support half-close.
 func CloseWrite(conn net.Conn) error {
-	if halves, ok := conn.(interface{ CloseWrite() error }); ok {
-		return halves.CloseWrite()
+	if halfCloser, ok := conn.(interface{ CloseWrite() error }); ok {
+		return halfCloser.CloseWrite()
 	}
 	return conn.Close()
 }
@@ -42,9 +42,9 @@ func Reset(conn net.Conn) {
 // Linger lets the peer read what was sent before the connection is closed. Closing with input unread sends a reset,
 // which can destroy a refusal on its way (RFC 9112 §9.6).
 func Linger(conn net.Conn) {
-	const patience, maxBytes = 500 * time.Millisecond, 4 << 20
-	conn.SetDeadline(time.Now().Add(patience))
-	if CloseWrite(conn) == nil {
+	const timeout, maxBytes = 500 * time.Millisecond, 4 << 20
+	conn.SetDeadline(time.Now().Add(timeout))
+	if err := CloseWrite(conn); err == nil {
 		_, _ = io.CopyN(io.Discard, Raw(conn), maxBytes)
 	}
 }
@@ -74,7 +74,7 @@ func (c *prefixed) Read(p []byte) (int, error) {
 func (c *prefixed) NetConn() net.Conn { return c.Conn }
 func (c *prefixed) CloseWrite() error { return CloseWrite(c.Conn) }
 
-// A State is what a look at a socket's input shows.
+// A State is what Peek finds in a socket's input.
 type State int
 
 // The states.

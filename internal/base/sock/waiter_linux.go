@@ -9,63 +9,68 @@ import (
 	"time"
 )
 
-// start is what deadlines are counted from, so that they follow the monotonic clock and fit an atomic.
-var start = time.Now()
+// epoch is what deadlines are counted from, so that they follow the monotonic clock and fit an atomic.
+var epoch = time.Now()
 
-func sinceStart(t time.Time) int64 {
+// toDeadline returns t in nanoseconds since epoch. Zero means no deadline.
+func toDeadline(t time.Time) int64 {
 	if t.IsZero() {
 		return 0
 	}
-	return max(1, int64(t.Sub(start)))
+	return max(1, int64(t.Sub(epoch)))
 }
 
-// A gate is where the reader, or the writer, of a Conn waits. A wake-up only means that it should look again.
-type gate struct {
+// A waiter parks the goroutine that reads, or the one that writes, until its Conn has an event or its deadline passes.
+// Wake-ups may be spurious, so the caller tries its operation again in a loop.
+type waiter struct {
 	wake     chan struct{}
-	deadline atomic.Int64
+	deadline atomic.Int64 // from toDeadline
 
-	turn  sync.Mutex // held by the one who may wait
+	mu    sync.Mutex // held through a Read, Write or Accept, so that at most one goroutine waits
 	timer *time.Timer
 }
 
-func (g *gate) signal() {
+func (w *waiter) signal() {
 	select {
-	case g.wake <- struct{}{}:
+	case w.wake <- struct{}{}:
 	default:
 	}
 }
 
-func (g *gate) setDeadline(t time.Time) {
-	g.deadline.Store(sinceStart(t))
-	g.signal()
+func (w *waiter) setDeadline(t time.Time) {
+	w.deadline.Store(toDeadline(t))
+	w.signal()
 }
 
-func (g *gate) expired() error {
-	if deadline := g.deadline.Load(); deadline != 0 && deadline <= int64(time.Since(start)) {
+func (w *waiter) expired() error {
+	deadline := w.deadline.Load()
+	if deadline != 0 && deadline <= int64(time.Since(epoch)) {
 		return os.ErrDeadlineExceeded
 	}
 	return nil
 }
 
-func (g *gate) wait() { g.waitOr(nil) }
+func (w *waiter) wait() { w.waitOrDone(nil) }
 
-// waitOr runs a timer only while it waits, so a deadline costs nothing on a socket that is ready.
-func (g *gate) waitOr(done <-chan struct{}) {
-	if len(g.wake) == 0 && g.deadline.Load() != 0 {
-		left := time.Duration(g.deadline.Load()) - time.Since(start)
-		if g.timer == nil {
-			g.timer = time.AfterFunc(left, g.signal)
+// waitOrDone waits for a signal, the deadline, or done, which may be nil. The timer runs only during the wait, so a
+// deadline costs nothing on a socket that is ready.
+func (w *waiter) waitOrDone(done <-chan struct{}) {
+	willBlock := len(w.wake) == 0
+	if willBlock && w.deadline.Load() != 0 {
+		left := time.Duration(w.deadline.Load()) - time.Since(epoch)
+		if w.timer == nil {
+			w.timer = time.AfterFunc(left, w.signal)
 		} else {
-			g.timer.Reset(left)
+			w.timer.Reset(left)
 		}
-		defer g.timer.Stop()
+		defer w.timer.Stop()
 	}
 	if done == nil {
-		<-g.wake
+		<-w.wake
 		return
 	}
 	select {
-	case <-g.wake:
+	case <-w.wake:
 	case <-done:
 	}
 }

@@ -11,13 +11,15 @@ import (
 
 const smallBuffer = 1 << 10
 
-// startCopying runs each direction on a goroutine. The one that ends last finishes the tunnel.
-func (t *tunnel) startCopying() {
+// startGoroutineCopier runs each direction on a goroutine. The one that ends last finishes the tunnel.
+func (t *tunnel) startGoroutineCopier() {
 	t.Client.Conn.SetDeadline(time.Time{})
 	t.Server.Conn.SetDeadline(time.Time{})
 	var oneEnded atomic.Bool
 	run := func(from, to *Side) {
-		if t.copy(from, to); oneEnded.Swap(true) {
+		t.copy(from, to)
+		last := oneEnded.Swap(true)
+		if last {
 			t.finish()
 		}
 	}
@@ -25,41 +27,54 @@ func (t *tunnel) startCopying() {
 	go run(&t.Server, &t.Client)
 }
 
-// copy waits with a small buffer, and borrows a large one only while reads keep filling it. A failed write ends this
-// direction alone: the side that failed may have said why, and that still has to arrive.
+// copy moves one direction to its end. A failed write ends only this direction: the peer that stopped reading may have
+// sent an explanation, which the other direction still has to deliver.
 func (t *tunnel) copy(from, to *Side) {
 	defer fault.Contain(t.reset)
-	small := make([]byte, smallBuffer)
-	var large *[bufferSize]byte
-	data, err := from.Early, error(nil)
+	buf := readBuffer{small: make([]byte, smallBuffer)}
+	data := from.Early
 	from.Early = nil
+	var readErr error
 	for {
 		if len(data) > 0 {
 			if _, err := to.Conn.Write(data); err != nil {
-				t.note(err)
+				t.recordError(err)
 				return
 			}
 		}
-		if err == io.EOF && t.failure() == nil {
-			sock.CloseWrite(to.Conn)
-			return
-		} else if err != nil {
-			t.reset(err)
-			return
+		if readErr != nil {
+			break
 		}
-		buf := small
-		if len(data) >= smallBuffer {
-			if large == nil {
-				large = buffers.Get().(*[bufferSize]byte)
-			}
-			buf = large[:]
-		} else if large != nil {
-			buffers.Put(large)
-			large = nil
-		}
+		space := buf.next(len(data))
 		var n int
-		n, err = from.Conn.Read(buf)
+		n, readErr = from.Conn.Read(space)
 		from.Count.Add(int64(n))
-		data = buf[:n]
+		data = space[:n]
 	}
+	if readErr == io.EOF && t.firstError() == nil {
+		sock.CloseWrite(to.Conn)
+	} else {
+		t.reset(readErr)
+	}
+}
+
+// A readBuffer is small while a direction is idle or interactive, and borrows a large one during bulk transfers.
+type readBuffer struct {
+	small []byte
+	large *[bufferSize]byte
+}
+
+// next returns the space for a read, given how many bytes the last one returned.
+func (b *readBuffer) next(lastRead int) []byte {
+	if lastRead >= smallBuffer {
+		if b.large == nil {
+			b.large = buffers.Get().(*[bufferSize]byte)
+		}
+		return b.large[:]
+	}
+	if b.large != nil {
+		buffers.Put(b.large)
+		b.large = nil
+	}
+	return b.small
 }

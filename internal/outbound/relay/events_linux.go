@@ -13,139 +13,181 @@ import (
 )
 
 const (
-	// bulkThreshold is the size of a read from which splicing, with its extra system call, beats copying.
-	bulkThreshold = 16 << 10
-	readsPerTurn  = 2
+	// spliceThreshold is the size of a read from which splicing, with its extra system call, beats copying.
+	spliceThreshold = 16 << 10
+	// maxReadsPerEvent keeps one busy tunnel from starving the others on its poller.
+	maxReadsPerEvent = 2
 )
 
-// A link moves a tunnel's bytes whenever one of its sockets has an event, in the goroutine that reports it.
-type link struct {
+// An eventCopier moves a tunnel's bytes whenever one of its sockets has an event. It runs in the poller's goroutine,
+// so it never waits for a socket.
+type eventCopier struct {
 	*tunnel
 
-	turn     sync.Mutex
-	flows    [2]flow
-	finished bool
+	running    sync.Mutex // held through handleEvent, since the two sockets may be on different pollers
+	directions [2]direction
+	finished   bool
 }
 
-// A flow is one direction.
-type flow struct {
-	from, to *sock.Conn
-	count    *atomic.Int64
-	backlog  []byte // read, and not yet taken by to
-	pipe     *pipe  // the same, when splicing
-	bulk     bool
-	ended    bool
+// A direction is one half of a tunnel. Bytes that were read and not yet written are in backlog, or in pipe.
+type direction struct {
+	from, to  *sock.Conn
+	count     *atomic.Int64
+	backlog   []byte
+	pipe      *pipe
+	useSplice bool // for the next read
+	ended     bool
 }
 
-// prepareLink returns nil unless both connections can be driven by events.
-func (t *tunnel) prepareLink() (begin func()) {
+// prepareEventCopier returns the function that starts the copier, or nil unless both connections report events.
+func (t *tunnel) prepareEventCopier() (start func()) {
 	client, _ := t.Client.Conn.(*sock.Conn)
 	server, _ := t.Server.Conn.(*sock.Conn)
 	if client == nil || server == nil {
 		return nil
 	}
-	k := &link{tunnel: t, flows: [2]flow{
+	c := &eventCopier{tunnel: t, directions: [2]direction{
 		{from: client, to: server, count: t.Client.Count, backlog: t.Client.Early},
 		{from: server, to: client, count: t.Server.Count, backlog: t.Server.Early},
 	}}
-	t.Client.Early, t.Server.Early, t.look = nil, nil, k.step
+	t.Client.Early, t.Server.Early = nil, nil
+	t.onEvent = c.handleEvent
 	return func() {
-		client.OnEvent(&t.look)
-		server.OnEvent(&t.look)
-		k.step()
+		client.OnEvent(&t.onEvent)
+		server.OnEvent(&t.onEvent)
+		c.handleEvent()
 	}
 }
 
-func (k *link) step() {
-	k.turn.Lock()
-	defer k.turn.Unlock()
-	if k.finished {
+// handleEvent copies what it can, and finishes the tunnel once both directions have ended.
+func (c *eventCopier) handleEvent() {
+	c.running.Lock()
+	defer c.running.Unlock()
+	if c.finished {
 		return
 	}
-	if k.advance(); k.flows[0].ended && k.flows[1].ended {
-		k.finished = true
-		k.dropBacklog(&k.flows[0])
-		k.dropBacklog(&k.flows[1])
-		k.finish()
+	c.copyBothWays()
+	if c.directions[0].ended && c.directions[1].ended {
+		c.finished = true
+		c.dropBacklog(&c.directions[0])
+		c.dropBacklog(&c.directions[1])
+		c.finish()
 	}
 }
 
-func (k *link) advance() {
-	defer fault.Contain(k.fail)
-	for i := range k.flows {
-		f := &k.flows[i]
-		k.flush(f)
-		for reads := 0; !f.ended && len(f.backlog) == 0 && f.pipe == nil && f.from.Readable(); reads++ {
-			// A second splice would find only a little, and send it on alone.
-			if (reads == readsPerTurn || reads > 0 && f.bulk) && f.from.Again() == nil {
-				break
+func (c *eventCopier) copyBothWays() {
+	defer fault.Contain(c.fail)
+	c.copyAvailable(&c.directions[0], &c.directions[1])
+	c.copyAvailable(&c.directions[1], &c.directions[0])
+}
+
+// copyAvailable copies until the source is empty, the destination is full, or the direction has had its share.
+func (c *eventCopier) copyAvailable(d, opposite *direction) {
+	c.flush(d)
+	for reads := 0; d.canRead(); reads++ {
+		// One splice is a full share: a second would find only a few bytes, and send them in a small packet.
+		hadShare := reads == maxReadsPerEvent || (reads > 0 && d.useSplice)
+		if hadShare {
+			if err := d.from.Rearm(); err == nil {
+				return // the next event continues from here
 			}
-			k.pass(f, k.flows[1-i].ended)
+		}
+		err := c.copyOnce(d)
+		switch {
+		case err == io.EOF:
+			c.forwardEOF(d, opposite)
+		case err != nil && !sock.WouldBlock(err):
+			c.fail(err)
 		}
 	}
 }
 
-func (k *link) fail(err error) {
-	k.reset(err)
-	k.flows[0].ended, k.flows[1].ended = true, true
+// canRead reports whether there may be input, and all earlier input has been written.
+func (d *direction) canRead() bool {
+	flushed := len(d.backlog) == 0 && d.pipe == nil
+	return !d.ended && flushed && d.from.Readable()
 }
 
-// pass reads once, and writes what the other side will take.
-func (k *link) pass(f *flow, last bool) {
-	var n int
-	var err error
-	if f.bulk {
-		f.pipe = k.relay.pipes.get()
+// copyOnce reads once, and writes as much as the destination takes. It returns the error of the read.
+func (c *eventCopier) copyOnce(d *direction) (err error) {
+	if d.useSplice {
+		d.pipe = c.relay.pipes.get()
 	}
-	if f.pipe != nil {
-		n, err = f.pipe.fill(f.from)
+	var n int
+	if d.pipe != nil {
+		n, err = d.pipe.fill(d.from)
 	} else {
 		buf := buffers.Get().(*[bufferSize]byte)
 		defer buffers.Put(buf)
-		n, err = f.from.TryRead(buf[:])
-		f.backlog = buf[:n]
+		n, err = d.from.TryRead(buf[:])
+		d.backlog = buf[:n]
 	}
-	f.count.Add(int64(n))
-	// Having caught up says nothing about the size of what comes next.
-	f.bulk = n >= bulkThreshold || f.bulk && sock.WouldBlock(err) && !f.from.Readable()
-	if k.flush(f); len(f.backlog) > 0 {
-		f.backlog = bytes.Clone(f.backlog)
+	d.count.Add(int64(n))
+
+	// A read that found the socket empty says nothing about the size of the next, so it keeps the mode.
+	foundEmpty := sock.WouldBlock(err) && !d.from.Readable()
+	if !foundEmpty {
+		d.useSplice = n >= spliceThreshold
 	}
-	switch {
-	case err == io.EOF:
-		f.ended = true
-		if failed := k.failure(); failed != nil {
-			k.fail(failed)
-		} else if !last { // otherwise closing says the same
-			f.to.CloseWrite()
-		}
-	case err != nil && !sock.WouldBlock(err):
-		k.fail(err)
+	c.flush(d)
+	if len(d.backlog) > 0 {
+		d.backlog = bytes.Clone(d.backlog) // buf goes back to the pool
+	}
+	return err
+}
+
+// forwardEOF ends a direction, and passes the half-close on.
+func (c *eventCopier) forwardEOF(d, opposite *direction) {
+	d.ended = true
+	if err := c.firstError(); err != nil {
+		c.fail(err)
+		return
+	}
+	if !opposite.ended { // otherwise the socket is about to be closed, which sends the same FIN
+		d.to.CloseWrite()
 	}
 }
 
-// flush writes the backlog. A failed write ends this direction alone: the side that failed may have said why, and that
-// still has to arrive.
-func (k *link) flush(f *flow) {
-	var err error
-	for err == nil && f.pipe != nil && f.pipe.held > 0 {
-		err = f.pipe.drain(f.to)
-	}
-	for n := 0; err == nil && len(f.backlog) > 0; f.backlog = f.backlog[n:] {
-		n, err = f.to.TryWrite(f.backlog)
-	}
+// flush writes as much of the backlog as the destination takes. A failed write ends only this direction: the peer that
+// stopped reading may have sent an explanation, which the other direction still has to deliver.
+func (c *eventCopier) flush(d *direction) {
+	err := d.writeBacklog()
 	if sock.WouldBlock(err) {
 		return
 	}
-	if k.dropBacklog(f); err != nil {
-		f.ended = true
-		k.note(err)
+	c.dropBacklog(d)
+	if err != nil {
+		d.ended = true
+		c.recordError(err)
 	}
 }
 
-func (k *link) dropBacklog(f *flow) {
-	if f.pipe != nil {
-		k.relay.pipes.put(f.pipe)
+func (d *direction) writeBacklog() error {
+	for d.pipe != nil && d.pipe.buffered > 0 {
+		if err := d.pipe.drain(d.to); err != nil {
+			return err
+		}
 	}
-	f.backlog, f.pipe = nil, nil
+	for len(d.backlog) > 0 {
+		n, err := d.to.TryWrite(d.backlog)
+		d.backlog = d.backlog[n:]
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *eventCopier) dropBacklog(d *direction) {
+	if d.pipe != nil {
+		c.relay.pipes.put(d.pipe)
+	}
+	d.backlog, d.pipe = nil, nil
+}
+
+// fail resets both connections, and ends both directions.
+func (c *eventCopier) fail(err error) {
+	c.reset(err)
+	c.directions[0].ended = true
+	c.directions[1].ended = true
 }

@@ -4,5 +4,5 @@ package relay
 
 type pipePool struct{}
 
-// prepareLink declines here, so every tunnel runs on goroutines.
-func (*tunnel) prepareLink() (begin func()) { return nil }
+// prepareEventCopier returns nil on this system, so every tunnel runs on goroutines.
+func (*tunnel) prepareEventCopier() (start func()) { return nil }

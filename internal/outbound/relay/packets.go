@@ -22,7 +22,9 @@ type PacketConn interface {
 
 // Packets moves datagrams between a client and a connected UDP socket, and closes both before it returns. Falling idle
 // is how a flow usually ends, so that is no error.
-func Packets(ctx context.Context, client PacketConn, server net.Conn, sent, received *atomic.Int64, idle time.Duration) error {
+func Packets(
+	ctx context.Context, client PacketConn, server net.Conn, sent, received *atomic.Int64, idle time.Duration,
+) error {
 	ctx, end := context.WithCancelCause(ctx)
 	closed := make(chan struct{})
 	context.AfterFunc(ctx, func() {
@@ -30,39 +32,55 @@ func Packets(ctx context.Context, client PacketConn, server net.Conn, sent, rece
 		client.Close()
 		server.Close()
 	})
-	clock := time.AfterFunc(idle, func() { end(nil) }) // not a deadline, which a write to the client would not notice
-	defer clock.Stop()
-	touch := func() { clock.Reset(idle) }
+	// A timer and not a read deadline, which would not interrupt a blocked write to the client.
+	idleTimer := time.AfterFunc(idle, func() { end(nil) })
+	defer idleTimer.Stop()
 
-	inbound := make(chan struct{})
+	toClientDone := make(chan struct{})
 	go func() {
-		defer close(inbound)
+		defer close(toClientDone)
 		defer fault.Contain(end)
-		for buf := make([]byte, math.MaxUint16); ctx.Err() == nil; touch() {
-			n, err := server.Read(buf)
-			if err == nil {
-				received.Add(int64(n))
-				err = client.WritePacket(buf[:n])
-			}
-			if err != nil {
+		buf := make([]byte, math.MaxUint16)
+		for ctx.Err() == nil {
+			if err := packetToClient(client, server, buf, received); err != nil {
 				end(err)
 			}
+			idleTimer.Reset(idle)
 		}
 	}()
-	for ; ctx.Err() == nil; touch() {
-		payload, err := client.ReadPacket()
-		if err == nil {
-			sent.Add(int64(len(payload)))
-			_, err = server.Write(payload)
-		}
-		if err != nil && !errors.Is(err, syscall.EMSGSIZE) { // one that is too long is lost, as on any path
+	for ctx.Err() == nil {
+		err := packetToServer(client, server, sent)
+		tooLong := errors.Is(err, syscall.EMSGSIZE) // such a datagram is lost, as on any path
+		if err != nil && !tooLong {
 			end(err)
 		}
+		idleTimer.Reset(idle)
 	}
 	<-closed
-	<-inbound
-	if err := context.Cause(ctx); !errors.Is(err, io.EOF) && !errors.Is(err, context.Canceled) {
+	<-toClientDone
+
+	err := context.Cause(ctx)
+	if errors.Is(err, io.EOF) || errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+func packetToClient(client PacketConn, server net.Conn, buf []byte, count *atomic.Int64) error {
+	n, err := server.Read(buf)
+	if err != nil {
 		return err
 	}
-	return nil
+	count.Add(int64(n))
+	return client.WritePacket(buf[:n])
+}
+
+func packetToServer(client PacketConn, server net.Conn, count *atomic.Int64) error {
+	payload, err := client.ReadPacket()
+	if err != nil {
+		return err
+	}
+	count.Add(int64(len(payload)))
+	_, err = server.Write(payload)
+	return err
 }

@@ -11,37 +11,38 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 )
 
-// A user other than root gets 64 MiB of pipes, and then only tiny ones. These stay within half of that; a flow that
-// finds no pipe free is copied.
+// Linux gives a user other than root 64 MiB of pipe buffers, and only tiny pipes after that. The pool stays within half
+// of that limit. A direction that finds no free pipe copies through a buffer.
 const (
-	pipeSize  = 1 << 20
-	maxPipes  = 32
-	spareLife = time.Second
+	pipeSize        = 1 << 20
+	maxPipes        = 32
+	closeSpareAfter = time.Second
 )
 
 // A pipe carries bytes from socket to socket inside the kernel. A tunnel holds one only while its reader is behind.
 type pipe struct {
-	r, w int
-	held int
+	r, w     int
+	buffered int
 }
 
 func (p *pipe) fill(from *sock.Conn) (int, error) {
 	n, err := from.SpliceTo(p.w, pipeSize)
-	p.held += n
+	p.buffered += n
 	return n, err
 }
 
 func (p *pipe) drain(to *sock.Conn) error {
-	n, err := to.SpliceFrom(p.r, p.held)
-	p.held -= n
+	n, err := to.SpliceFrom(p.r, p.buffered)
+	p.buffered -= n
 	return err
 }
 
+// A pipePool lends pipes to tunnels. It closes the spare ones after a moment, so an idle proxy holds none.
 type pipePool struct {
-	mu       sync.Mutex
-	spare    []*pipe
-	open     int
-	sweeping bool
+	mu             sync.Mutex
+	spare          []*pipe
+	open           int
+	closeScheduled bool
 }
 
 // get returns an empty pipe, or nil if none can be had.
@@ -53,8 +54,11 @@ func (pool *pipePool) get() *pipe {
 		pool.spare = pool.spare[:last]
 		return p
 	}
+	if pool.open == maxPipes {
+		return nil
+	}
 	var fds [2]int
-	if pool.open == maxPipes || unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
+	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
 		return nil
 	}
 	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, pipeSize) // a smaller one works too
@@ -62,16 +66,18 @@ func (pool *pipePool) get() *pipe {
 	return &pipe{r: fds[0], w: fds[1]}
 }
 
+// put takes a pipe back. One that still holds bytes is closed, so that they cannot reach another tunnel.
 func (pool *pipePool) put(p *pipe) {
 	pool.mu.Lock()
 	defer pool.mu.Unlock()
-	if p.held > 0 {
+	if p.buffered > 0 {
 		pool.close(p)
 		return
 	}
-	if pool.spare = append(pool.spare, p); !pool.sweeping {
-		pool.sweeping = true
-		time.AfterFunc(spareLife, pool.closeSpare)
+	pool.spare = append(pool.spare, p)
+	if !pool.closeScheduled {
+		pool.closeScheduled = true
+		time.AfterFunc(closeSpareAfter, pool.closeSpare)
 	}
 }
 
@@ -81,7 +87,7 @@ func (pool *pipePool) closeSpare() {
 	for _, p := range pool.spare {
 		pool.close(p)
 	}
-	pool.spare, pool.sweeping = nil, false
+	pool.spare, pool.closeScheduled = nil, false
 }
 
 func (pool *pipePool) close(p *pipe) {

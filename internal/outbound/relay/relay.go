@@ -1,11 +1,11 @@
 // Package relay moves the bytes of tunnels, in both directions, until both have ended.
 //
-// A tunnel between two of Linux's plain sockets is driven by their events, and costs no goroutine and no buffer while
-// it is idle. Every other tunnel runs on two goroutines. The two behave alike, and one set of tests holds them to it.
+// There are two copiers. On Linux, a tunnel between two plain TCP sockets is copied from their epoll events, and costs
+// no goroutine and no buffer while it is idle. Every other tunnel is copied by two goroutines. Both copiers must behave
+// alike, so each test runs against both.
 package relay
 
 import (
-	"cmp"
 	"maps"
 	"net"
 	"slices"
@@ -20,7 +20,8 @@ import (
 const (
 	bufferSize = 64 << 10
 	idleChecks = 4 // per idle period
-	failedIdle = 4 * time.Second
+	// idleAfterError is the idle time-out of a tunnel in which one direction has failed.
+	idleAfterError = 4 * time.Second
 )
 
 var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
@@ -56,17 +57,18 @@ type Relay struct {
 	closed  bool
 }
 
-// A tunnel is what the two ways of moving bytes share: the idle clock, and how a tunnel ends.
+// A tunnel is a running Tunnel. It has what both copiers share: the idle timer, and the way that a tunnel ends.
 type tunnel struct {
 	Tunnel
 	relay *Relay
-	look  func() // if set, makes the mover notice that its connections were closed
+	// onEvent runs the event copier, if the tunnel has one. Closing a socket causes no event, so abort calls it too.
+	onEvent func()
 
-	mu    sync.Mutex
-	err   error
-	clock *time.Timer // nil once the tunnel has ended
-	moved int64       // bytes at the last check
-	quiet int         // checks since they last changed
+	mu        sync.Mutex
+	err       error       // the first
+	idleTimer *time.Timer // nil once the tunnel has ended
+	lastCount int64       // bytes moved, as of the last idle check
+	idleCount int         // idle checks in a row that found no new bytes
 }
 
 // Start takes both connections over, and returns at once.
@@ -74,19 +76,21 @@ func (r *Relay) Start(joined Tunnel) {
 	t := &tunnel{Tunnel: joined, relay: r}
 	t.Client.Count.Add(int64(len(t.Client.Early)))
 	t.Server.Count.Add(int64(len(t.Server.Early)))
-	begin := t.prepareLink()
-	if begin == nil {
-		begin = t.startCopying
+	startCopier := t.prepareEventCopier()
+	if startCopier == nil {
+		startCopier = t.startGoroutineCopier
 	}
 	t.mu.Lock()
-	t.clock = time.AfterFunc(t.Idle/idleChecks, t.checkIdle)
+	t.idleTimer = time.AfterFunc(t.Idle/idleChecks, t.checkIdle)
 	t.mu.Unlock()
-	if !r.add(t) {
+	open := r.add(t)
+	if !open {
 		t.abort(ErrShutdown)
 	}
-	begin()
+	startCopier()
 }
 
+// add registers a tunnel, and reports whether the relay is still open.
 func (r *Relay) add(t *tunnel) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -110,14 +114,15 @@ func (r *Relay) Close() {
 
 func (t *tunnel) checkIdle() {
 	t.mu.Lock()
-	if moved := t.Client.Count.Load() + t.Server.Count.Load(); moved != t.moved {
-		t.moved, t.quiet = moved, 0
+	count := t.Client.Count.Load() + t.Server.Count.Load()
+	if count == t.lastCount {
+		t.idleCount++
 	} else {
-		t.quiet++
+		t.lastCount, t.idleCount = count, 0
 	}
-	idle := t.quiet >= idleChecks
-	if t.clock != nil && !idle {
-		t.clock.Reset(t.Idle / idleChecks)
+	idle := t.idleCount >= idleChecks
+	if t.idleTimer != nil && !idle {
+		t.idleTimer.Reset(t.Idle / idleChecks)
 	}
 	t.mu.Unlock()
 	if idle {
@@ -125,40 +130,44 @@ func (t *tunnel) checkIdle() {
 	}
 }
 
-// note keeps the first error. What the failed side had sent may still be passed on, but not waited for: a peer that
-// writes and does not read would never learn of the failure.
-func (t *tunnel) note(err error) {
+// recordError keeps the first error, and shortens the idle time-out. What the failed side had sent can still be passed
+// on, but the tunnel must end soon: otherwise a peer that writes and never reads would not learn of the failure.
+func (t *tunnel) recordError(err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.err == nil && t.clock != nil && t.Idle > failedIdle {
-		t.Idle = failedIdle
-		t.clock.Reset(t.Idle / idleChecks)
+	if t.err != nil {
+		return
 	}
-	t.err = cmp.Or(t.err, err)
+	t.err = err
+	if t.idleTimer != nil && t.Idle > idleAfterError {
+		t.Idle = idleAfterError
+		t.idleTimer.Reset(t.Idle / idleChecks)
+	}
 }
 
 // reset resets both connections, so that neither peer takes a broken stream for a finished one.
 func (t *tunnel) reset(err error) {
-	t.note(err)
+	t.recordError(err)
 	sock.Reset(t.Client.Conn)
 	sock.Reset(t.Server.Conn)
 }
 
-// abort is reset for those other than the mover.
+// abort ends the tunnel from outside its copier, which calls reset instead.
 func (t *tunnel) abort(err error) {
-	if t.reset(err); t.look != nil {
-		t.look()
+	t.reset(err)
+	if t.onEvent != nil {
+		t.onEvent()
 	}
 }
 
-// finish is called once, by the mover, when both directions have ended.
+// finish is called once, by the copier, when both directions have ended.
 func (t *tunnel) finish() {
 	t.relay.mu.Lock()
 	delete(t.relay.tunnels, t)
 	t.relay.mu.Unlock()
 	t.mu.Lock()
-	t.clock.Stop()
-	t.clock = nil
+	t.idleTimer.Stop()
+	t.idleTimer = nil
 	err := t.err
 	t.mu.Unlock()
 	t.Client.Conn.Close()
@@ -166,9 +175,9 @@ func (t *tunnel) finish() {
 	t.Done(err)
 }
 
-// failure returns the error so far. The kernel reports a reset only once, so after a failed write to a side, what looks
-// like the clean end of its input is none.
-func (t *tunnel) failure() error {
+// firstError returns the tunnel's error so far. A copier checks it at EOF: the kernel reports a reset only once, so
+// after a write has failed with it, a read of that socket returns a false EOF.
+func (t *tunnel) firstError() error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.err

@@ -9,76 +9,136 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-// overEachMover runs a test with the two far ends of a tunnel, moved by events and then by goroutines.
-func overEachMover(t *testing.T, test func(t *testing.T, client, server *net.TCPConn, done <-chan error)) {
+// A testTunnel is a running tunnel, as its two peers see it.
+type testTunnel struct {
+	client, server *net.TCPConn
+	fromServer     *atomic.Int64 // bytes that the relay has read from the server
+	done           chan error
+}
+
+// forEachCopier runs a test against the event copier, and then against the goroutine copier.
+func forEachCopier(t *testing.T, test func(*testing.T, testTunnel)) {
 	for name, network := range map[string]sock.Network{"events": sock.NewNetwork(), "goroutines": sock.Portable{}} {
-		t.Run(name, func(t *testing.T) {
-			l, err := network.Listen("127.0.0.1:0")
-			labtest.Check(t, err)
-			defer l.Close()
-			connect := func() (*net.TCPConn, Side) {
-				far, err := net.DialTCP("tcp", nil, l.Addr().(*net.TCPAddr))
-				labtest.Check(t, err)
-				t.Cleanup(func() { far.Close() })
-				far.SetDeadline(time.Now().Add(labtest.Patience))
-				near, err := l.Accept()
-				labtest.Check(t, err)
-				return far, Side{Conn: near, Count: new(atomic.Int64)}
-			}
-			client, clientSide := connect()
-			server, serverSide := connect()
-			var r Relay
-			defer r.Close()
-			done := make(chan error, 1)
-			r.Start(Tunnel{Client: clientSide, Server: serverSide, Idle: time.Hour, Done: func(err error) { done <- err }})
-			test(t, client, server, done)
-		})
+		t.Run(name, func(t *testing.T) { test(t, startTunnel(t, network)) })
 		network.Close()
 	}
 }
 
+func startTunnel(t *testing.T, network sock.Network) testTunnel {
+	l, err := network.Listen("127.0.0.1:0")
+	labtest.Check(t, err)
+	defer l.Close()
+	client, clientSide := connectPeer(t, l)
+	server, serverSide := connectPeer(t, l)
+
+	var r Relay
+	t.Cleanup(r.Close)
+	done := make(chan error, 1)
+	r.Start(Tunnel{Client: clientSide, Server: serverSide, Idle: time.Hour, Done: func(err error) { done <- err }})
+	return testTunnel{client: client, server: server, fromServer: serverSide.Count, done: done}
+}
+
+// connectPeer returns both ends of a new connection: the peer's, and the relay's.
+func connectPeer(t *testing.T, l net.Listener) (*net.TCPConn, Side) {
+	peer, err := net.DialTCP("tcp", nil, l.Addr().(*net.TCPAddr))
+	labtest.Check(t, err)
+	t.Cleanup(func() { peer.Close() })
+	peer.SetDeadline(time.Now().Add(labtest.Patience))
+	accepted, err := l.Accept()
+	labtest.Check(t, err)
+	return peer, Side{Conn: accepted, Count: new(atomic.Int64)}
+}
+
+// peerWindowIsClosed reports whether the peer of conn has advertised a TCP receive window of zero.
+func peerWindowIsClosed(t *testing.T, conn *net.TCPConn) bool {
+	raw, err := conn.SyscallConn()
+	labtest.Check(t, err)
+	var info *unix.TCPInfo
+	labtest.Check(t, raw.Control(func(fd uintptr) {
+		info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
+	}))
+	labtest.Check(t, err)
+	return info.Snd_wnd == 0
+}
+
 func TestSlowReaderLosesNothing(t *testing.T) {
-	overEachMover(t, func(t *testing.T, client, server *net.TCPConn, done <-chan error) {
-		data := bytes.Repeat([]byte("0123456789abcdefg"), 1<<20)
-		go func() { server.Write(data); server.Close() }()
-		time.Sleep(100 * time.Millisecond) // for every buffer to fill
-		client.CloseWrite()
-		if got, err := io.ReadAll(client); err != nil || !bytes.Equal(got, data) {
-			t.Errorf("%d of %d bytes, %v", len(got), len(data), err)
+	forEachCopier(t, func(t *testing.T, tunnel testTunnel) {
+		// The client reads nothing until the server has filled every buffer on the way.
+		block := bytes.Repeat([]byte("0123456789abcdefg"), 1<<16)
+		var stop atomic.Bool
+		blocksSent := make(chan int, 1)
+		go func() {
+			defer tunnel.server.Close()
+			blocks := 0
+			for !stop.Load() {
+				if _, err := tunnel.server.Write(block); err != nil {
+					break
+				}
+				blocks++
+			}
+			blocksSent <- blocks
+		}()
+		lastCount := int64(-1)
+		labtest.Eventually(t, "back-pressure reaches the server", func() bool {
+			count := tunnel.fromServer.Load()
+			stalled := count > 0 && count == lastCount
+			lastCount = count
+			return stalled && peerWindowIsClosed(t, tunnel.server)
+		})
+		stop.Store(true)
+
+		tunnel.client.CloseWrite()
+		got, err := io.ReadAll(tunnel.client)
+		labtest.Check(t, err)
+		want := bytes.Repeat(block, <-blocksSent)
+		if !bytes.Equal(got, want) {
+			t.Errorf("the %d bytes received differ from the %d sent", len(got), len(want))
 		}
-		labtest.Check(t, <-done)
+		labtest.Check(t, <-tunnel.done)
 	})
 }
 
-func TestLastWordsArriveBeforeTheReset(t *testing.T) {
-	overEachMover(t, func(t *testing.T, client, server *net.TCPConn, done <-chan error) {
-		client.Write([]byte("never read"))
-		server.Read(make([]byte, 1))
-		server.Write([]byte("why"))
-		server.Close() // with input unread, which resets
-		if got, err := io.ReadAll(client); string(got) != "why" || err == nil || <-done == nil {
-			t.Errorf("got %q, %v", got, err)
+func TestDataSentBeforeAResetArrives(t *testing.T) {
+	forEachCopier(t, func(t *testing.T, tunnel testTunnel) {
+		tunnel.client.Write([]byte("never read"))
+		tunnel.server.Read(make([]byte, 1))
+		tunnel.server.Write([]byte("why"))
+		tunnel.server.Close() // with input unread, which sends a reset
+
+		got, err := io.ReadAll(tunnel.client)
+		labtest.Equal(t, "data", string(got), "why")
+		if err == nil {
+			t.Fatal("the client saw a clean end")
+		}
+		if err := <-tunnel.done; err == nil {
+			t.Error("the tunnel ended without an error")
 		}
 	})
 }
 
 // Telnet and FTP send urgent data, which cuts a read short and stops a splice.
 func TestUrgentDataDoesNotStallOrEndATunnel(t *testing.T) {
-	overEachMover(t, func(t *testing.T, client, server *net.TCPConn, _ <-chan error) {
-		raw, err := client.SyscallConn()
+	forEachCopier(t, func(t *testing.T, tunnel testTunnel) {
+		raw, err := tunnel.client.SyscallConn()
 		labtest.Check(t, err)
+		sendUrgentByte := func(fd uintptr) (done bool) {
+			return syscall.Sendto(int(fd), []byte("!"), syscall.MSG_OOB, nil) == nil
+		}
 		for _, size := range []int{1, 1 << 20} {
 			go func() {
-				client.Write(make([]byte, size))
-				raw.Write(func(fd uintptr) bool { return syscall.Sendto(int(fd), []byte("!"), syscall.MSG_OOB, nil) == nil })
-				client.Write([]byte("after"))
+				tunnel.client.Write(make([]byte, size))
+				raw.Write(sendUrgentByte)
+				tunnel.client.Write([]byte("after"))
 			}()
 			got := make([]byte, size+len("after"))
-			if _, err := io.ReadFull(server, got); err != nil || !bytes.HasSuffix(got, []byte("after")) {
+			_, err := io.ReadFull(tunnel.server, got)
+			if err != nil || !bytes.HasSuffix(got, []byte("after")) {
 				t.Fatalf("after %d bytes: %v", size, err)
 			}
 		}
