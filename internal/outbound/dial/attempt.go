@@ -12,6 +12,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -20,19 +21,20 @@ func (d *Dialer) attempt(ctx context.Context, req *Request, route Route, deadlin
 	defer fault.Contain(func(cause error) { conn, err = nil, cause })
 	conn = &Conn{Route: route}
 	if req.ALPN == nil && req.Parent == nil {
-		conn.Stream, err = d.open(ctx, route, deadline)
+		conn.Stream, err = d.openSocket(ctx, route, deadline)
 	} else {
 		ctx, cancel := context.WithDeadline(ctx, deadline)
 		defer cancel()
 		err = d.establish(ctx, req, conn)
 	}
 	if err != nil {
-		return nil, describe(ctx, route, err)
+		return nil, attemptError(ctx, route, err)
 	}
 	return conn, nil
 }
 
-func describe(ctx context.Context, route Route, err error) error {
+// attemptError classifies the failure of an attempt, and names the route in its text.
+func attemptError(ctx context.Context, route Route, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
@@ -43,14 +45,15 @@ func describe(ctx context.Context, route Route, err error) error {
 	if kind == fault.Timeout {
 		err = errors.New("no answer in time")
 	}
-	if route.Addr.IsValid() && route.Addr.String() != route.Endpoint.Target {
+	resolvedFromName := route.Addr.IsValid() && route.Addr.String() != route.Endpoint.Target
+	if resolvedFromName {
 		return kind.Errorf("%s at %s: %w", route.Endpoint.Target, route.Authority(), err)
 	}
 	return kind.Errorf("%s: %w", route.Authority(), err)
 }
 
-// open opens a bare socket.
-func (d *Dialer) open(ctx context.Context, route Route, deadline time.Time) (net.Conn, error) {
+// openSocket opens a TCP or UDP socket straight to the route's address.
+func (d *Dialer) openSocket(ctx context.Context, route Route, deadline time.Time) (net.Conn, error) {
 	source := d.source(route.Addr)
 	if route.Transport == UDP {
 		return net.DialUDP("udp", &net.UDPAddr{IP: source.AsSlice()}, net.UDPAddrFromAddrPort(route.addrPort()))
@@ -58,6 +61,7 @@ func (d *Dialer) open(ctx context.Context, route Route, deadline time.Time) (net
 	return d.cfg.Network.Dial(ctx, source, route.addrPort(), deadline)
 }
 
+// source returns the configured source address of the same family as to, or the zero address.
 func (d *Dialer) source(to netip.Addr) netip.Addr {
 	for _, addr := range d.cfg.Sources {
 		if addr.Is4() == to.Is4() {
@@ -67,27 +71,32 @@ func (d *Dialer) source(to netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
-// establish connects, with TLS if it is wanted. crypto/tls reports an ECH rejection only after it has verified the
-// certificate for the public name, so the server may then be believed, once (RFC 9849 §6.1.6).
+// establish connects, with TLS if the request has ALPN ids. If the server rejects ECH, it tries once more.
 func (d *Dialer) establish(ctx context.Context, req *Request, conn *Conn) (err error) {
 	if req.ALPN == nil {
-		conn.Stream, err = d.stream(ctx, req, conn.Route)
+		conn.Stream, err = d.openStream(ctx, req, conn.Route)
 		return err
 	}
-	list := conn.Endpoint.ECH
-	if list != nil {
+	echList := conn.Endpoint.ECH
+	if echList != nil {
 		conn.ECH = ECHAccepted
 	}
-	err = d.handshake(ctx, req, conn, list)
-	rejection, rejected := errors.AsType[*tls.ECHRejectionError](err)
-	switch {
-	case !rejected:
-		return err
-	case len(rejection.RetryConfigList) == 0:
+	err = d.handshake(ctx, req, conn, echList)
+	if rejection, ok := errors.AsType[*tls.ECHRejectionError](err); ok {
+		return d.retryAfterECHRejection(ctx, req, conn, rejection.RetryConfigList)
+	}
+	return err
+}
+
+// retryAfterECHRejection connects again with the server's retry configs, or without ECH if it sent none. The server
+// can be trusted on this, because crypto/tls reports a rejection only after it has verified the certificate for the
+// public name (RFC 9849 §6.1.6).
+func (d *Dialer) retryAfterECHRejection(ctx context.Context, req *Request, conn *Conn, retryConfigs []byte) error {
+	if len(retryConfigs) == 0 {
 		conn.ECH = ECHDisabled
 		return d.handshake(ctx, req, conn, nil)
 	}
-	configs, err := ech.Usable(rejection.RetryConfigList)
+	configs, err := ech.Usable(retryConfigs)
 	if err != nil {
 		return fault.TLS.Errorf("the server rejected ECH, and its new configs cannot be used: %w", err)
 	}
@@ -95,60 +104,85 @@ func (d *Dialer) establish(ctx context.Context, req *Request, conn *Conn) (err e
 	return d.handshake(ctx, req, conn, ech.List(configs...))
 }
 
-func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echList []byte) (err error) {
-	// Always the origin's name, never the target's (RFC 9460 §9.4).
-	config := &tls.Config{ServerName: req.Plan.Origin.Host, RootCAs: d.cfg.RootCAs, NextProtos: req.ALPN, EncryptedClientHelloConfigList: echList}
-	if echList == nil && !d.cfg.NoResumption { // a ticket from an earlier, open handshake would give the name away
+// handshake opens a TLS or QUIC connection over conn's route, and stores it in conn.
+func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echList []byte) error {
+	config := &tls.Config{
+		ServerName:                     req.Plan.Origin.Host, // always the origin's name, never the target's (RFC 9460 §9.4)
+		RootCAs:                        d.cfg.RootCAs,
+		NextProtos:                     req.ALPN,
+		EncryptedClientHelloConfigList: echList,
+	}
+	// With ECH, a session ticket from an earlier handshake without it would give the origin's name away.
+	if echList == nil && !d.cfg.NoResumption {
 		config.ClientSessionCache = d.sessions
 	}
 	if conn.Transport == QUIC {
-		conn.Protocol = cmp.Or(req.QUICProtocol, "h3")
-		config.NextProtos = []string{conn.Protocol}
-		if conn.QUIC, err = d.dialQUIC(ctx, conn.addrPort(), config); err != nil {
-			return fault.From(err, fault.TLS)
-		}
-		return nil
+		return d.handshakeQUIC(ctx, req, conn, config)
 	}
-	stream, err := d.stream(ctx, req, conn.Route)
+	return d.handshakeTCP(ctx, req, conn, config)
+}
+
+func (d *Dialer) handshakeQUIC(ctx context.Context, req *Request, conn *Conn, config *tls.Config) (err error) {
+	conn.Protocol = cmp.Or(req.QUICProtocol, "h3")
+	config.NextProtos = []string{conn.Protocol}
+	conn.QUIC, err = d.dialQUIC(ctx, conn.addrPort(), config)
+	if err != nil {
+		return fault.From(err, fault.TLS)
+	}
+	return nil
+}
+
+func (d *Dialer) handshakeTCP(ctx context.Context, req *Request, conn *Conn, config *tls.Config) error {
+	stream, err := d.openStream(ctx, req, conn.Route)
 	if err != nil {
 		return err
 	}
 	secured := tls.Client(stream, config)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		stream.Close()
-		if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
-			return fault.TLS.Errorf("that port does not speak TLS")
-		}
-		if failure := fault.From(err, fault.TLS); failure.Kind != fault.Terminated {
-			return failure
-		}
-		return fault.TLS.Errorf("the connection ended during the TLS handshake: %w", err)
+		return handshakeError(err)
 	}
-	conn.Stream, conn.Protocol = secured, cmp.Or(secured.ConnectionState().NegotiatedProtocol, "http/1.1")
+	conn.Stream = secured
+	conn.Protocol = cmp.Or(secured.ConnectionState().NegotiatedProtocol, "http/1.1")
 	return nil
 }
 
-// stream opens a byte stream to the route's end, through the parent if there is one.
-func (d *Dialer) stream(ctx context.Context, req *Request, route Route) (net.Conn, error) {
-	p := req.Parent
-	if p == nil {
-		return d.open(ctx, route, time.Time{})
+// handshakeError classifies the failure of a TLS handshake over TCP.
+func handshakeError(err error) error {
+	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
+		return fault.TLS.Errorf("that port does not speak TLS")
 	}
+	failure := fault.From(err, fault.TLS)
+	if failure.Kind == fault.Terminated {
+		return fault.TLS.Errorf("the connection ended during the TLS handshake: %w", err)
+	}
+	return failure
+}
+
+// openStream opens a byte stream to the route's endpoint, through the parent proxy if there is one.
+func (d *Dialer) openStream(ctx context.Context, req *Request, route Route) (net.Conn, error) {
+	if req.Parent == nil {
+		return d.openSocket(ctx, route, time.Time{})
+	}
+	toParent, err := d.dialParent(ctx, req.Parent)
+	if err != nil {
+		return nil, &fault.Error{Kind: fault.Parent, Err: fmt.Errorf("parent %s: %w", req.Parent, err)}
+	}
+	if req.Forward {
+		return toParent.Stream, nil
+	}
+	return req.Parent.Tunnel(ctx, toParent.Stream, route.Authority(), req.Via)
+}
+
+// dialParent connects to a parent proxy itself. No Guard applies, since the operator chose its address.
+func (d *Dialer) dialParent(ctx context.Context, p *parent.Proxy) (*Conn, error) {
 	plan, err := d.cfg.Resolver.Resolve(ctx, svcbresolve.Origin{Host: p.Host, Port: p.Port})
-	var first *Conn
-	if err == nil {
-		toParent := &Request{Plan: plan}
-		if p.Scheme == "https" {
-			toParent.ALPN = []string{"http/1.1"}
-		}
-		first, err = d.Dial(ctx, toParent)
+	if err != nil {
+		return nil, err
 	}
-	switch {
-	case err != nil:
-		return nil, &fault.Error{Kind: fault.Parent, Err: fmt.Errorf("parent %s: %w", p, err)}
-	case req.Forward:
-		return first.Stream, nil
-	default:
-		return p.Tunnel(ctx, first.Stream, route.Authority(), req.Via)
+	req := &Request{Plan: plan}
+	if p.Scheme == "https" {
+		req.ALPN = []string{"http/1.1"}
 	}
+	return d.Dial(ctx, req)
 }

@@ -2,6 +2,7 @@ package dial
 
 import (
 	"cmp"
+	"iter"
 	"net/netip"
 	"slices"
 
@@ -15,47 +16,67 @@ const (
 	maxAttemptsPerEndpoint = 8
 )
 
-// A lineup is the routes that a race may take, in order.
-type lineup struct {
+// candidates are the routes that a race may try, best first.
+type candidates struct {
 	routes []Route
-	denial error // the first, if anything was denied
-	// early is set if an endpoint that would come first is still waiting for its addresses.
-	early bool
+	denial error // the first refusal of an endpoint or an address, if there was one
+	// bestPending is set if an endpoint that would come first is still waiting for its addresses.
+	bestPending bool
 }
 
-// lineUp lists the routes that the request may use, with those that failed lately at the end.
-func (d *Dialer) lineUp(req *Request, plan *svcbresolve.Result, into []Route) lineup {
-	l := lineup{routes: into[:0]}
+// listCandidates lists the routes that the request may use, with those that failed recently at the end. The list is
+// built in buf, which may be nil.
+func (d *Dialer) listCandidates(req *Request, plan *svcbresolve.Result, buf []Route) candidates {
+	list := candidates{routes: buf[:0]}
 	var demoted []Route
 	for _, endpoints := range [...][]svcbresolve.Endpoint{req.Alternatives, plan.Endpoints} {
 		for i := range endpoints {
 			e := &endpoints[i]
-			use := req.transports(plan, e)
-			if use == 0 {
+			transports := req.transports(plan, e)
+			if transports == 0 {
 				continue
 			}
-			addrs, err := d.addresses(req, plan, e)
-			l.denial = cmp.Or(l.denial, err)
-			l.early = l.early || len(l.routes) == 0 && e.Pending && len(e.Addrs) == 0
-			start := len(l.routes)
-			for _, addr := range addrs {
-				for _, transport := range [...]Transports{QUIC, TCP, UDP} {
-					route := Route{Endpoint: e, Addr: addr, Transport: transport}
-					switch {
-					case use&transport == 0, slices.ContainsFunc(l.routes, route.sameAs), slices.ContainsFunc(demoted, route.sameAs):
-					case d.failedLately(req, route):
-						demoted = append(demoted, route)
-					case len(l.routes)-start < maxAttemptsPerEndpoint:
-						l.routes = append(l.routes, route)
-					}
+			addrs, denial := d.allowedAddrs(req, plan, e)
+			list.denial = cmp.Or(list.denial, denial)
+			if len(list.routes) == 0 && awaitsAddrs(e) {
+				list.bestPending = true
+			}
+			limit := len(list.routes) + maxAttemptsPerEndpoint
+			for route := range routesTo(e, addrs, transports) {
+				switch {
+				case route.in(list.routes), route.in(demoted): // a duplicate
+				case d.failedRecently(req, route):
+					demoted = append(demoted, route)
+				case len(list.routes) < limit:
+					list.routes = append(list.routes, route)
 				}
 			}
 		}
 	}
-	l.routes = append(l.routes, demoted...)
-	return l
+	list.routes = append(list.routes, demoted...)
+	return list
 }
 
+// routesTo yields a route for each address and transport. For each address, QUIC comes before TCP.
+func routesTo(e *svcbresolve.Endpoint, addrs []netip.Addr, transports Transports) iter.Seq[Route] {
+	return func(yield func(Route) bool) {
+		for _, addr := range addrs {
+			for _, transport := range [...]Transports{QUIC, TCP, UDP} {
+				if transports&transport == 0 {
+					continue
+				}
+				if !yield(Route{Endpoint: e, Addr: addr, Transport: transport}) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// awaitsAddrs reports whether an endpoint has no address yet, and its look-up is still running.
+func awaitsAddrs(e *svcbresolve.Endpoint) bool { return e.Pending && len(e.Addrs) == 0 }
+
+// transports returns the transports on which the request may reach an endpoint.
 func (req *Request) transports(plan *svcbresolve.Result, e *svcbresolve.Endpoint) Transports {
 	use := TCP
 	if req.Use != nil {
@@ -64,7 +85,8 @@ func (req *Request) transports(plan *svcbresolve.Result, e *svcbresolve.Endpoint
 	if req.Parent != nil {
 		use &= TCP
 	}
-	if req.ALPN != nil && plan.RequireECH && e.ECH == nil {
+	needsECH := req.ALPN != nil && plan.RequireECH // RFC 9848 §5.1
+	if needsECH && e.ECH == nil {
 		return 0
 	}
 	return use
@@ -72,53 +94,81 @@ func (req *Request) transports(plan *svcbresolve.Result, e *svcbresolve.Endpoint
 
 // sameAs reports whether two routes would do the same on the wire.
 func (r Route) sameAs(other Route) bool {
-	return r.Addr == other.Addr && r.Endpoint.Port == other.Endpoint.Port && r.Transport == other.Transport &&
-		(r.Addr.IsValid() || r.Endpoint.Target == other.Endpoint.Target) && slices.Equal(r.Endpoint.ECH, other.Endpoint.ECH)
+	if r.Addr != other.Addr || r.Endpoint.Port != other.Endpoint.Port || r.Transport != other.Transport {
+		return false
+	}
+	sameHost := r.Addr.IsValid() || r.Endpoint.Target == other.Endpoint.Target
+	return sameHost && slices.Equal(r.Endpoint.ECH, other.Endpoint.ECH)
 }
 
-// byName stands for handing a parent the endpoint's name.
+func (r Route) in(routes []Route) bool { return slices.ContainsFunc(routes, r.sameAs) }
+
+// byName is an address list that holds only the zero address, which means that the parent resolves the name.
 var byName = []netip.Addr{{}}
 
-// addresses returns those of an endpoint that may be dialled, and why any other may not.
-func (d *Dialer) addresses(req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint) (allowed []netip.Addr, denial error) {
+// allowedAddrs returns the endpoint's addresses that may be dialled, and the first refusal of any other.
+func (d *Dialer) allowedAddrs(
+	req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint,
+) (allowed []netip.Addr, denial error) {
 	if req.Guard != nil {
 		if err := req.Guard.CheckEndpoint(e); err != nil {
 			return nil, err
 		}
 	}
-	unwanted := func(addr netip.Addr) bool {
-		if addr.Is4() && d.cfg.NoIPv4 || addr.Is6() && d.cfg.NoIPv6 {
+	excluded := func(addr netip.Addr) bool {
+		if d.familyDisabled(addr) {
 			return true
 		}
-		err := d.check(req, netip.AddrPortFrom(addr, e.Port), req.transports(plan, e) == UDP)
+		udp := req.transports(plan, e) == UDP
+		err := d.checkAddr(req, netip.AddrPortFrom(addr, e.Port), udp)
 		denial = cmp.Or(denial, err)
 		return err != nil
 	}
-	if allowed = e.Addrs; slices.ContainsFunc(allowed, unwanted) {
-		allowed = slices.DeleteFunc(slices.Clone(allowed), unwanted)
+	allowed = e.Addrs // shared with the plan, so it is copied before any change
+	if slices.ContainsFunc(allowed, excluded) {
+		allowed = slices.DeleteFunc(slices.Clone(allowed), excluded)
 	}
-	if d.cfg.PreferIPv4 && len(allowed) > 1 && allowed[0].Is6() && allowed[1].Is4() {
-		allowed = slices.Concat(allowed[1:2], allowed[:1], allowed[2:])
+	if d.cfg.PreferIPv4 {
+		allowed = withIPv4First(allowed)
 	}
 	if req.Parent == nil {
 		return allowed, denial
 	}
-	return forParent(req, plan, e, allowed, denial)
+	return addrsForParent(req, plan, e, allowed, denial)
 }
 
-// forParent chooses between the checked addresses and the name, which lets the parent pick by its own place in the
-// network (RFC 9460 §3.2).
-func forParent(req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint, allowed []netip.Addr, denial error) ([]netip.Addr, error) {
-	strict := req.Guard != nil && req.Guard.Strict()
+func (d *Dialer) familyDisabled(addr netip.Addr) bool {
+	if addr.Is4() {
+		return d.cfg.NoIPv4
+	}
+	return addr.Is6() && d.cfg.NoIPv6
+}
+
+// withIPv4First swaps the first two addresses, in a copy, if they are IPv6 and then IPv4. The resolver alternates the
+// families, so that is enough.
+func withIPv4First(addrs []netip.Addr) []netip.Addr {
+	if len(addrs) > 1 && addrs[0].Is6() && addrs[1].Is4() {
+		return slices.Concat(addrs[1:2], addrs[:1], addrs[2:])
+	}
+	return addrs
+}
+
+// addrsForParent chooses what a parent proxy is asked to connect to: the checked addresses, or the name. The name is
+// preferred, since the parent can then resolve it for its own location in the network (RFC 9460 §3.2).
+func addrsForParent(
+	req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint, allowed []netip.Addr, denial error,
+) ([]netip.Addr, error) {
 	hasAddrs := func(e svcbresolve.Endpoint) bool { return len(e.Addrs) > 0 }
+	strict := req.Guard != nil && req.Guard.Strict()
+	mustPinAddrs := strict && slices.ContainsFunc(plan.Endpoints, hasAddrs)
 	switch {
-	case e.Pending && len(e.Addrs) == 0: // its CNAMEs and addresses have not been judged yet
+	case awaitsAddrs(e): // its CNAMEs and addresses have not been checked yet
 		return nil, nil
 	case req.Forward && denial != nil: // a URL can only carry the name, so every address has to pass
 		return nil, denial
 	case req.Forward && len(allowed) > 0:
 		return byName, nil
-	case denial != nil, e.FromHints, strict && slices.ContainsFunc(plan.Endpoints, hasAddrs):
+	case denial != nil, e.FromHints, mustPinAddrs: // by name, the parent could reach a denied address, or none
 		return allowed, denial
 	case req.Guard != nil && len(allowed) == 0: // only the parent can resolve it
 		if err := req.Guard.CheckAddr(netip.AddrPortFrom(netip.Addr{}, e.Port)); err != nil {
@@ -128,7 +178,7 @@ func forParent(req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint, 
 	return byName, nil
 }
 
-func (d *Dialer) check(req *Request, addr netip.AddrPort, udp bool) error {
+func (d *Dialer) checkAddr(req *Request, addr netip.AddrPort, udp bool) error {
 	if d.cfg.IsOwn != nil && d.cfg.IsOwn(addr, udp) {
 		return fault.AddressDenied.Errorf("%s is the proxy itself", addr)
 	}
@@ -145,10 +195,12 @@ func (d *Dialer) Permits(req *Request, route Route) (Route, bool) {
 	for _, endpoints := range [...][]svcbresolve.Endpoint{req.Alternatives, req.Plan.Endpoints} {
 		for i := range endpoints {
 			e := &endpoints[i]
-			if e.Target != old.Target || e.Port != old.Port || e.Kind != old.Kind || req.transports(req.Plan, e)&route.Transport == 0 {
+			sameEndpoint := e.Target == old.Target && e.Port == old.Port && e.Kind == old.Kind
+			if !sameEndpoint || req.transports(req.Plan, e)&route.Transport == 0 {
 				continue
 			}
-			if addrs, _ := d.addresses(req, req.Plan, e); slices.Contains(addrs, route.Addr) {
+			addrs, _ := d.allowedAddrs(req, req.Plan, e)
+			if slices.Contains(addrs, route.Addr) {
 				route.Endpoint = e
 				return route, true
 			}

@@ -25,6 +25,9 @@ const (
 	DefaultAttemptDelay = 250 * time.Millisecond
 )
 
+// maxTLSSessions is how many origins' sessions are kept for resumption.
+const maxTLSSessions = 1024
+
 // Config configures a Dialer.
 type Config struct {
 	Network      sock.Network  // nil means the portable one
@@ -43,7 +46,7 @@ type Config struct {
 // A Dialer connects to endpoints. It is safe for concurrent use, and holds nothing open between connections.
 type Dialer struct {
 	cfg      Config
-	failures *lru.Cache[place, time.Time] // until when each place is tried last
+	failures *lru.Cache[failureKey, time.Time] // until when a route is tried after all others
 	sessions tls.ClientSessionCache
 	udp4     quicSocket
 	udp6     quicSocket
@@ -54,7 +57,11 @@ func New(cfg Config) *Dialer {
 	cfg.Network = cmp.Or[sock.Network](cfg.Network, sock.Portable{})
 	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
 	cfg.AttemptDelay = cmp.Or(cfg.AttemptDelay, DefaultAttemptDelay)
-	return &Dialer{cfg: cfg, failures: lru.New[place, time.Time](maxFailures), sessions: tls.NewLRUClientSessionCache(1024)}
+	return &Dialer{
+		cfg:      cfg,
+		failures: lru.New[failureKey, time.Time](maxFailures),
+		sessions: tls.NewLRUClientSessionCache(maxTLSSessions),
+	}
 }
 
 // Transports is a set of ways to reach an endpoint.
@@ -106,11 +113,11 @@ type Request struct {
 	// Forward asks for a connection to an HTTP parent itself, for plain requests in absolute form.
 	Forward bool
 
-	// Attempts, if set, is appended to.
+	// Attempts, if set, receives a record of each connection attempt.
 	Attempts *[]Attempt
 }
 
-// A Route is where a connection went.
+// A Route is one way to reach an endpoint: an address and a transport. Protocol and ECH are set once it has connected.
 type Route struct {
 	Endpoint  *svcbresolve.Endpoint
 	Addr      netip.Addr // zero if a parent was handed the name
@@ -146,19 +153,19 @@ type Conn struct {
 	QUIC   *quic.Conn
 }
 
-// noError is H3_NO_ERROR (RFC 9114 §8.1).
-const noError = 0x100
+// h3NoError is H3_NO_ERROR (RFC 9114 §8.1).
+const h3NoError = 0x100
 
 // Close closes the connection.
 func (c *Conn) Close() {
 	if c.QUIC != nil {
-		c.QUIC.CloseWithError(noError, "")
+		c.QUIC.CloseWithError(h3NoError, "")
 	} else {
 		c.Stream.Close()
 	}
 }
 
-// An Attempt is one line in the history of a race.
+// An Attempt records how one route fared in a race.
 type Attempt struct {
 	Route
 	Start time.Time

@@ -9,65 +9,71 @@ import (
 )
 
 const (
-	maxFailures     = 8192
-	failureLife     = 30 * time.Second
-	quicFailureLife = 5 * time.Minute // a network that blocks UDP keeps doing so
+	maxFailures    = 8192
+	failureTTL     = 30 * time.Second
+	quicFailureTTL = 5 * time.Minute // a network that blocks UDP keeps doing so
 )
 
-// A place is what a failure is held against.
-type place struct {
+// A failureKey identifies a route in the cache of recent failures.
+type failureKey struct {
 	addr      netip.AddrPort
-	name      string // handed to a parent
+	name      string // in place of an address, if a parent resolves it
 	parent    *parent.Proxy
 	transport Transports
 	origin    string // for a failed handshake, which says nothing about other sites at the address
 }
 
-func placeOf(req *Request, route Route) place {
-	p := place{addr: route.addrPort(), parent: req.Parent, transport: route.Transport}
+func failureKeyOf(req *Request, route Route) failureKey {
+	key := failureKey{addr: route.addrPort(), parent: req.Parent, transport: route.Transport}
 	if !route.Addr.IsValid() {
-		p.name = route.Endpoint.Target
+		key.name = route.Endpoint.Target
 	}
-	return p
+	return key
 }
 
-func (p place) of(req *Request) place {
-	p.origin = req.Plan.Origin.Host
-	return p
+func (key failureKey) withOrigin(req *Request) failureKey {
+	key.origin = req.Plan.Origin.Host
+	return key
 }
 
-func (d *Dialer) failedLately(req *Request, route Route) bool {
-	failed := func(p place) bool {
-		until, ok := d.failures.Get(p)
-		return ok && time.Until(until) > 0
+// failedRecently reports whether the route failed not long ago, either for everyone or in a handshake for this origin.
+func (d *Dialer) failedRecently(req *Request, route Route) bool {
+	key := failureKeyOf(req, route)
+	if d.hasFailure(key) {
+		return true
 	}
-	p := placeOf(req, route)
-	return failed(p) || req.ALPN != nil && failed(p.of(req))
+	return req.ALPN != nil && d.hasFailure(key.withOrigin(req))
 }
 
-// noteFailure takes a nil error for an attempt that had its head start and still lost.
-func (d *Dialer) noteFailure(req *Request, route Route, err error) {
-	p, life := placeOf(req, route), failureLife
+func (d *Dialer) hasFailure(key failureKey) bool {
+	until, ok := d.failures.Get(key)
+	return ok && time.Until(until) > 0
+}
+
+// recordFailure demotes a route for a while. err is nil for an attempt that started first and still lost the race.
+func (d *Dialer) recordFailure(req *Request, route Route, err error) {
+	key, ttl := failureKeyOf(req, route), failureTTL
 	switch {
 	case fault.Overloaded.Has(err), fault.ClientGone.Has(err):
 		return // no fault of the endpoint's
 	case fault.Certificate.Has(err), fault.TLS.Has(err):
-		p = p.of(req)
+		key = key.withOrigin(req)
 	case route.Transport == QUIC:
-		life = quicFailureLife
+		ttl = quicFailureTTL
 	}
-	d.failures.Put(p, time.Now().Add(life), 1)
+	d.failures.Put(key, time.Now().Add(ttl), 1)
 }
 
-func (d *Dialer) noteSuccess(req *Request, route Route) {
-	p := placeOf(req, route)
-	if d.failures.Delete(p); req.ALPN != nil {
-		d.failures.Delete(p.of(req))
+func (d *Dialer) clearFailure(req *Request, route Route) {
+	key := failureKeyOf(req, route)
+	d.failures.Delete(key)
+	if req.ALPN != nil {
+		d.failures.Delete(key.withOrigin(req))
 	}
 }
 
-// Forget forgets what failed, as is right on another network.
+// Forget clears the recent failures. Call it when the network changes.
 func (d *Dialer) Forget() { d.failures.Clear() }
 
-// NoteUnreachable holds an error against a UDP route, which no handshake could have tested.
-func (d *Dialer) NoteUnreachable(route Route, err error) { d.noteFailure(new(Request), route, err) }
+// NoteUnreachable demotes a UDP route that failed in use. Dial cannot tell, because plain UDP has no handshake.
+func (d *Dialer) NoteUnreachable(route Route, err error) { d.recordFailure(new(Request), route, err) }

@@ -13,10 +13,10 @@ import (
 
 const (
 	quicKeepAlive = 15 * time.Second // under the time that NATs keep a silent UDP flow
-	// quicWindow is a connection's receive window. Memory is bounded by those of its streams, which serve different
-	// clients: if a few could fill this one, a paused download would stall all others.
+	// quicWindow is a connection's receive window. It is huge because the streams serve different clients: if a few
+	// paused downloads could fill it, they would stall all others. The streams' own windows bound the memory.
 	quicWindow = 1 << 30
-	// serverStreams are enough for HTTP/3's three unidirectional streams, and extensions. It has no bidirectional ones.
+	// serverStreams is how many unidirectional streams a server may open: HTTP/3's three, and room for extensions.
 	serverStreams = 16
 )
 
@@ -38,9 +38,12 @@ func (d *Dialer) dialQUIC(ctx context.Context, to netip.AddrPort, config *tls.Co
 	}
 	// Dial, not DialEarly: with a session ticket that would "succeed" against a silent socket.
 	conn, err := transport.Dial(ctx, net.UDPAddrFromAddrPort(to), config, &quic.Config{
-		HandshakeIdleTimeout: d.cfg.Timeout, KeepAlivePeriod: quicKeepAlive,
-		MaxIncomingStreams: -1, MaxIncomingUniStreams: serverStreams,
-		InitialConnectionReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
+		HandshakeIdleTimeout:           d.cfg.Timeout,
+		KeepAlivePeriod:                quicKeepAlive,
+		MaxIncomingStreams:             -1, // an HTTP/3 server opens no bidirectional stream
+		MaxIncomingUniStreams:          serverStreams,
+		InitialConnectionReceiveWindow: quicWindow,
+		MaxConnectionReceiveWindow:     quicWindow,
 	})
 	if err != nil {
 		socket.release()
@@ -67,7 +70,8 @@ func (s *quicSocket) acquire(network string, source netip.Addr) (*quic.Transport
 func (s *quicSocket) release() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.users--; s.users == 0 {
+	s.users--
+	if s.users == 0 {
 		s.transport.Close()
 		s.transport.Conn.Close()
 		s.transport = nil

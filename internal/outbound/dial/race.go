@@ -14,16 +14,18 @@ const parentDelayFactor = 4
 
 // Dial returns the first connection that succeeds. Where we are the TLS client that includes the handshake.
 func (d *Dialer) Dial(ctx context.Context, req *Request) (*Conn, error) {
-	var space [4]Route
-	l := d.lineUp(req, req.Plan, space[:])
-	if len(l.routes) == 1 && req.Plan.Complete() { // nothing to race, so no goroutine or timer either
-		attempt := Attempt{Route: l.routes[0], Start: time.Now()}
-		conn, err := d.attempt(ctx, req, attempt.Route, attempt.Start.Add(d.cfg.Timeout))
-		attempt.Took, attempt.Won, attempt.Err = time.Since(attempt.Start), err == nil, err
-		req.record(attempt)
-		return conn, err
+	var buf [4]Route // keeps the usual short list off the heap
+	routes := d.listCandidates(req, req.Plan, buf[:]).routes
+	if len(routes) == 1 && req.Plan.Complete() {
+		return d.dialOnlyRoute(ctx, req, routes[0])
 	}
-	r := race{Dialer: d, req: *req, plan: req.Plan, deadline: time.Now().Add(d.cfg.Timeout), delay: d.cfg.AttemptDelay}
+	r := race{
+		Dialer:   d,
+		req:      *req,
+		plan:     req.Plan,
+		deadline: time.Now().Add(d.cfg.Timeout),
+		delay:    d.cfg.AttemptDelay,
+	}
 	if req.Parent != nil {
 		r.delay *= parentDelayFactor
 	}
@@ -32,29 +34,47 @@ func (d *Dialer) Dial(ctx context.Context, req *Request) (*Conn, error) {
 	return conn, err
 }
 
+// dialOnlyRoute is Dial when there is nothing to race. It needs no goroutine and no timer.
+func (d *Dialer) dialOnlyRoute(ctx context.Context, req *Request, route Route) (*Conn, error) {
+	attempt := Attempt{Route: route, Start: time.Now()}
+	conn, err := d.attempt(ctx, req, route, attempt.Start.Add(d.cfg.Timeout))
+	attempt.end(err)
+	req.record(attempt)
+	return conn, err
+}
+
+// end records how the attempt ended.
+func (a *Attempt) end(err error) {
+	a.Took = time.Since(a.Start)
+	a.Won = err == nil
+	a.Err = err
+}
+
+func (a *Attempt) running() bool { return !a.Won && a.Err == nil }
+
 func (req *Request) record(attempts ...Attempt) {
 	if req.Attempts != nil {
 		*req.Attempts = append(*req.Attempts, attempts...)
 	}
 }
 
-// A race starts a goroutine for each attempt, and one that waits for late addresses. They all end with its context,
-// and a loser closes its own connection.
+// A race is one run of Happy Eyeballs. It starts a goroutine for each attempt, and one that waits for late DNS answers.
+// They all end with the race's context, and a loser closes its own connection.
 type race struct {
 	*Dialer
-	req      Request
-	plan     *svcbresolve.Result
-	lineup   lineup
-	deadline time.Time
-	delay    time.Duration
+	req        Request
+	plan       *svcbresolve.Result
+	candidates candidates
+	deadline   time.Time
+	delay      time.Duration // between the starts of two attempts
 
 	attempts []Attempt
-	running  int
-	outcomes chan outcome
+	running  int // attempts that have not ended
+	results  chan attemptResult
 }
 
-type outcome struct {
-	index int
+type attemptResult struct {
+	index int // in race.attempts
 	conn  *Conn
 	err   error
 }
@@ -62,40 +82,52 @@ type outcome struct {
 func (r *race) run(ctx context.Context) (*Conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r.outcomes = make(chan outcome)
-	updates := r.update(ctx, r.plan)
-	pace := time.NewTimer(r.delay)
-	defer pace.Stop()
+	r.results = make(chan attemptResult)
+	planUpdates := r.setPlan(ctx, r.plan)
+	attemptDelay := time.NewTimer(r.delay)
+	defer attemptDelay.Stop()
 
-	holding, due := r.lineup.early, !r.lineup.early
+	// The first attempt waits for the best endpoint's addresses, but no longer than one attempt delay.
+	waitingForBest := r.candidates.bestPending
+	attemptDue := !waitingForBest
 	for {
-		if due && r.startNext(ctx) {
-			holding, due = false, false
-			pace.Reset(r.delay)
+		if attemptDue {
+			started := r.startNext(ctx)
+			if started {
+				waitingForBest, attemptDue = false, false
+				attemptDelay.Reset(r.delay)
+			}
 		}
-		if r.running == 0 && updates == nil {
+		if r.running == 0 && planUpdates == nil {
 			return nil, r.failure()
 		}
 		select {
-		case <-pace.C:
-			due = true
-		case plan := <-updates:
-			updates = r.update(ctx, plan)
-			due = due || holding && !r.lineup.early || updates == nil && r.running == 0
-		case o := <-r.outcomes:
-			if r.finish(o); o.err == nil {
-				return o.conn, nil
+		case <-attemptDelay.C:
+			attemptDue = true
+		case plan := <-planUpdates:
+			planUpdates = r.setPlan(ctx, plan)
+			bestArrived := waitingForBest && !r.candidates.bestPending
+			nothingToWaitFor := planUpdates == nil && r.running == 0
+			if bestArrived || nothingToWaitFor {
+				attemptDue = true
 			}
-			due = true
+		case result := <-r.results:
+			r.endAttempt(result)
+			if result.err == nil {
+				return result.conn, nil
+			}
+			attemptDue = true
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
 	}
 }
 
-// update takes in a plan, and returns the channel that brings the next, or nil if there will be none in time.
-func (r *race) update(ctx context.Context, plan *svcbresolve.Result) <-chan *svcbresolve.Result {
-	r.plan, r.lineup = plan, r.lineUp(&r.req, plan, nil)
+// setPlan lists the candidates of a plan. It returns a channel that delivers the plan again when more DNS answers have
+// arrived, or nil if the plan is complete or the race is out of time.
+func (r *race) setPlan(ctx context.Context, plan *svcbresolve.Result) <-chan *svcbresolve.Result {
+	r.plan = plan
+	r.candidates = r.listCandidates(&r.req, plan, nil)
 	if plan.Complete() || time.Until(r.deadline) <= 0 {
 		return nil
 	}
@@ -110,76 +142,116 @@ func (r *race) update(ctx context.Context, plan *svcbresolve.Result) <-chan *svc
 
 // startNext starts the best route not yet tried, and reports whether there was one.
 func (r *race) startNext(ctx context.Context) bool {
-	untried := func(route Route) bool {
-		return !slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.sameAs(route) })
-	}
-	next := slices.IndexFunc(r.lineup.routes, untried)
-	if r.onlyQUICIsRunning() { // UDP may be blocked, and then more of it would only add delays
-		next = max(next, slices.IndexFunc(r.lineup.routes, func(route Route) bool { return route.Transport == TCP && untried(route) }))
-	}
-	if next < 0 || len(r.attempts) == maxAttempts || time.Until(r.deadline) <= 0 {
+	next := r.nextCandidate()
+	limitReached := len(r.attempts) == maxAttempts || time.Until(r.deadline) <= 0
+	if next < 0 || limitReached {
 		return false
 	}
-	route, o := r.lineup.routes[next], outcome{index: len(r.attempts)}
+	route := r.candidates.routes[next]
+	result := attemptResult{index: len(r.attempts)}
 	r.attempts = append(r.attempts, Attempt{Route: route, Start: time.Now()})
 	r.running++
 	go func() {
-		o.conn, o.err = r.attempt(ctx, &r.req, route, r.deadline)
+		result.conn, result.err = r.attempt(ctx, &r.req, route, r.deadline)
 		select {
-		case r.outcomes <- o:
+		case r.results <- result:
 		case <-ctx.Done():
-			if o.err == nil {
-				o.conn.Close()
+			if result.err == nil {
+				result.conn.Close()
 			}
 		}
 	}()
 	return true
 }
 
-func (r *race) onlyQUICIsRunning() bool {
-	return r.running > 0 && !slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.Err == nil && a.Transport != QUIC })
+// nextCandidate returns the index of the route to try next, or -1 if all have been tried.
+func (r *race) nextCandidate() int {
+	untried := func(route Route) bool {
+		return !slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.sameAs(route) })
+	}
+	if r.onlyQUICIsRunning() { // UDP may be blocked, and then more QUIC attempts would only add delays
+		untriedTCP := func(route Route) bool { return route.Transport == TCP && untried(route) }
+		if next := slices.IndexFunc(r.candidates.routes, untriedTCP); next >= 0 {
+			return next
+		}
+	}
+	return slices.IndexFunc(r.candidates.routes, untried)
 }
 
-func (r *race) finish(o outcome) {
+func (r *race) onlyQUICIsRunning() bool {
+	runningWithoutQUIC := func(a Attempt) bool { return a.running() && a.Transport != QUIC }
+	return r.running > 0 && !slices.ContainsFunc(r.attempts, runningWithoutQUIC)
+}
+
+// endAttempt records the result of an attempt. If it won, the attempts that are still running have lost.
+func (r *race) endAttempt(result attemptResult) {
 	r.running--
-	a := &r.attempts[o.index]
-	if a.Took, a.Won, a.Err = time.Since(a.Start), o.err == nil, o.err; !a.Won {
-		r.noteFailure(&r.req, a.Route, a.Err)
+	ended := &r.attempts[result.index]
+	ended.end(result.err)
+	if !ended.Won {
+		r.recordFailure(&r.req, ended.Route, ended.Err)
 		return
 	}
-	r.noteSuccess(&r.req, a.Route)
+	r.clearFailure(&r.req, ended.Route)
 	for i := range r.attempts {
-		if loser := &r.attempts[i]; !loser.Won && loser.Err == nil {
-			if loser.Took = time.Since(loser.Start); i < o.index {
-				r.noteSilence(loser.Route, a.Route)
-			}
+		loser := &r.attempts[i]
+		if !loser.running() {
+			continue
+		}
+		loser.Took = time.Since(loser.Start)
+		if i < result.index {
+			r.demoteOvertaken(loser.Route, ended.Route)
 		}
 	}
 }
 
-// noteSilence remembers a route that had its head start and lost. QUIC that loses to TCP stands for its endpoint's other
-// addresses of that family too, or each would cost a later connection its delay.
-func (r *race) noteSilence(loser, winner Route) {
-	r.noteFailure(&r.req, loser, nil)
-	for _, route := range r.lineup.routes {
-		alike := route.Endpoint.Target == loser.Endpoint.Target && route.Endpoint.Port == loser.Endpoint.Port && route.Addr.Is4() == loser.Addr.Is4()
-		if alike && route.Transport == QUIC && loser.Transport == QUIC && winner.Transport == TCP {
-			r.noteFailure(&r.req, route, nil)
+// demoteOvertaken demotes a route that started before the winner and still had no answer. If QUIC lost to TCP, UDP is
+// probably blocked, so QUIC to the endpoint's other addresses of that family is demoted too. Otherwise each of them
+// would cost a later connection one attempt delay.
+func (r *race) demoteOvertaken(loser, winner Route) {
+	r.recordFailure(&r.req, loser, nil)
+	quicLostToTCP := loser.Transport == QUIC && winner.Transport == TCP
+	if !quicLostToTCP {
+		return
+	}
+	for _, route := range r.candidates.routes {
+		sameEndpoint := route.Endpoint.Target == loser.Endpoint.Target && route.Endpoint.Port == loser.Endpoint.Port
+		sameFamily := route.Addr.Is4() == loser.Addr.Is4()
+		if route.Transport == QUIC && sameEndpoint && sameFamily {
+			r.recordFailure(&r.req, route, nil)
 		}
 	}
 }
 
-// byInsight orders failures from the least telling: an unroutable IPv6 address should not hide a bad certificate.
-var byInsight = []*fault.Kind{fault.NoRoute, fault.Timeout, fault.Refused, fault.Terminated, fault.Parent, fault.TLS, fault.Denied, fault.Loop, fault.Certificate, fault.Overloaded}
+// errorPriority orders kinds of failure from the least to the most informative, so that an unroutable IPv6 address
+// does not hide a bad certificate. A kind that is not listed comes before them all.
+var errorPriority = []*fault.Kind{
+	fault.NoRoute,
+	fault.Timeout,
+	fault.Refused,
+	fault.Terminated,
+	fault.Parent,
+	fault.TLS,
+	fault.Denied,
+	fault.Loop,
+	fault.Certificate,
+	fault.Overloaded,
+}
 
+func (a *Attempt) errorPriority() int {
+	return slices.Index(errorPriority, fault.From(a.Err, fault.Internal).Kind)
+}
+
+// failure returns the error to report when no attempt has won.
 func (r *race) failure() error {
-	insight := func(a Attempt) int { return slices.Index(byInsight, fault.From(a.Err, fault.Internal).Kind) }
 	switch {
 	case len(r.attempts) > 0:
-		return slices.MaxFunc(r.attempts, func(a, b Attempt) int { return insight(a) - insight(b) }).Err
-	case r.lineup.denial != nil:
-		return r.lineup.denial
+		byPriority := func(a, b Attempt) int { return a.errorPriority() - b.errorPriority() }
+		return slices.MaxFunc(r.attempts, byPriority).Err
+	case r.candidates.denial != nil:
+		return r.candidates.denial
 	default:
-		return fault.NoEndpoint.Errorf("%s has no endpoint with an address that this connection can use", r.plan.Origin.Host)
+		host := r.plan.Origin.Host
+		return fault.NoEndpoint.Errorf("%s has no endpoint with an address that this connection can use", host)
 	}
 }

@@ -24,7 +24,10 @@ const maxHead = 64 << 10
 
 var defaultPorts = map[string]uint16{"http": 80, "https": 443, "socks5": 1080, "socks5h": 1080}
 
-// A Proxy is a parent. Its credentials are kept where printing cannot show them.
+var errBadURL = errors.New("a parent is http://, https:// or socks5://, then [USER:PASSWORD@]HOST[:PORT], " +
+	"with any @ : / ? # in the password percent-encoded")
+
+// A Proxy is a parent proxy. Its credentials are unexported, and String leaves them out.
 type Proxy struct {
 	Scheme string
 	Host   string
@@ -35,11 +38,16 @@ type Proxy struct {
 // Parse reads a parent's URL. An error does not repeat it, since it may hold a password.
 func Parse(rawURL string) (*Proxy, error) {
 	u, err := url.Parse(rawURL)
-	if err != nil || defaultPorts[u.Scheme] == 0 || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" || u.Fragment != "" {
-		return nil, errors.New("a parent is http://, https:// or socks5://, then [USER:PASSWORD@]HOST[:PORT], with any @ : / ? # in the password percent-encoded")
+	if err != nil {
+		return nil, errBadURL
+	}
+	defaultPort, knownScheme := defaultPorts[u.Scheme]
+	onlyAuthority := strings.Trim(u.Path, "/") == "" && u.RawQuery == "" && u.Fragment == ""
+	if !knownScheme || !onlyAuthority {
+		return nil, errBadURL
 	}
 	p := &Proxy{Scheme: u.Scheme, user: u.User}
-	p.Host, p.Port, err = hostname.Split(u.Host, defaultPorts[u.Scheme])
+	p.Host, p.Port, err = hostname.Split(u.Host, defaultPort)
 	return p, err
 }
 
@@ -50,10 +58,12 @@ func (p *Proxy) SpeaksHTTP() bool { return strings.HasPrefix(p.Scheme, "http") }
 
 // Authorize adds the parent's credentials, if it has any, to a request that is sent to it.
 func (p *Proxy) Authorize(header http.Header) {
-	if p.user != nil {
-		password, _ := p.user.Password()
-		header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(p.user.Username()+":"+password)))
+	if p.user == nil {
+		return
 	}
+	password, _ := p.user.Password()
+	credentials := p.user.Username() + ":" + password
+	header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(credentials)))
 }
 
 // Tunnel asks the parent, at the other end of conn, for a tunnel to authority. It closes conn if that fails.
@@ -62,11 +72,12 @@ func (p *Proxy) Tunnel(ctx context.Context, conn net.Conn, authority string, via
 	var early []byte
 	var err error
 	if p.SpeaksHTTP() {
-		early, err = p.connect(conn, authority, via)
+		early, err = p.httpConnect(conn, authority, via)
 	} else {
-		err = p.socks(conn, authority)
+		err = p.socksConnect(conn, authority)
 	}
-	if !stop() {
+	cancelled := !stop()
+	if cancelled {
 		err = ctx.Err()
 	}
 	if err != nil {
@@ -76,15 +87,23 @@ func (p *Proxy) Tunnel(ctx context.Context, conn net.Conn, authority string, via
 	return sock.WithPrefix(conn, early), nil
 }
 
-func (p *Proxy) connect(conn net.Conn, authority string, via []string) (early []byte, err error) {
+// httpConnect sends a CONNECT request, and returns the bytes that arrived behind the parent's 2xx response.
+func (p *Proxy) httpConnect(conn net.Conn, authority string, via []string) (early []byte, err error) {
 	wire := h1.NewConn(conn, maxHead)
 	defer func() { early = wire.Release() }()
-	req := &message.Request{Method: http.MethodConnect, Target: authority, Host: authority, Header: http.Header{"Via": via}, Length: message.Unknown}
+	req := &message.Request{
+		Method: http.MethodConnect,
+		Target: authority,
+		Host:   authority,
+		Header: http.Header{"Via": via},
+		Length: message.Unknown,
+	}
 	p.Authorize(req.Header)
-	if err := wire.WriteContent(nil, wire.WriteRequestHead(req)); err != nil {
+	chunked := wire.WriteRequestHead(req)
+	if err := wire.WriteContent(nil, chunked); err != nil {
 		return nil, err
 	}
-	for {
+	for { // past any 1xx responses
 		resp, err := wire.ReadResponse(req.Method)
 		switch {
 		case err != nil:
@@ -111,23 +130,24 @@ func refusal(status int) error {
 	return kind.Errorf("the parent answered %d %s", status, http.StatusText(status))
 }
 
-func (p *Proxy) socks(conn net.Conn, authority string) error {
+func (p *Proxy) socksConnect(conn net.Conn, authority string) error {
 	var auth *proxy.Auth
 	if p.user != nil {
 		auth = &proxy.Auth{User: p.user.Username()}
 		auth.Password, _ = p.user.Password()
 	}
-	dialer, err := proxy.SOCKS5("tcp", hostname.Join(p.Host, p.Port), auth, dialled{conn})
-	if err == nil {
-		_, err = dialer.Dial("tcp", authority)
+	dialer, err := proxy.SOCKS5("tcp", hostname.Join(p.Host, p.Port), auth, connDialer{conn})
+	if err != nil {
+		return err
 	}
+	_, err = dialer.Dial("tcp", authority)
 	if err != nil && strings.HasSuffix(err.Error(), "not allowed by ruleset") { // x/net does not export the reply code
 		return fault.Denied.Errorf("the parent does not allow it")
 	}
 	return err
 }
 
-// dialled hands x/net's SOCKS client a connection that is already open.
-type dialled struct{ conn net.Conn }
+// connDialer hands x/net's SOCKS client a connection that is already open.
+type connDialer struct{ conn net.Conn }
 
-func (d dialled) Dial(string, string) (net.Conn, error) { return d.conn, nil }
+func (d connDialer) Dial(string, string) (net.Conn, error) { return d.conn, nil }
