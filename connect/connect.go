@@ -29,13 +29,16 @@ func (s Status) String() string { return string(s.append(nil)) }
 func (s Status) append(b []byte) []byte {
 	b = append(b, s.Proxy...)
 	if s.Error != "" {
-		b = append(append(b, "; error="...), s.Error...)
+		b = append(b, "; error="...)
+		b = append(b, s.Error...)
 	}
 	if s.NextHop != "" {
-		b = appendString(append(b, "; next-hop="...), s.NextHop)
+		b = append(b, "; next-hop="...)
+		b = appendString(b, s.NextHop)
 	}
 	if s.Details != "" {
-		b = appendString(append(b, "; details="...), s.Details)
+		b = append(b, "; details="...)
+		b = appendString(b, s.Details)
 	}
 	return b
 }
@@ -58,7 +61,10 @@ func appendString(b []byte, s string) []byte {
 
 // Established tells an HTTP/1 client, in a single write, that its tunnel is open.
 func Established(w io.Writer, status Status) error {
-	reply := append(make([]byte, 0, 160), "HTTP/1.1 200 Connection established\r\nProxy-Status: "...)
-	_, err := w.Write(append(status.append(reply), "\r\n\r\n"...))
+	reply := make([]byte, 0, 160) // room for the usual reply
+	reply = append(reply, "HTTP/1.1 200 Connection established\r\nProxy-Status: "...)
+	reply = status.append(reply)
+	reply = append(reply, "\r\n\r\n"...)
+	_, err := w.Write(reply)
 	return err
 }

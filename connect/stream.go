@@ -13,31 +13,33 @@ import (
 	"github.com/quic-go/quic-go/http3"
 )
 
-// AcceptStream tells an HTTP/2 or HTTP/3 client that its tunnel is open, and returns the stream as a connection, even
-// with an error. The handler must not return before it has closed that.
+// AcceptStream tells an HTTP/2 or HTTP/3 client that its tunnel is open, and returns the stream as a connection. It
+// returns the connection even with an error, and the handler must close it before it returns.
 //
 // The connection has CloseWrite, and SetLinger(0) makes its Close a reset, as with TCP. net/http cannot end one half
 // of an HTTP/2 stream, so there CloseWrite ends both.
 func AcceptStream(w http.ResponseWriter, r *http.Request, status Status) (net.Conn, error) {
 	w.Header().Set("Proxy-Status", status.String())
-	err := open(w)
-	ends := ends{streamAddr(r.Host), streamAddr(r.RemoteAddr)}
+	err := sendOK(w)
+	addrs := addrPair{local: streamAddr(r.Host), remote: streamAddr(r.RemoteAddr)}
 	if streamer, ok := w.(http3.HTTPStreamer); ok {
-		return &http3Conn{Stream: streamer.HTTPStream(), ends: ends}, err
+		return &http3Conn{Stream: streamer.HTTPStream(), addrPair: addrs}, err
 	}
-	return newHTTP2Conn(w, r.Body, ends), err
+	return newHTTP2Conn(w, r.Body, addrs), err
 }
 
-func open(w http.ResponseWriter) error {
+// sendOK sends the head of a 200 response at once, without the Date field that the server would add.
+func sendOK(w http.ResponseWriter) error {
 	w.Header()["Date"] = nil
 	w.WriteHeader(http.StatusOK)
 	return http.NewResponseController(w).Flush()
 }
 
-type ends struct{ local, remote net.Addr }
+// addrPair gives a stream the address methods of net.Conn.
+type addrPair struct{ local, remote net.Addr }
 
-func (e ends) LocalAddr() net.Addr  { return e.local }
-func (e ends) RemoteAddr() net.Addr { return e.remote }
+func (p addrPair) LocalAddr() net.Addr  { return p.local }
+func (p addrPair) RemoteAddr() net.Addr { return p.remote }
 
 type streamAddr string
 
@@ -46,7 +48,7 @@ func (a streamAddr) String() string { return string(a) }
 
 type http3Conn struct {
 	*http3.Stream
-	ends
+	addrPair
 	writing sync.Mutex // quic-go does not allow closing during a Write
 }
 
@@ -56,6 +58,7 @@ func (c *http3Conn) Write(p []byte) (int, error) {
 	return c.Stream.Write(p)
 }
 
+// CloseWrite ends the stream cleanly. During a Write it resets the stream instead, since the data would be cut short.
 func (c *http3Conn) CloseWrite() error {
 	if !c.writing.TryLock() {
 		return c.SetLinger(0)
@@ -64,6 +67,7 @@ func (c *http3Conn) CloseWrite() error {
 	return c.Stream.Close()
 }
 
+// SetLinger resets the sending half of the stream.
 func (c *http3Conn) SetLinger(int) error {
 	c.CancelWrite(quic.StreamErrorCode(http3.ErrCodeConnectError))
 	return nil
@@ -74,28 +78,28 @@ func (c *http3Conn) Close() error {
 	return c.CloseWrite()
 }
 
-// An http2Conn reads through a pipe, fed by a goroutine that ends with the handler, because a deadline on the body
-// itself would end the stream for good.
+// An http2Conn reads the request body through a pipe, because a read deadline on the body itself would end the stream
+// for good. The goroutine that feeds the pipe ends with the handler.
 type http2Conn struct {
-	ends
-	pipe    net.Conn
-	readErr error // set before the pipe's far end closes
-	halted  atomic.Bool
-	w       http.ResponseWriter
-	control *http.ResponseController
+	addrPair
+	pipe        net.Conn
+	readErr     error       // set before the pipe's write end closes
+	writeClosed atomic.Bool // CloseWrite has closed the pipe, which Read reports as a clean end
+	w           http.ResponseWriter
+	control     *http.ResponseController
 
 	writing sync.Mutex // held through a Write
 	mu      sync.Mutex // held while control is used
 	closed  bool
 }
 
-func newHTTP2Conn(w http.ResponseWriter, body io.Reader, ends ends) *http2Conn {
-	near, far := net.Pipe()
-	c := &http2Conn{ends: ends, pipe: near, w: w, control: http.NewResponseController(w)}
+func newHTTP2Conn(w http.ResponseWriter, body io.Reader, addrs addrPair) *http2Conn {
+	readEnd, writeEnd := net.Pipe()
+	c := &http2Conn{addrPair: addrs, pipe: readEnd, w: w, control: http.NewResponseController(w)}
 	go func() {
-		defer far.Close()
+		defer writeEnd.Close()
 		const frameSize = 16 << 10
-		_, c.readErr = io.CopyBuffer(far, body, make([]byte, frameSize))
+		_, c.readErr = io.CopyBuffer(writeEnd, body, make([]byte, frameSize))
 	}()
 	return c
 }
@@ -103,7 +107,7 @@ func newHTTP2Conn(w http.ResponseWriter, body io.Reader, ends ends) *http2Conn {
 func (c *http2Conn) Read(p []byte) (int, error) {
 	n, err := c.pipe.Read(p)
 	switch {
-	case err != nil && c.halted.Load():
+	case err != nil && c.writeClosed.Load():
 		return n, io.EOF
 	case errors.Is(err, io.EOF) && c.readErr != nil:
 		return n, c.readErr
@@ -131,7 +135,7 @@ func (c *http2Conn) isClosed() bool {
 }
 
 func (c *http2Conn) CloseWrite() error {
-	c.halted.Store(true)
+	c.writeClosed.Store(true)
 	return c.pipe.Close()
 }
 

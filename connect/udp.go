@@ -37,8 +37,14 @@ type Packets interface {
 
 // IsUDPUpgrade reports whether an HTTP/1.1 request asks this proxy for CONNECT-UDP.
 func IsUDPUpgrade(method, target string, header http.Header) bool {
-	return method == http.MethodGet && httpguts.HeaderValuesContainsToken(header["Upgrade"], udpProtocol) &&
-		httpguts.HeaderValuesContainsToken(header["Connection"], "upgrade") && (strings.HasPrefix(target, "/") || strings.Contains(target, udpPath))
+	asksForUDP := method == http.MethodGet &&
+		httpguts.HeaderValuesContainsToken(header["Upgrade"], udpProtocol) &&
+		httpguts.HeaderValuesContainsToken(header["Connection"], "upgrade")
+	if !asksForUDP {
+		return false
+	}
+	// An absolute URL with any other path is a request to be forwarded.
+	return strings.HasPrefix(target, "/") || strings.Contains(target, udpPath)
 }
 
 // IsUDPRequest reports whether an HTTP/3 request is CONNECT-UDP.
@@ -51,7 +57,8 @@ func IsUDPRequest(r *http.Request) bool {
 func ParseUDPTarget(target string) (host string, port uint16, err error) {
 	_, rest, found := strings.Cut(target, udpPath)
 	escaped, digits, _ := strings.Cut(strings.TrimSuffix(rest, "/"), "/")
-	if host, err = url.PathUnescape(escaped); !found || err != nil {
+	host, err = url.PathUnescape(escaped)
+	if !found || err != nil {
 		return "", 0, errors.New("the path must be " + udpPath + "HOST/PORT/")
 	}
 	if host, err = hostname.Normalize(host); err != nil {
@@ -63,7 +70,12 @@ func ParseUDPTarget(target string) (host string, port uint16, err error) {
 
 // UDPUpgradeHeader returns the fields of the 101 response that opens a flow over HTTP/1.1.
 func UDPUpgradeHeader(status Status) http.Header {
-	return http.Header{"Connection": {"Upgrade"}, "Upgrade": {udpProtocol}, http3.CapsuleProtocolHeader: {"?1"}, "Proxy-Status": {status.String()}}
+	return http.Header{
+		"Connection":                {"Upgrade"},
+		"Upgrade":                   {udpProtocol},
+		http3.CapsuleProtocolHeader: {"?1"},
+		"Proxy-Status":              {status.String()},
+	}
 }
 
 // NewCapsules returns the flow that a stream carries in DATAGRAM capsules (RFC 9297 §3.5).
@@ -85,7 +97,8 @@ func (c *capsules) ReadPacket() ([]byte, error) {
 		value, err := c.readValue(kind)
 		if errors.Is(err, io.EOF) {
 			return nil, io.ErrUnexpectedEOF
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 		if payload, ok := udpPayload(value); ok {
@@ -94,7 +107,7 @@ func (c *capsules) ReadPacket() ([]byte, error) {
 	}
 }
 
-// readValue skips a capsule of an unknown type.
+// readValue reads the length and the value of a capsule. It skips one of an unknown type, and returns nil for it.
 func (c *capsules) readValue(kind uint64) ([]byte, error) {
 	const maxContextID = 8
 	size, err := quicvarint.Read(c.in)
@@ -112,7 +125,8 @@ func (c *capsules) readValue(kind uint64) ([]byte, error) {
 	return value, err
 }
 
-// udpPayload reports false for a datagram of another context, which is to be dropped.
+// udpPayload removes the context ID from an HTTP datagram. It reports false for any context but UDP's, whose datagrams
+// are dropped (RFC 9298 §5).
 func udpPayload(datagram []byte) ([]byte, bool) {
 	id, n, err := quicvarint.Parse(datagram)
 	if err != nil || id != contextUDP {
@@ -122,8 +136,12 @@ func udpPayload(datagram []byte) ([]byte, bool) {
 }
 
 func (c *capsules) WritePacket(payload []byte) error {
-	head := append(quicvarint.Append([]byte{capsuleDatagram}, uint64(1+len(payload))), contextUDP)
-	_, err := c.Write(append(head, payload...))
+	const contextIDSize = 1
+	capsule := []byte{capsuleDatagram}
+	capsule = quicvarint.Append(capsule, uint64(contextIDSize+len(payload)))
+	capsule = append(capsule, contextUDP)
+	capsule = append(capsule, payload...)
+	_, err := c.Write(capsule)
 	return err
 }
 
@@ -135,14 +153,19 @@ func AcceptUDP(w http.ResponseWriter, status Status) (Packets, error) {
 	}
 	w.Header().Set(http3.CapsuleProtocolHeader, "?1")
 	w.Header().Set("Proxy-Status", status.String())
-	if err := open(w); err != nil {
+	if err := sendOK(w); err != nil {
 		return nil, err
 	}
 	stream := streamer.HTTPStream()
-	d := &datagrams{stream: stream, capsules: NewCapsules(&http3Conn{Stream: stream}), arrived: make(chan []byte), peer: w.(http3.Settingser)}
+	d := &datagrams{
+		stream:   stream,
+		capsules: NewCapsules(&http3Conn{Stream: stream}),
+		peer:     w.(http3.Settingser),
+		incoming: make(chan []byte),
+	}
 	d.ctx, d.end = context.WithCancelCause(context.Background())
-	go d.pump(d.capsules.ReadPacket, true)
-	go d.pump(d.receive, false)
+	go d.readCapsules()
+	go d.readDatagrams()
 	return d, nil
 }
 
@@ -152,48 +175,55 @@ type datagrams struct {
 	stream   *http3.Stream
 	capsules Packets
 	peer     http3.Settingser
-	arrived  chan []byte
+	incoming chan []byte
 	ctx      context.Context
 	end      context.CancelCauseFunc
 }
 
-// pump passes on what read returns. It is the stream that says when the flow ends.
-func (d *datagrams) pump(read func() ([]byte, error), isStream bool) {
-	for {
-		payload, err := read()
+// readCapsules delivers the payloads that come on the stream, and ends the flow when the stream ends.
+func (d *datagrams) readCapsules() {
+	for d.ctx.Err() == nil {
+		payload, err := d.capsules.ReadPacket()
 		if err != nil {
-			if isStream {
-				d.end(err)
-			}
+			d.end(err)
 			return
 		}
-		select {
-		case d.arrived <- payload:
-		case <-d.ctx.Done():
+		d.deliver(payload)
+	}
+}
+
+// readDatagrams delivers the payloads that come in QUIC datagrams. An error here does not end the flow.
+func (d *datagrams) readDatagrams() {
+	for d.ctx.Err() == nil {
+		datagram, err := d.stream.ReceiveDatagram(d.ctx)
+		if err != nil {
 			return
+		}
+		if payload, ok := udpPayload(datagram); ok {
+			d.deliver(payload)
 		}
 	}
 }
 
-func (d *datagrams) receive() ([]byte, error) {
-	for {
-		datagram, err := d.stream.ReceiveDatagram(d.ctx)
-		if payload, ok := udpPayload(datagram); ok || err != nil {
-			return payload, err
-		}
+// deliver waits until ReadPacket takes the payload, or the flow ends.
+func (d *datagrams) deliver(payload []byte) {
+	select {
+	case d.incoming <- payload:
+	case <-d.ctx.Done():
 	}
 }
 
 func (d *datagrams) ReadPacket() ([]byte, error) {
 	select {
-	case payload := <-d.arrived:
+	case payload := <-d.incoming:
 		return payload, nil
 	case <-d.ctx.Done():
 		return nil, context.Cause(d.ctx)
 	}
 }
 
-// WritePacket drops what does not fit a datagram: a capsule would carry it, and mislead the MTU discovery inside (§6.1).
+// WritePacket drops a payload that does not fit a QUIC datagram. A capsule could carry it, but that would mislead the
+// path MTU discovery of the tunnelled protocol (RFC 9298 §6.1).
 func (d *datagrams) WritePacket(payload []byte) error {
 	select {
 	case <-d.peer.ReceivedSettings():

@@ -1,4 +1,5 @@
-// Package fault is the proxy's one error type. A fault knows how each door reports it, and how the log names it.
+// Package fault is the proxy's one error type. An error's Kind says how HTTP and SOCKS report it to the client, and
+// what the log and the metrics call it.
 package fault
 
 import (
@@ -27,45 +28,56 @@ type Kind struct {
 // statusClientGone is never sent, since there is nobody to send it to.
 const statusClientGone = 499
 
+// The reply codes of SOCKS5 (RFC 1928 §6).
+const (
+	socksFailure            = 1
+	socksNotAllowed         = 2
+	socksNetworkUnreachable = 3
+	socksHostUnreachable    = 4
+	socksRefused            = 5
+	socksTTLExpired         = 6
+	socksBadCommand         = 7
+)
+
 // The kinds.
 var (
-	BadRequest      = &Kind{"bad_request", http.StatusBadRequest, "http_request_error", 1}
-	HeadTooLarge    = &Kind{"head_too_large", http.StatusRequestHeaderFieldsTooLarge, "http_request_error", 1}
-	SlowClient      = &Kind{"client_timeout", http.StatusRequestTimeout, "http_request_error", 1}
-	Misdirected     = &Kind{"misdirected", http.StatusMisdirectedRequest, "http_request_error", 2}
-	Unsupported     = &Kind{"unsupported", http.StatusNotImplemented, "http_request_error", 7}
-	ClientGone      = &Kind{"client_gone", statusClientGone, "http_request_error", 1}
-	Unauthenticated = &Kind{"unauthenticated", http.StatusProxyAuthRequired, "http_request_denied", 2}
-	Denied          = &Kind{"denied", http.StatusForbidden, "http_request_denied", 2}
-	AddressDenied   = &Kind{"address_denied", http.StatusForbidden, "destination_ip_prohibited", 2}
-	RateLimited     = &Kind{"rate_limited", http.StatusTooManyRequests, "http_request_denied", 2}
-	Overloaded      = &Kind{"overloaded", http.StatusServiceUnavailable, "connection_limit_reached", 1}
-	Loop            = &Kind{"loop", http.StatusLoopDetected, "proxy_loop_detected", 2}
+	BadRequest      = &Kind{"bad_request", http.StatusBadRequest, "http_request_error", socksFailure}
+	HeadTooLarge    = &Kind{"head_too_large", http.StatusRequestHeaderFieldsTooLarge, "http_request_error", socksFailure}
+	SlowClient      = &Kind{"client_timeout", http.StatusRequestTimeout, "http_request_error", socksFailure}
+	Misdirected     = &Kind{"misdirected", http.StatusMisdirectedRequest, "http_request_error", socksNotAllowed}
+	Unsupported     = &Kind{"unsupported", http.StatusNotImplemented, "http_request_error", socksBadCommand}
+	ClientGone      = &Kind{"client_gone", statusClientGone, "http_request_error", socksFailure}
+	Unauthenticated = &Kind{"unauthenticated", http.StatusProxyAuthRequired, "http_request_denied", socksNotAllowed}
+	Denied          = &Kind{"denied", http.StatusForbidden, "http_request_denied", socksNotAllowed}
+	AddressDenied   = &Kind{"address_denied", http.StatusForbidden, "destination_ip_prohibited", socksNotAllowed}
+	RateLimited     = &Kind{"rate_limited", http.StatusTooManyRequests, "http_request_denied", socksNotAllowed}
+	Overloaded      = &Kind{"overloaded", http.StatusServiceUnavailable, "connection_limit_reached", socksFailure}
+	Loop            = &Kind{"loop", http.StatusLoopDetected, "proxy_loop_detected", socksNotAllowed}
 
-	NoSuchHost = &Kind{"no_such_host", http.StatusBadGateway, "dns_error", 4}
-	DNSFailed  = &Kind{"dns_failed", http.StatusBadGateway, "dns_error", 4}
-	DNSTimeout = &Kind{"dns_timeout", http.StatusGatewayTimeout, "dns_timeout", 6}
+	NoSuchHost = &Kind{"no_such_host", http.StatusBadGateway, "dns_error", socksHostUnreachable}
+	DNSFailed  = &Kind{"dns_failed", http.StatusBadGateway, "dns_error", socksHostUnreachable}
+	DNSTimeout = &Kind{"dns_timeout", http.StatusGatewayTimeout, "dns_timeout", socksTTLExpired}
 
-	NoEndpoint  = &Kind{"no_endpoint", http.StatusBadGateway, "destination_unavailable", 4}
-	NoRoute     = &Kind{"no_route", http.StatusBadGateway, "destination_ip_unroutable", 3}
-	Refused     = &Kind{"refused", http.StatusBadGateway, "connection_refused", 5}
-	Timeout     = &Kind{"timeout", http.StatusGatewayTimeout, "connection_timeout", 6}
-	Certificate = &Kind{"certificate", http.StatusBadGateway, "tls_certificate_error", 1}
-	TLS         = &Kind{"tls", http.StatusBadGateway, "tls_protocol_error", 1}
-	Parent      = &Kind{"parent", http.StatusBadGateway, "destination_unavailable", 1}
+	NoEndpoint  = &Kind{"no_endpoint", http.StatusBadGateway, "destination_unavailable", socksHostUnreachable}
+	NoRoute     = &Kind{"no_route", http.StatusBadGateway, "destination_ip_unroutable", socksNetworkUnreachable}
+	Refused     = &Kind{"refused", http.StatusBadGateway, "connection_refused", socksRefused}
+	Timeout     = &Kind{"timeout", http.StatusGatewayTimeout, "connection_timeout", socksTTLExpired}
+	Certificate = &Kind{"certificate", http.StatusBadGateway, "tls_certificate_error", socksFailure}
+	TLS         = &Kind{"tls", http.StatusBadGateway, "tls_protocol_error", socksFailure}
+	Parent      = &Kind{"parent", http.StatusBadGateway, "destination_unavailable", socksFailure}
 
-	Terminated  = &Kind{"terminated", http.StatusBadGateway, "connection_terminated", 1}
-	BadResponse = &Kind{"bad_response", http.StatusBadGateway, "http_protocol_error", 1}
-	Idle        = &Kind{"idle", http.StatusGatewayTimeout, "connection_read_timeout", 6}
-	Shutdown    = &Kind{"shutdown", http.StatusServiceUnavailable, "proxy_internal_response", 1}
-	Internal    = &Kind{"internal", http.StatusInternalServerError, "proxy_internal_error", 1}
+	Terminated  = &Kind{"terminated", http.StatusBadGateway, "connection_terminated", socksFailure}
+	BadResponse = &Kind{"bad_response", http.StatusBadGateway, "http_protocol_error", socksFailure}
+	Idle        = &Kind{"idle", http.StatusGatewayTimeout, "connection_read_timeout", socksTTLExpired}
+	Shutdown    = &Kind{"shutdown", http.StatusServiceUnavailable, "proxy_internal_response", socksFailure}
+	Internal    = &Kind{"internal", http.StatusInternalServerError, "proxy_internal_error", socksFailure}
 )
 
 // An Error is a failure of some kind. Its text goes to the client and the log, so it must hold no secret.
 type Error struct {
 	*Kind
 	Err  error
-	Rule string // behind a denial
+	Rule string // the policy rule that denied the request, if one did
 }
 
 func (e *Error) Error() string { return e.Err.Error() }
@@ -80,7 +92,9 @@ func (k *Kind) Errorf(format string, args ...any) *Error {
 }
 
 // Has reports whether err is of this kind.
-func (k *Kind) Has(err error) bool { return err != nil && From(err, Internal).Kind == k }
+func (k *Kind) Has(err error) bool {
+	return err != nil && From(err, Internal).Kind == k
+}
 
 // From returns err as an Error, or nil if it is nil. One that it cannot classify gets the fallback kind.
 func From(err error, fallback *Kind) *Error {
@@ -96,12 +110,14 @@ func From(err error, fallback *Kind) *Error {
 	return &Error{Kind: fallback, Err: err}
 }
 
+// classify returns the kind of an error from the resolver, the network or TLS, or nil if it knows none.
 func classify(err error) *Kind {
 	errno, _ := errors.AsType[syscall.Errno](err)
 	netErr, isNet := errors.AsType[net.Error](err)
 	timedOut := isNet && netErr.Timeout()
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
-	switch dnsFailed := errors.Is(err, svcbresolve.ErrLookupFailed) || errors.Is(err, svcbresolve.ErrProtectedLookupFailed); {
+	dnsFailed := errors.Is(err, svcbresolve.ErrLookupFailed) || errors.Is(err, svcbresolve.ErrProtectedLookupFailed)
+	switch {
 	case errnoKinds[errno] == Overloaded, errors.Is(err, dnscache.ErrBusy):
 		return Overloaded
 	case errors.Is(err, svcbresolve.ErrNotFound):

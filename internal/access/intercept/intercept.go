@@ -1,4 +1,4 @@
-// Package intercept keeps the local certificate authority with which the proxy ends the TLS of chosen hosts.
+// Package intercept keeps the local certificate authority with which the proxy terminates TLS for chosen hosts.
 package intercept
 
 import (
@@ -15,10 +15,11 @@ import (
 )
 
 const (
-	certName     = "ca.pem"
-	keyName      = "ca.key"
-	maxLeaves    = 2048
-	renewBefore  = 24 * time.Hour
+	certName    = "ca.pem"
+	keyName     = "ca.key"
+	maxLeaves   = 2048
+	renewBefore = 24 * time.Hour
+	// creationTime is how long another process may take from writing the key to writing the certificate.
 	creationTime = time.Second
 )
 
@@ -47,26 +48,41 @@ func Open(dir string) (*Issuer, error) {
 		return nil, err
 	}
 	if absent(certFile) && absent(keyFile) {
-		if err := create(certFile, keyFile); err != nil && !errors.Is(err, fs.ErrExist) {
+		err := create(certFile, keyFile)
+		anotherProcessWasFirst := errors.Is(err, fs.ErrExist)
+		if err != nil && !anotherProcessWasFirst {
 			return nil, err
 		}
 	}
-	authority, err := load(certFile, keyFile)
-	for ; err != nil && justMade(keyFile); authority, err = load(certFile, keyFile) {
-		time.Sleep(creationTime / 20) // another process may be halfway through
-	}
+	authority, err := loadWhenComplete(certFile, keyFile)
 	if err != nil {
 		return nil, err
 	}
-	return &Issuer{authority, certFile, lru.New[string, *tls.Certificate](maxLeaves)}, nil
+	leaves := lru.New[string, *tls.Certificate](maxLeaves)
+	return &Issuer{Authority: authority, CertFile: certFile, leaves: leaves}, nil
+}
+
+// loadWhenComplete retries while the key file is new, since another process may be halfway through create.
+func loadWhenComplete(certFile, keyFile string) (*certauth.Authority, error) {
+	for {
+		authority, err := load(certFile, keyFile)
+		if err == nil || !justMade(keyFile) {
+			return authority, err
+		}
+		time.Sleep(creationTime / 20)
+	}
 }
 
 // Check reports whether Open would refuse what is in dir. It makes nothing.
 func Check(dir string) error {
 	certFile, keyFile, err := paths(dir)
-	if err == nil && (!absent(certFile) || !absent(keyFile)) {
-		_, err = load(certFile, keyFile)
+	if err != nil {
+		return err
 	}
+	if absent(certFile) && absent(keyFile) {
+		return nil
+	}
+	_, err = load(certFile, keyFile)
 	return err
 }
 
@@ -82,7 +98,8 @@ func absent(path string) bool {
 
 func load(certFile, keyFile string) (*certauth.Authority, error) {
 	if absent(certFile) || absent(keyFile) {
-		return nil, fmt.Errorf("%s holds only one of %s and %s: restore the other, or move it away to get a new CA", filepath.Dir(certFile), certName, keyName)
+		return nil, fmt.Errorf("%s holds only one of %s and %s: restore the other, or move it away to get a new CA",
+			filepath.Dir(certFile), certName, keyName)
 	}
 	return certauth.Load(certFile, keyFile)
 }
@@ -108,19 +125,22 @@ func create(certFile, keyFile string) error {
 	return nil
 }
 
+// writeNew writes a file that must not exist yet, and leaves none behind if it fails.
 func writeNew(path string, content []byte, mode fs.FileMode) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(content)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+	_, writeErr := file.Write(content)
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	if err := errors.Join(writeErr, syncErr, closeErr); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil
 }
 
-// Config returns the server side of TLS for one host. Whatever name the client sends, it gets no other's certificate.
+// Config returns the server side of TLS for one host. The certificate is for that host, whatever the SNI says.
 func (i *Issuer) Config(host string) *tls.Config {
 	return &tls.Config{
 		NextProtos:             []string{"h2", "http/1.1"},
@@ -130,8 +150,9 @@ func (i *Issuer) Config(host string) *tls.Config {
 }
 
 func (i *Issuer) leaf(host string) (*tls.Certificate, error) {
-	if cert, ok := i.leaves.Get(host); ok && time.Until(cert.Leaf.NotAfter) > renewBefore {
-		return cert, nil
+	cached, ok := i.leaves.Get(host)
+	if ok && time.Until(cached.Leaf.NotAfter) > renewBefore {
+		return cached, nil
 	}
 	cert, err := i.Issue(host)
 	if err == nil {

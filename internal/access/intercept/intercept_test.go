@@ -1,18 +1,19 @@
 package intercept
 
 import (
-	"bytes"
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
-	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-func TestCAIsMadeOnceAndNeverOverwritten(t *testing.T) {
+func TestCAIsMadeOnce(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new")
 	labtest.Check(t, Check(dir))
 	labtest.Equal(t, "Check makes nothing", absent(dir), true)
@@ -26,28 +27,59 @@ func TestCAIsMadeOnceAndNeverOverwritten(t *testing.T) {
 	second, err := Open(dir)
 	labtest.Check(t, err)
 	labtest.Equal(t, "the same CA", second.Certificate.Equal(first.Certificate), true)
+}
 
-	for name, damage := range map[string]func(string) error{
-		"a damaged key": func(path string) error { return os.WriteFile(path, []byte("x"), 0o600) }, "no key": os.Remove,
+func TestDamagedCAIsRefusedAndNotReplaced(t *testing.T) {
+	for name, damage := range map[string]func(keyFile string) error{
+		"damaged key": func(keyFile string) error { return os.WriteFile(keyFile, []byte("x"), 0o600) },
+		"no key":      os.Remove,
 	} {
-		labtest.Check(t, damage(filepath.Join(dir, keyName)))
-		_, err := Open(dir)
-		if cert, _ := os.ReadFile(first.CertFile); err == nil || Check(dir) == nil || !bytes.Equal(cert, first.PEM()) {
-			t.Errorf("with %s: %v", name, err)
-		}
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			issuer, err := Open(dir)
+			labtest.Check(t, err)
+			labtest.Check(t, damage(filepath.Join(dir, keyName)))
+
+			_, err = Open(dir)
+			labtest.Equal(t, "Open fails", err != nil, true)
+			labtest.Equal(t, "Check fails", Check(dir) != nil, true)
+			cert, err := os.ReadFile(issuer.CertFile)
+			labtest.Check(t, err)
+			labtest.Equal(t, "the certificate", string(cert), string(issuer.PEM()))
+		})
 	}
 }
 
-func TestTwoFirstUsesGetOneCA(t *testing.T) {
+// Two processes may both find the folder empty.
+func TestSecondCreatorKeepsTheFirstCA(t *testing.T) {
 	dir := t.TempDir()
-	var issuers [2]*Issuer
-	var errs [2]error
-	var running sync.WaitGroup
-	for i := range issuers {
-		running.Go(func() { issuers[i], errs[i] = Open(dir) })
-	}
-	running.Wait()
-	if err := errors.Join(errs[:]...); err != nil || !issuers[0].Certificate.Equal(issuers[1].Certificate) {
-		t.Errorf("two authorities, or %v", err)
-	}
+	first, err := Open(dir)
+	labtest.Check(t, err)
+
+	err = create(first.CertFile, filepath.Join(dir, keyName))
+	labtest.Equal(t, "the files exist", errors.Is(err, fs.ErrExist), true)
+	second, err := Open(dir)
+	labtest.Check(t, err)
+	labtest.Equal(t, "the same CA", second.Certificate.Equal(first.Certificate), true)
+}
+
+func TestOpenWaitsForACAThatIsHalfWritten(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		// Another process has just written the key, and not yet the certificate.
+		dir := t.TempDir()
+		first, err := Open(dir)
+		labtest.Check(t, err)
+		labtest.Check(t, os.Remove(first.CertFile))
+		labtest.Check(t, os.Chtimes(filepath.Join(dir, keyName), time.Now(), time.Now()))
+
+		go func() {
+			time.Sleep(creationTime / 2) // on the fake clock, which moves only while Open waits
+			if err := os.WriteFile(first.CertFile, first.PEM(), 0o644); err != nil {
+				t.Error(err)
+			}
+		}()
+		second, err := Open(dir)
+		labtest.Check(t, err)
+		labtest.Equal(t, "the same CA", second.Certificate.Equal(first.Certificate), true)
+	})
 }

@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	rootLife = 10 * 365 * 24 * time.Hour
-	leafLife = 30 * 24 * time.Hour
-	backdate = time.Hour // for clients whose clock is behind
+	rootValidity = 10 * 365 * 24 * time.Hour
+	leafValidity = 30 * 24 * time.Hour
+	backdate     = time.Hour // for clients whose clock is behind
 )
 
 // An Authority issues certificates.
@@ -33,7 +33,7 @@ func New(name string) (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	template := newTemplate(name, rootLife)
+	template := newTemplate(name, rootValidity)
 	template.IsCA, template.MaxPathLenZero = true, true
 	template.KeyUsage = x509.KeyUsageCertSign | x509.KeyUsageCRLSign
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
@@ -44,17 +44,17 @@ func New(name string) (*Authority, error) {
 	return &Authority{cert, key}, err
 }
 
-func newTemplate(name string, life time.Duration) *x509.Certificate {
+func newTemplate(name string, validity time.Duration) *x509.Certificate {
 	const maxCommonName = 64
 	return &x509.Certificate{
 		Subject:               pkix.Name{CommonName: name[:min(len(name), maxCommonName)]},
 		NotBefore:             time.Now().Add(-backdate),
-		NotAfter:              time.Now().Add(life),
+		NotAfter:              time.Now().Add(validity),
 		BasicConstraintsValid: true,
 	}
 }
 
-// Issue makes a certificate for one or more normal hosts.
+// Issue makes a certificate for one or more hosts, in the form that hostname.Normalize returns.
 func (a *Authority) Issue(hosts ...string) (*tls.Certificate, error) {
 	return a.issue(x509.ExtKeyUsageServerAuth, hosts)
 }
@@ -69,8 +69,9 @@ func (a *Authority) issue(usage x509.ExtKeyUsage, hosts []string) (*tls.Certific
 	if err != nil {
 		return nil, err
 	}
-	template := newTemplate(hosts[0], leafLife)
-	template.KeyUsage, template.ExtKeyUsage = x509.KeyUsageDigitalSignature, []x509.ExtKeyUsage{usage}
+	template := newTemplate(hosts[0], leafValidity)
+	template.KeyUsage = x509.KeyUsageDigitalSignature
+	template.ExtKeyUsage = []x509.ExtKeyUsage{usage}
 	for _, host := range hosts {
 		if addr, ok := hostname.Addr(host); ok {
 			template.IPAddresses = append(template.IPAddresses, addr.AsSlice())

@@ -62,7 +62,8 @@ func Load(certFile, keyFile string) (*Authority, error) {
 		return nil, err
 	}
 	key, canSign := pair.PrivateKey.(crypto.Signer)
-	if !canSign || !pair.Leaf.IsCA || time.Now().After(pair.Leaf.NotAfter) {
+	expired := time.Now().After(pair.Leaf.NotAfter)
+	if !canSign || !pair.Leaf.IsCA || expired {
 		return nil, fmt.Errorf("%s is not the certificate of a CA, or has expired", certFile)
 	}
 	return &Authority{pair.Leaf, key}, nil

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 )
 
 // A Bypass is host patterns, and networks that match hosts given as IP addresses.
@@ -19,7 +18,9 @@ func NewBypass(items ...string) (*Bypass, error) {
 	for _, item := range items {
 		if network, err := ParseNetwork(item); err == nil {
 			b.Networks = append(b.Networks, network)
-		} else if err := b.Hosts.Add(item); err != nil {
+			continue
+		}
+		if err := b.Hosts.Add(item); err != nil {
 			return nil, err
 		}
 	}
@@ -37,17 +38,24 @@ func InNetworks(networks []netip.Prefix, addr netip.Addr) bool {
 	return slices.ContainsFunc(networks, func(network netip.Prefix) bool { return network.Contains(addr) })
 }
 
-// ParseNetwork reads CIDR, or one address. An IPv4-mapped network becomes IPv4, as the addresses it is matched against do.
+// ParseNetwork reads CIDR, or one address. An IPv4-mapped network becomes IPv4, since the addresses that it is matched
+// against are unmapped too.
 func ParseNetwork(text string) (netip.Prefix, error) {
-	network, err := netip.ParsePrefix(text)
-	if addr, addrErr := netip.ParseAddr(text); addrErr == nil && !strings.Contains(text, "%") {
-		network, err = netip.PrefixFrom(addr, addr.BitLen()), nil
-	}
+	network, err := parsePrefixOrAddr(text)
 	if err != nil {
 		return network, fmt.Errorf("bad network %.60q: want an address or CIDR, such as 10.0.0.0/8", text)
 	}
-	if network.Addr().Is4In6() && network.Bits() >= 96 {
-		network = netip.PrefixFrom(network.Addr().Unmap(), network.Bits()-96)
+	const mappedPrefixBits = 96 // of ::ffff:0:0/96
+	if network.Addr().Is4In6() && network.Bits() >= mappedPrefixBits {
+		network = netip.PrefixFrom(network.Addr().Unmap(), network.Bits()-mappedPrefixBits)
 	}
 	return network.Masked(), nil
+}
+
+func parsePrefixOrAddr(text string) (netip.Prefix, error) {
+	addr, err := netip.ParseAddr(text)
+	if err == nil && addr.Zone() == "" {
+		return netip.PrefixFrom(addr, addr.BitLen()), nil
+	}
+	return netip.ParsePrefix(text)
 }

@@ -22,7 +22,12 @@ const (
 )
 
 // browserIDNA is the profile of the WHATWG URL standard.
-var browserIDNA = idna.New(idna.MapForLookup(), idna.BidiRule(), idna.StrictDomainName(false), idna.CheckHyphens(false))
+var browserIDNA = idna.New(
+	idna.MapForLookup(),
+	idna.BidiRule(),
+	idna.StrictDomainName(false),
+	idna.CheckHyphens(false),
+)
 
 // Normalize returns the normal form of a name or an IP address. An IPv6 address may have brackets.
 func Normalize(host string) (string, error) {
@@ -34,27 +39,31 @@ func Normalize(host string) (string, error) {
 }
 
 func normalize(host string) (string, error) {
-	if inner, ok := strings.CutPrefix(host, "["); ok {
-		if inner, ok = strings.CutSuffix(inner, "]"); !ok || !strings.Contains(inner, ":") {
+	if inner, bracketed := strings.CutPrefix(host, "["); bracketed {
+		inner, closed := strings.CutSuffix(inner, "]")
+		if !closed || !strings.Contains(inner, ":") {
 			return "", errors.New("brackets hold an IPv6 address only")
 		}
-		host = inner
+		return normalizeIPv6(inner)
 	}
 	if strings.Contains(host, ":") {
-		addr, err := netip.ParseAddr(host)
-		if err != nil || addr.Zone() != "" {
-			return "", errors.New("not a name, or an IPv6 address without a zone")
-		}
-		return addr.Unmap().String(), nil
+		return normalizeIPv6(host)
 	}
-	if !isASCII(host) {
-		if len(host) > utf8.UTFMax*maxName || !utf8.ValidString(host) {
-			return "", errors.New("not a valid international name")
-		}
-		var err error
-		if host, err = browserIDNA.ToASCII(host); err != nil {
-			return "", errors.New("not a valid international name")
-		}
+	return normalizeNameOrIPv4(host)
+}
+
+func normalizeIPv6(host string) (string, error) {
+	addr, err := netip.ParseAddr(host)
+	if err != nil || addr.Zone() != "" {
+		return "", errors.New("not a name, or an IPv6 address without a zone")
+	}
+	return addr.Unmap().String(), nil
+}
+
+func normalizeNameOrIPv4(host string) (string, error) {
+	host, ok := toASCII(host)
+	if !ok {
+		return "", errors.New("not a valid international name")
 	}
 	host = strings.TrimSuffix(strings.ToLower(host), ".")
 	if err := checkLabels(host); err != nil {
@@ -67,6 +76,18 @@ func normalize(host string) (string, error) {
 		}
 	}
 	return host, nil
+}
+
+// toASCII converts an international name to Punycode.
+func toASCII(host string) (ascii string, ok bool) {
+	if isASCII(host) {
+		return host, true
+	}
+	if len(host) > utf8.UTFMax*maxName || !utf8.ValidString(host) {
+		return "", false
+	}
+	ascii, err := browserIDNA.ToASCII(host)
+	return ascii, err == nil
 }
 
 func isASCII(s string) bool {
@@ -87,7 +108,7 @@ func checkLabels(name string) error {
 			return fmt.Errorf("each label needs 1 to %d characters", maxLabel)
 		}
 		for _, c := range []byte(label) {
-			if (c < 'a' || c > 'z') && (c < '0' || c > '9') && c != '-' && c != '_' {
+			if !isLabelByte(c) {
 				return fmt.Errorf("a name cannot hold %q", c)
 			}
 		}
@@ -95,12 +116,21 @@ func checkLabels(name string) error {
 	return nil
 }
 
+func isLabelByte(c byte) bool {
+	return ('a' <= c && c <= 'z') || ('0' <= c && c <= '9') || c == '-' || c == '_'
+}
+
+// endsInNumber reports whether the last label is a decimal or hexadecimal number. The WHATWG URL standard reads such a
+// host as an IPv4 address.
 func endsInNumber(name string) bool {
 	last := name[strings.LastIndexByte(name, '.')+1:]
 	if hex, ok := strings.CutPrefix(last, "0x"); ok {
 		return strings.Trim(hex, "0123456789abcdef") == ""
 	}
-	return last != "" && last[0] <= '9' && strings.Trim(last, "0123456789") == ""
+	if last == "" || last[0] > '9' { // most names are settled here
+		return false
+	}
+	return strings.Trim(last, "0123456789") == ""
 }
 
 // Addr returns the address that a normal host spells, if it is a literal. It does not allocate for a name.
@@ -127,7 +157,7 @@ func Within(name, domain string) bool {
 func Split(authority string, defaultPort uint16) (host string, port uint16, err error) {
 	host, digits := cutPort(authority)
 	if strings.Contains(host, "@") {
-		return "", 0, errors.New("bad host: it holds a user name") // which may come with a password, so is not shown
+		return "", 0, errors.New("bad host: it holds a user name") // not quoted: it may hold a password
 	}
 	if strings.Contains(host, ":") && host[0] != '[' {
 		return "", 0, fmt.Errorf("bad host %.80q: an IPv6 address needs brackets", authority)
@@ -178,5 +208,6 @@ func Bracket(host string) string {
 // IsStrictName is IsName for labels of letters, digits and inner hyphens only (RFC 1123 §2.1).
 func IsStrictName(name string) bool {
 	dotted := "." + name + "."
-	return IsName(name) && !strings.Contains(name, "_") && !strings.Contains(dotted, ".-") && !strings.Contains(dotted, "-.")
+	hyphenAtLabelEdge := strings.Contains(dotted, ".-") || strings.Contains(dotted, "-.")
+	return IsName(name) && !strings.Contains(name, "_") && !hyphenAtLabelEdge
 }

@@ -8,11 +8,11 @@ import (
 // A Set holds host patterns. "example.com" is that host, "*.example.com" is everything below it, "*" is every host,
 // and each may end in ":PORT". A match costs a few map look-ups, however large the set. The zero Set is empty.
 type Set struct {
-	exact patterns
-	below patterns // an empty host stands for "*"
+	exact     patterns
+	wildcards patterns // by the domain after "*."; the empty one stands for "*"
 }
 
-// patterns keeps those without a port apart, since nearly all are such, and a map of strings is faster.
+// patterns keeps those without a port in a map of their own: nearly all have none, and string keys are faster.
 type patterns struct {
 	anyPort map[string]struct{}
 	onePort map[pattern]struct{}
@@ -61,7 +61,7 @@ func (s *Set) Add(text string) error {
 		return fmt.Errorf("bad pattern %.80q (want example.com or *.example.com, with an optional :PORT): %w", text, err)
 	}
 	if wildcard {
-		s.below.add(p)
+		s.wildcards.add(p)
 	} else {
 		s.exact.add(p)
 	}
@@ -70,7 +70,8 @@ func (s *Set) Add(text string) error {
 
 func parsePattern(text string) (p pattern, wildcard bool, err error) {
 	host, digits := text, ""
-	if strings.Count(text, ":") == 1 || strings.HasPrefix(text, "[") {
+	mayHavePort := strings.Count(text, ":") == 1 || strings.HasPrefix(text, "[") // a bare IPv6 address has none
+	if mayHavePort {
 		host, digits = cutPort(text)
 	}
 	if digits != "" {
@@ -88,12 +89,12 @@ func parsePattern(text string) (p pattern, wildcard bool, err error) {
 
 // Empty reports whether the set has no pattern.
 func (s *Set) Empty() bool {
-	return s == nil || s.exact.anyPort == nil && s.below.anyPort == nil
+	return s == nil || (s.exact.anyPort == nil && s.wildcards.anyPort == nil)
 }
 
 // Match reports whether a pattern matches the normal host and the port.
 func (s *Set) Match(host string, port uint16) bool {
-	return !s.Empty() && (s.below.has("", port) || s.MatchNamed(host, port))
+	return !s.Empty() && (s.wildcards.has("", port) || s.MatchNamed(host, port))
 }
 
 // MatchNamed is Match without the pattern "*".
@@ -105,19 +106,20 @@ func (s *Set) MatchNamed(host string, port uint16) bool {
 		return true
 	}
 	for {
-		var more bool
-		if _, host, more = strings.Cut(host, "."); !more {
+		_, parent, ok := strings.Cut(host, ".")
+		if !ok {
 			return false
 		}
-		if s.below.has(host, port) {
+		if s.wildcards.has(parent, port) {
 			return true
 		}
+		host = parent
 	}
 }
 
 // Each calls f for every pattern, in no fixed order. The host of "*" is empty, and port zero is any.
 func (s *Set) Each(f func(host string, port uint16, wildcard bool)) {
-	for wildcard, all := range map[bool]patterns{false: s.exact, true: s.below} {
+	visit := func(all patterns, wildcard bool) {
 		for host := range all.anyPort {
 			f(host, 0, wildcard)
 		}
@@ -125,4 +127,6 @@ func (s *Set) Each(f func(host string, port uint16, wildcard bool)) {
 			f(p.host, p.port, wildcard)
 		}
 	}
+	visit(s.exact, false)
+	visit(s.wildcards, true)
 }

@@ -14,6 +14,11 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+const (
+	byteOrderMark = "\ufeff"
+	dosEndOfFile  = "\x1a"
+)
+
 // Read returns the decoded contents of a file.
 func Read(path string) (string, error) {
 	raw, err := os.ReadFile(path)
@@ -29,7 +34,7 @@ func Read(path string) (string, error) {
 
 // Decode returns raw as UTF-8 with no byte-order mark, and with every line ending in "\n".
 func Decode(raw []byte) (string, error) {
-	if enc := detect(raw); enc != nil {
+	if enc := detectEncoding(raw); enc != nil {
 		var err error
 		if raw, err = enc.NewDecoder().Bytes(raw); err != nil {
 			return "", err
@@ -38,23 +43,36 @@ func Decode(raw []byte) (string, error) {
 	if bytes.IndexByte(raw, 0) >= 0 {
 		return "", errors.New("not a text file: it holds NUL bytes")
 	}
-	text := strings.TrimSuffix(strings.TrimLeft(string(raw), "\ufeff"), "\x1a")
-	return cleaner.Replace(text), nil
+	text := strings.TrimLeft(string(raw), byteOrderMark)
+	text = strings.TrimSuffix(text, dosEndOfFile)
+	return lineEndings.Replace(text), nil
 }
 
-// cleaner also drops the marks that are left inside when files are joined.
-var cleaner = strings.NewReplacer("\r\r\n", "\n", "\r\n\ufeff", "\n", "\n\ufeff", "\n", "\r\n", "\n", "\r", "\n")
+// lineEndings turns every line ending into "\n". It also drops a byte-order mark at the start of a line, which is left
+// when files are concatenated.
+var lineEndings = strings.NewReplacer(
+	"\r\r\n", "\n",
+	"\r\n"+byteOrderMark, "\n",
+	"\n"+byteOrderMark, "\n",
+	"\r\n", "\n",
+	"\r", "\n",
+)
 
-// detect knows wide encodings by their mark, or by the zero bytes of a first character that is ASCII.
-func detect(raw []byte) encoding.Encoding {
-	switch {
-	case len(raw) < 2:
+// detectEncoding recognises UTF-32 and UTF-16 by the byte-order mark, and UTF-16 also by the zero byte of a first
+// character that is ASCII. It returns nil for anything else.
+func detectEncoding(raw []byte) encoding.Encoding {
+	if len(raw) < 2 {
 		return nil
-	case bytes.HasPrefix(raw, []byte{0xff, 0xfe, 0, 0}), bytes.HasPrefix(raw, []byte{0, 0, 0xfe, 0xff}):
+	}
+	hasMark := func(mark ...byte) bool { return bytes.HasPrefix(raw, mark) }
+	asciiLittleEndian := raw[0] != 0 && raw[1] == 0
+	asciiBigEndian := raw[0] == 0 && raw[1] != 0
+	switch {
+	case hasMark(0xff, 0xfe, 0, 0), hasMark(0, 0, 0xfe, 0xff):
 		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
-	case raw[0] == 0xff && raw[1] == 0xfe, raw[0] != 0 && raw[1] == 0:
+	case hasMark(0xff, 0xfe), asciiLittleEndian:
 		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case raw[0] == 0xfe && raw[1] == 0xff, raw[0] == 0 && raw[1] != 0:
+	case hasMark(0xfe, 0xff), asciiBigEndian:
 		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
 	}
 	return nil
@@ -67,7 +85,8 @@ func Fields(text string) iter.Seq2[int, []string] {
 		for line := range strings.Lines(text) {
 			number++
 			line, _, _ = strings.Cut(line, "#")
-			if words := strings.Fields(line); len(words) > 0 && !yield(number, words) {
+			words := strings.Fields(line)
+			if len(words) > 0 && !yield(number, words) {
 				return
 			}
 		}

@@ -1,4 +1,5 @@
-// Package accesslog writes a line for each journal entry. A destination that blocks costs lines, never traffic.
+// Package accesslog writes a line for each journal entry. If the destination blocks, lines are dropped and
+// counted, so that traffic never waits for the log.
 package accesslog
 
 import (
@@ -36,10 +37,10 @@ type Log struct {
 
 // An Output is where lines go: text if that is a terminal, otherwise JSON.
 type Output struct {
-	w      io.Writer
-	format func([]byte, *journal.Entry) []byte
-	file   *os.File // if it was opened here
-	torn   bool
+	w           io.Writer
+	format      func([]byte, *journal.Entry) []byte
+	file        *os.File // if it was opened here
+	partialLine bool     // the last write stopped in the middle of a line
 }
 
 // Open opens a destination: a file to append to, "-" for stdout, or "off", which gives nil.
@@ -50,11 +51,11 @@ func Open(destination string, stdout io.Writer) (*Output, error) {
 		return nil, nil
 	case "-":
 	default:
-		var err error
-		if out.file, err = os.OpenFile(destination, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640); err != nil {
+		file, err := os.OpenFile(destination, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640)
+		if err != nil {
 			return nil, err
 		}
-		out.w = out.file
+		out.w, out.file = file, file
 	}
 	if file, ok := out.w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
 		out.format = appendText
@@ -67,7 +68,9 @@ func Check(destination string) error {
 	if _, err := os.Stat(filepath.Dir(destination)); err != nil {
 		return fmt.Errorf("the access log's folder: %w", err)
 	}
-	if info, err := os.Stat(destination); err == nil && info.IsDir() && destination != "off" {
+	info, err := os.Stat(destination)
+	isFolder := err == nil && info.IsDir()
+	if isFolder && destination != "off" {
 		return fmt.Errorf("the access log %s is a folder", destination)
 	}
 	return nil
@@ -116,6 +119,7 @@ func (l *Log) signal() {
 	}
 }
 
+// run writes the backlog in batches, until the log is closed.
 func (l *Log) run() {
 	defer close(l.stopped)
 	var out *Output
@@ -123,29 +127,34 @@ func (l *Log) run() {
 	for closed := false; !closed; {
 		<-l.wake
 		time.Sleep(batchDelay)
-		l.mu.Lock()
 		previous := out
-		batch, l.backlog, out, closed = l.backlog, batch[:0], l.out, l.closed
+
+		l.mu.Lock()
+		batch, l.backlog = l.backlog, batch[:0] // swap the two buffers
+		out, closed = l.out, l.closed
 		l.mu.Unlock()
+
 		if previous != out {
 			previous.Close()
 		}
 		if out != nil && len(batch) > 0 {
-			l.lost.Add(uint64(bytes.Count(out.write(batch), []byte("\n"))))
+			unwritten := out.write(batch)
+			l.lost.Add(uint64(bytes.Count(unwritten, []byte("\n"))))
 		}
 	}
 	out.Close()
 }
 
-// write returns what it could not. A line that a full disk tore is ended first, or it would spoil the next.
+// write returns the bytes that it could not write. If a full disk cut the last line short, it ends that line first, so
+// that the next one stays valid.
 func (o *Output) write(lines []byte) (unwritten []byte) {
-	if o.torn {
+	if o.partialLine {
 		if _, err := io.WriteString(o.w, "\n"); err != nil {
 			return lines
 		}
 	}
 	n, _ := o.w.Write(lines)
-	o.torn = n > 0 && lines[n-1] != '\n'
+	o.partialLine = n > 0 && lines[n-1] != '\n'
 	return lines[n:]
 }
 

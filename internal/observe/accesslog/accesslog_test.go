@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -16,70 +17,109 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-func entry(text string) *journal.Entry {
+// sampleEntry returns an upgraded request that failed. text is both its path and its error.
+func sampleEntry(text string) *journal.Entry {
 	return &journal.Entry{
-		Door: journal.DoorHTTP, Method: "GET", Origin: svcbresolve.Origin{Scheme: "http", Host: "a.test", Port: 80}, Path: text,
-		Route:   dial.Route{Endpoint: &svcbresolve.Endpoint{Target: "b.test", Port: 8443}, Addr: netip.IPv6Loopback(), Protocol: "h3", ECH: dial.ECHAccepted},
-		Upgrade: "originate", Status: 200, Duration: 12 * time.Millisecond, Err: fault.Terminated.Errorf("%s", text),
+		Door:   journal.DoorHTTP,
+		Client: netip.MustParseAddrPort("127.0.0.1:50000"),
+		Method: "GET",
+		Origin: svcbresolve.Origin{Scheme: "http", Host: "a.test", Port: 80},
+		Path:   text,
+		Route: dial.Route{
+			Endpoint: &svcbresolve.Endpoint{Kind: svcbresolve.KindService, Target: "b.test", Port: 8443},
+			Addr:     netip.IPv6Loopback(),
+			Protocol: "h3",
+			ECH:      dial.ECHAccepted,
+		},
+		Upgrade:  "originate",
+		Status:   200,
+		Duration: 12 * time.Millisecond,
+		Err:      fault.Terminated.Errorf("%s", text),
 	}
 }
 
-func TestText(t *testing.T) {
-	labtest.Equal(t, "line", string(appendText(nil, entry("/x"))),
-		"00:00:00 http    GET http://a.test/x -> b.test:8443 (::1) h3 ech=accepted upgrade=originate 200 0 B up, 0 B down, 12ms TERMINATED: /x\n")
+func TestTextLine(t *testing.T) {
+	want := "00:00:00 http    GET http://a.test/x -> b.test:8443 (::1) h3 ech=accepted upgrade=originate 200 " +
+		"0 B up, 0 B down, 12ms TERMINATED: /x\n"
+	labtest.Equal(t, "line", string(appendText(nil, sampleEntry("/x"))), want)
 }
 
-func TestBlockedDestinationCostsCountedLines(t *testing.T) {
-	reader, writer := io.Pipe()
-	out, err := Open("-", writer)
-	labtest.Check(t, err)
-	log := New()
-	log.SetOutput(out)
-	const lines = 60000
-	for range lines {
-		log.Record(entry("/x"))
-	}
-	written := make(chan int)
-	go func() { all, _ := io.ReadAll(reader); written <- bytes.Count(all, []byte("\n")) }()
-	log.Close()
-	writer.Close()
-	if got := <-written; log.Lost() == 0 || got+int(log.Lost()) != lines {
-		t.Errorf("%d written and %d lost, of %d", got, log.Lost(), lines)
-	}
+func TestJSONLine(t *testing.T) {
+	want := `{"time":"0001-01-01T00:00:00Z","door":"http","client":"127.0.0.1:50000","method":"GET",` +
+		`"origin":"http://a.test","path":"/x","endpoint":"b.test:8443","address":"::1","svcb":"service",` +
+		`"protocol":"h3","ech":"accepted","upgrade":"originate","status":200,"sent":0,"received":0,` +
+		`"duration_us":12000,"outcome":"terminated","error":"/x"}` + "\n"
+	labtest.Equal(t, "line", string(appendJSON(nil, sampleEntry("/x"))), want)
 }
 
-func FuzzTextStaysText(f *testing.F) {
+func TestBlockedDestinationDropsAndCountsLines(t *testing.T) {
+	// On the fake clock, Close cannot time out while lines are still being written.
+	synctest.Test(t, func(t *testing.T) {
+		reader, writer := io.Pipe()
+		out, err := Open("-", writer)
+		labtest.Check(t, err)
+		log := New()
+		log.SetOutput(out)
+		entry := sampleEntry("/x")
+		log.Record(entry)
+		time.Sleep(batchDelay)
+		synctest.Wait() // the log is now blocked in its first write
+
+		overflowing := 2 * maxBacklog / len(appendJSON(nil, entry))
+		for range overflowing {
+			log.Record(entry)
+		}
+		written := make(chan int)
+		go func() {
+			all, _ := io.ReadAll(reader)
+			written <- bytes.Count(all, []byte("\n"))
+		}()
+		log.Close()
+		writer.Close()
+
+		labtest.Equal(t, "some lines were lost", log.Lost() > 0, true)
+		labtest.Equal(t, "lines written or lost", <-written+int(log.Lost()), 1+overflowing)
+	})
+}
+
+func FuzzClientTextCannotBreakALine(f *testing.F) {
 	f.Add("/\"\\\n\x1b[2J\xff\u0085\u202e")
 	f.Fuzz(func(t *testing.T, text string) {
+		jsonLine := appendJSON(nil, sampleEntry(text))
 		var parsed struct{ Path string }
-		line := appendJSON(nil, entry(text))
-		if err := json.Unmarshal(line, &parsed); err != nil || parsed.Path != string([]rune(text)) || bytes.Count(line, []byte("\n")) != 1 {
-			t.Fatalf("%s: %v", line, err)
-		}
-		if line := appendText(nil, entry(text)); strings.ContainsAny(string(line[:len(line)-1]), "\n\r\x1b\u202e") {
-			t.Fatalf("%q", line)
+		labtest.Check(t, json.Unmarshal(jsonLine, &parsed))
+		validUTF8 := string([]rune(text))
+		labtest.Equal(t, "path", parsed.Path, validUTF8)
+		labtest.Equal(t, "lines of JSON", bytes.Count(jsonLine, []byte("\n")), 1)
+
+		textLine := strings.TrimSuffix(string(appendText(nil, sampleEntry(text))), "\n")
+		if strings.ContainsAny(textLine, "\n\r\x1b\u202e") {
+			t.Errorf("control characters in %q", textLine)
 		}
 	})
 }
 
-// A disk takes so many bytes.
-type disk struct {
+// A smallDisk accepts only as many bytes as it has free.
+type smallDisk struct {
 	content []byte
 	free    int
 }
 
-func (d *disk) Write(p []byte) (int, error) {
+func (d *smallDisk) Write(p []byte) (int, error) {
 	n := min(len(p), d.free)
-	if d.content, d.free = append(d.content, p[:n]...), d.free-n; n < len(p) {
+	d.content = append(d.content, p[:n]...)
+	d.free -= n
+	if n < len(p) {
 		return n, io.ErrShortWrite
 	}
 	return n, nil
 }
 
-func TestTornLineSpoilsNoOther(t *testing.T) {
-	d := &disk{free: 6}
+func TestLineCutShortByAFullDiskDoesNotCorruptTheNext(t *testing.T) {
+	d := &smallDisk{free: 6}
 	out := &Output{w: d}
-	labtest.Equal(t, "unwritten", string(out.write([]byte("one\ntwo\n")))+string(out.write([]byte("three\n"))), "o\nthree\n")
+	labtest.Equal(t, "unwritten as the disk fills", string(out.write([]byte("one\ntwo\n"))), "o\n")
+	labtest.Equal(t, "unwritten while it is full", string(out.write([]byte("three\n"))), "three\n")
 	d.free = 100
 	out.write([]byte("four\n"))
 	labtest.Equal(t, "file", string(d.content), "one\ntw\nfour\n")

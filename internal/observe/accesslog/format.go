@@ -2,6 +2,7 @@ package accesslog
 
 import (
 	"fmt"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -13,13 +14,19 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
-// object is a JSON object being written. It is done by hand because the log must cost a request next to nothing.
+// object is a JSON object being written. It is written by hand, because logging libraries take longer for each line
+// and escape strings differently.
 type object []byte
 
+// key begins a member other than the first.
 func (o object) key(name string) object {
-	return append(append(append(o, `,"`...), name...), `":`...)
+	o = append(o, `,"`...)
+	o = append(o, name...)
+	return append(o, `":`...)
 }
 
+// text adds a string member, unless the value is empty. It escapes all control characters, also those that JSON allows,
+// so that a log is safe to show in a terminal.
 func (o object) text(name, value string) object {
 	if value == "" {
 		return o
@@ -45,22 +52,55 @@ func (o object) number(name string, value int64) object {
 	return strconv.AppendInt(o.key(name), value, 10)
 }
 
+// beginObject appends the start of an object to b, with the time as its first member.
+func beginObject(b []byte, t time.Time) object {
+	b = append(b, `{"time":"`...)
+	b = t.UTC().AppendFormat(b, time.RFC3339Nano)
+	return append(b, '"')
+}
+
+func (o object) addr(name string, value netip.Addr) object {
+	o = append(o.key(name), '"')
+	o = value.AppendTo(o)
+	return append(o, '"')
+}
+
+func (o object) addrPort(name string, value netip.AddrPort) object {
+	o = append(o.key(name), '"')
+	o = value.AppendTo(o)
+	return append(o, '"')
+}
+
+// appendJSON appends an entry's line of JSON.
 func appendJSON(b []byte, e *journal.Entry) []byte {
-	o := object(append(e.Start.UTC().AppendFormat(append(b, `{"time":"`...), time.RFC3339Nano), '"'))
-	o = append(e.Client.AppendTo(append(o.text("door", string(e.Door)).key("client"), '"')), '"')
-	o = o.text("user", e.User).text("method", e.Method).text("origin", e.OriginText()).text("path", e.Path)
+	o := beginObject(b, e.Start)
+	o = o.text("door", string(e.Door))
+	o = o.addrPort("client", e.Client)
+	o = o.text("user", e.User)
+	o = o.text("method", e.Method)
+	o = o.text("origin", e.OriginText())
+	o = o.text("path", e.Path)
 	if endpoint := e.Route.Endpoint; endpoint != nil {
 		o = o.text("endpoint", hostname.Join(endpoint.Target, endpoint.Port))
 		if e.Route.Addr.IsValid() {
-			o = append(e.Route.Addr.AppendTo(append(o.key("address"), '"')), '"')
+			o = o.addr("address", e.Route.Addr)
 		}
-		o = o.text("svcb", e.SVCB()).text("protocol", e.Protocol()).text("ech", string(e.Route.ECH)).text("parent", e.Parent)
+		o = o.text("svcb", e.SVCB())
+		o = o.text("protocol", e.Protocol())
+		o = o.text("ech", string(e.Route.ECH))
+		o = o.text("parent", e.Parent)
 	}
-	if o = o.text("upgrade", e.Upgrade); e.Status != 0 {
+	o = o.text("upgrade", e.Upgrade)
+	if e.Status != 0 {
 		o = o.number("status", int64(e.Status))
 	}
-	o = o.number("sent", e.Sent.Load()).number("received", e.Received.Load()).number("duration_us", e.Duration.Microseconds())
-	if o = o.text("rule", e.DecidingRule()).text("would_deny", e.WouldDeny).text("outcome", e.Outcome()); e.Err != nil {
+	o = o.number("sent", e.Sent.Load())
+	o = o.number("received", e.Received.Load())
+	o = o.number("duration_us", e.Duration.Microseconds())
+	o = o.text("rule", e.DecidingRule())
+	o = o.text("would_deny", e.WouldDeny)
+	o = o.text("outcome", e.Outcome())
+	if e.Err != nil {
 		o = o.text("error", e.Err.Line())
 	}
 	return append(o, "}\n"...)
@@ -68,7 +108,9 @@ func appendJSON(b []byte, e *journal.Entry) []byte {
 
 // appendText appends the line that a person reads in a terminal.
 func appendText(b []byte, e *journal.Entry) []byte {
-	words := []string{e.Start.Format(time.TimeOnly), fmt.Sprintf("%-7s", e.Door), e.User, e.Method, e.OriginText() + e.Path}
+	words := []string{
+		e.Start.Format(time.TimeOnly), fmt.Sprintf("%-7s", e.Door), e.User, e.Method, e.OriginText() + e.Path,
+	}
 	if endpoint := e.Route.Endpoint; endpoint != nil {
 		words = append(words, "->", hostname.Join(endpoint.Target, endpoint.Port))
 		if e.Route.Addr.IsValid() && e.Route.Addr.String() != endpoint.Target {
@@ -76,13 +118,21 @@ func appendText(b []byte, e *journal.Entry) []byte {
 		}
 		words = append(words, e.Protocol(), labelled("ech", string(e.Route.ECH)), labelled("parent", e.Parent))
 	}
-	if words = append(words, labelled("upgrade", e.Upgrade)); e.Status != 0 {
+	words = append(words, labelled("upgrade", e.Upgrade))
+	if e.Status != 0 {
 		words = append(words, strconv.Itoa(e.Status))
 	}
-	words = append(words, fmt.Sprintf("%d B up, %d B down, %v", e.Sent.Load(), e.Received.Load(), e.Duration.Round(100*time.Microsecond)))
-	if words = append(words, labelled("would_deny", e.WouldDeny)); e.Err != nil {
+	took := e.Duration.Round(100 * time.Microsecond)
+	words = append(words, fmt.Sprintf("%d B up, %d B down, %v", e.Sent.Load(), e.Received.Load(), took))
+	words = append(words, labelled("would_deny", e.WouldDeny))
+	if e.Err != nil {
 		words = append(words, fmt.Sprintf("%s: %v", strings.ToUpper(e.Err.Reason), e.Err))
 	}
+	return appendLine(b, words)
+}
+
+// appendLine appends the words that are not empty, made printable, with spaces between them.
+func appendLine(b []byte, words []string) []byte {
 	for i, word := range words {
 		if word != "" && i > 0 {
 			b = append(b, ' ')

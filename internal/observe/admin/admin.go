@@ -18,19 +18,20 @@ import (
 //go:embed web
 var web embed.FS
 
-const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self'; " +
-	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; " +
+	"connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; " +
+	"require-trusted-types-for 'script'"
 
 // Config is what the admin port shows.
 type Config struct {
-	Loopback bool // whether the port is
+	Loopback bool // whether the admin port listens on loopback
 	Proxies  []netip.AddrPort
 	Metrics  http.Handler
 	Journal  *journal.Journal
 	Current  func() State
 }
 
-// State is the part of it that a reload or a shutdown changes.
+// State is the part of the configuration that a reload or a shutdown changes.
 type State struct {
 	Ready    bool
 	Token    string
@@ -49,24 +50,30 @@ func Handler(cfg Config) http.Handler {
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.Handle("GET /metrics", cfg.Metrics)
 
-	mux.HandleFunc("GET /{$}", s.sameSite(file("index.html")))
+	mux.HandleFunc("GET /{$}", s.sameSite(staticFile("index.html")))
 	for _, name := range []string{"app.js", "picture.js", "dom.js", "style.css", "icon.svg"} {
-		mux.HandleFunc("GET /"+name, s.sameSite(file(name)))
+		mux.HandleFunc("GET /"+name, s.sameSite(staticFile(name)))
 	}
-	mux.HandleFunc("GET /api/status", s.private(s.status))
-	mux.HandleFunc("GET /api/connections", s.private(s.connections))
-	mux.HandleFunc("GET /api/connections/{id}", s.private(s.connection))
-	mux.HandleFunc("POST /api/explain", s.private(s.explain))
-	mux.HandleFunc("POST /api/flush", s.private(s.flush))
+	mux.HandleFunc("GET /api/status", s.authorized(s.status))
+	mux.HandleFunc("GET /api/connections", s.authorized(s.connections))
+	mux.HandleFunc("GET /api/connections/{id}", s.authorized(s.connection))
+	mux.HandleFunc("POST /api/explain", s.authorized(s.explain))
+	mux.HandleFunc("POST /api/flush", s.authorized(s.flush))
 
 	// Not cmdline, which may hold a parent's password.
-	for path, handler := range map[string]http.HandlerFunc{"": pprof.Index, "profile": pprof.Profile, "symbol": pprof.Symbol, "trace": pprof.Trace} {
-		mux.HandleFunc("GET /debug/pprof/"+path, s.private(s.profiling(handler)))
+	profiles := map[string]http.HandlerFunc{
+		"":        pprof.Index,
+		"profile": pprof.Profile,
+		"symbol":  pprof.Symbol,
+		"trace":   pprof.Trace,
+	}
+	for path, handler := range profiles {
+		mux.HandleFunc("GET /debug/pprof/"+path, s.authorized(s.ifPprofEnabled(handler)))
 	}
 	return mux
 }
 
-func file(name string) http.HandlerFunc {
+func staticFile(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, web, "web/"+name) }
 }
 
@@ -78,7 +85,7 @@ func (s server) ready(w http.ResponseWriter, _ *http.Request) {
 	fmt.Fprintln(w, "ok")
 }
 
-func (s server) profiling(next http.HandlerFunc) http.HandlerFunc {
+func (s server) ifPprofEnabled(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if !s.Current().Pprof {
 			http.Error(w, "profiles are off; start the proxy with --pprof", http.StatusNotFound)
@@ -88,7 +95,7 @@ func (s server) profiling(next http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// sameSite keeps other sites out. Without a token, Host must be one that no site can point here by DNS rebinding.
+// sameSite sets the security headers, and refuses requests that another site may have made a browser send.
 func (s server) sameSite(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
@@ -96,13 +103,12 @@ func (s server) sameSite(next http.HandlerFunc) http.HandlerFunc {
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Cross-Origin-Resource-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
-		host, _, _ := hostname.Split(r.Host, 80)
-		_, isAddr := hostname.Addr(host)
-		_, originHost, _ := strings.Cut(r.Header.Get("Origin"), "://")
 		switch {
-		case !isAddr && host != "localhost" && s.Current().Token == "":
-			http.Error(w, "this is the admin port, not the proxy: open its page by IP address or as localhost, or set --admin-token", http.StatusForbidden)
-		case r.Header["Origin"] != nil && originHost != r.Host:
+		case mayBeRebound(r.Host) && s.Current().Token == "":
+			const text = "this is the admin port, not the proxy: " +
+				"open its page by IP address or as localhost, or set --admin-token"
+			http.Error(w, text, http.StatusForbidden)
+		case isCrossOrigin(r):
 			http.Error(w, "requests from other sites are refused", http.StatusForbidden)
 		default:
 			next(w, r)
@@ -110,13 +116,30 @@ func (s server) sameSite(next http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-func (s server) private(next http.HandlerFunc) http.HandlerFunc {
+// mayBeRebound reports whether a Host field is one that a site could point at this port by DNS rebinding.
+func mayBeRebound(authority string) bool {
+	host, _, _ := hostname.Split(authority, 80)
+	_, isAddr := hostname.Addr(host)
+	return !isAddr && host != "localhost"
+}
+
+func isCrossOrigin(r *http.Request) bool {
+	_, originHost, _ := strings.Cut(r.Header.Get("Origin"), "://")
+	return r.Header["Origin"] != nil && originHost != r.Host
+}
+
+func hasBearerToken(r *http.Request, token string) bool {
+	return subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+token)) == 1
+}
+
+// authorized is sameSite, and also demands the admin token. Only a port on loopback may be used without one.
+func (s server) authorized(next http.HandlerFunc) http.HandlerFunc {
 	return s.sameSite(func(w http.ResponseWriter, r *http.Request) {
 		token := s.Current().Token
 		switch {
 		case token == "" && !s.Loopback:
 			http.Error(w, "the admin port is not on loopback, so this needs --admin-token", http.StatusForbidden)
-		case token != "" && subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+token)) != 1:
+		case token != "" && !hasBearerToken(r, token):
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			http.Error(w, "this needs the admin token", http.StatusUnauthorized)
 		default:

@@ -16,26 +16,32 @@ import (
 
 const (
 	maxRows        = 200
-	maxScanned     = 4096 // entries looked at for one listing, during which traffic waits
+	maxScanned     = 4096 // entries read for one listing, during which the journal is locked
 	maxFormSize    = 8 << 10
 	explainTimeout = 15 * time.Second
 )
 
-func reply[T any](w http.ResponseWriter, value T) {
+func writeJSON[T any](w http.ResponseWriter, value T) {
 	w.Header().Set("Content-Type", "application/json")
 	json.NewEncoder(w).Encode(value) //nolint:errcheck // A client that left has no use for an error.
 }
 
 func (s server) status(w http.ResponseWriter, _ *http.Request) {
 	resolver := s.Current().Resolver
-	reply(w, struct {
+	writeJSON(w, struct {
 		Proxies []netip.AddrPort `json:"proxies"`
 		DNS     string           `json:"dns"`
 		Answers int              `json:"cached_answers"`
 		History bool             `json:"history"`
-	}{s.Proxies, resolver.Servers(), resolver.Stats().Answers, s.Journal.Keeps()})
+	}{
+		Proxies: s.Proxies,
+		DNS:     resolver.Servers(),
+		Answers: resolver.Stats().Answers,
+		History: s.Journal.Keeps(),
+	})
 }
 
+// A row is one line of the page's table of connections.
 type row struct {
 	ID       uint64       `json:"id"`
 	Live     bool         `json:"live"`
@@ -64,10 +70,27 @@ type row struct {
 
 func newRow(id uint64, e *journal.Entry, live bool) row {
 	r := row{
-		ID: id, Live: live, Start: e.Start, Door: e.Door, Client: e.Client.String(), User: e.User, Method: e.Method,
-		Origin: e.OriginText(), Path: e.Path, Address: e.Route.Addr, SVCB: e.SVCB(), Protocol: e.Protocol(), Upgrade: e.Upgrade,
-		ECH: string(e.Route.ECH), Reused: e.Reused, Status: e.Status, Sent: e.Sent.Load(), Received: e.Received.Load(),
-		Duration: e.Duration.Microseconds(), Rule: e.DecidingRule(), Outcome: e.Outcome(),
+		ID:       id,
+		Live:     live,
+		Start:    e.Start,
+		Door:     e.Door,
+		Client:   e.Client.String(),
+		User:     e.User,
+		Method:   e.Method,
+		Origin:   e.OriginText(),
+		Path:     e.Path,
+		Address:  e.Route.Addr,
+		SVCB:     e.SVCB(),
+		Protocol: e.Protocol(),
+		Upgrade:  e.Upgrade,
+		ECH:      string(e.Route.ECH),
+		Reused:   e.Reused,
+		Status:   e.Status,
+		Sent:     e.Sent.Load(),
+		Received: e.Received.Load(),
+		Duration: e.Duration.Microseconds(),
+		Rule:     e.DecidingRule(),
+		Outcome:  e.Outcome(),
 	}
 	if live {
 		r.Duration = time.Since(e.Start).Microseconds()
@@ -81,8 +104,12 @@ func newRow(id uint64, e *journal.Entry, live bool) row {
 	return r
 }
 
+// matches reports whether the row holds each of the words, which are in lower case.
 func (r row) matches(words []string) bool {
-	text := strings.ToLower(strings.Join([]string{string(r.Door), r.Client, r.User, r.Origin, r.Path, r.Endpoint, r.Protocol, r.Upgrade, r.ECH, r.Outcome, r.Error}, " "))
+	searchable := []string{
+		string(r.Door), r.Client, r.User, r.Origin, r.Path, r.Endpoint, r.Protocol, r.Upgrade, r.ECH, r.Outcome, r.Error,
+	}
+	text := strings.ToLower(strings.Join(searchable, " "))
 	for _, word := range words {
 		if !strings.Contains(text, word) {
 			return false
@@ -95,15 +122,17 @@ func (s server) connections(w http.ResponseWriter, r *http.Request) {
 	words := strings.Fields(strings.ToLower(r.FormValue("filter")))
 	rows, scanned := []row{}, 0
 	s.Journal.Each(func(id uint64, e *journal.Entry, live bool) bool {
-		if row := newRow(id, e, live); row.matches(words) {
+		row := newRow(id, e, live)
+		if row.matches(words) {
 			rows = append(rows, row)
 		}
-		if scanned++; live { // half, so that a busy proxy's failures show too
+		scanned++
+		if live { // live entries get at most half of each limit, so that a busy proxy's failures show too
 			return len(rows) < maxRows/2 && scanned < maxScanned/2
 		}
 		return len(rows) < maxRows && scanned < maxScanned
 	})
-	reply(w, rows)
+	writeJSON(w, rows)
 }
 
 type attempt struct {
@@ -135,13 +164,20 @@ func (s server) connection(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "that connection is no longer in the history", http.StatusNotFound)
 		return
 	}
-	reply(w, found)
+	writeJSON(w, found)
 }
 
 func newDetail(id uint64, e *journal.Entry, live bool) *detail {
-	d := &detail{newRow(id, e, live), e.Plan, []attempt{}}
+	d := &detail{row: newRow(id, e, live), Resolution: e.Plan, Attempts: []attempt{}}
 	for _, a := range e.Attempts {
-		shown := attempt{a.Endpoint.Target, a.Authority(), a.Transport.String(), a.Start.Sub(e.Start).Microseconds(), a.Took.Microseconds(), a.Won, ""}
+		shown := attempt{
+			Target:    a.Endpoint.Target,
+			Address:   a.Authority(),
+			Transport: a.Transport.String(),
+			Start:     a.Start.Sub(e.Start).Microseconds(),
+			Duration:  a.Took.Microseconds(),
+			Won:       a.Won,
+		}
 		if a.Err != nil {
 			shown.Error = a.Err.Error()
 		}
@@ -163,12 +199,13 @@ func (s server) explain(w http.ResponseWriter, r *http.Request) {
 		Resolution *svcbresolve.Result `json:"resolution"`
 		Error      string              `json:"error,omitempty"`
 	}
-	if explanation.Resolution, err = s.Current().Resolver.Resolve(ctx, origin); err != nil {
+	explanation.Resolution, err = s.Current().Resolver.Resolve(ctx, origin)
+	if err != nil {
 		explanation.Error = err.Error()
 	} else {
 		explanation.Resolution = explanation.Resolution.Wait(ctx)
 	}
-	reply(w, explanation)
+	writeJSON(w, explanation)
 }
 
 func (s server) flush(w http.ResponseWriter, _ *http.Request) {

@@ -7,58 +7,73 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
-// history is the live entries and a ring of closed ones.
+// history holds the live entries in a doubly linked list, and the closed ones in a ring buffer.
 type history struct {
 	mu     sync.Mutex
 	lastID uint64
-	live   *Entry // the newest
-	recent []*Entry
-	closed int
+	live   *Entry   // the head of the list, and the newest
+	recent []*Entry // the ring
+	closed int      // how many entries have ever been put in the ring
 }
 
 // Publish shows an entry as live. Nothing but its counts may change afterwards.
 func (h *history) Publish(e *Entry) {
-	if len(h.recent) == 0 {
+	if !h.Keeps() {
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.lastID++
-	if e.id, e.next, h.live = h.lastID, h.live, e; e.next != nil {
+	e.id = h.newID()
+	e.next = h.live
+	if e.next != nil {
 		e.next.previous = e
 	}
+	h.live = e
 }
 
-func (h *history) retire(e *Entry, duration time.Duration, err *fault.Error) {
-	if len(h.recent) == 0 {
+func (h *history) newID() uint64 {
+	h.lastID++
+	return h.lastID
+}
+
+// markClosed records how an entry ended, and moves it to the ring. It writes to the entry under the lock, since Each
+// may be reading it.
+func (h *history) markClosed(e *Entry, duration time.Duration, err *fault.Error) {
+	if !h.Keeps() {
 		e.Duration, e.Err = duration, err
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	e.Duration, e.Err = duration, err
-	switch {
-	case e.id == 0:
-		h.lastID++
-		e.id = h.lastID
-	case e.previous == nil:
+	published := e.id != 0
+	if published {
+		h.unlink(e)
+	} else {
+		e.id = h.newID()
+	}
+	h.recent[h.closed%len(h.recent)] = e
+	h.closed++
+}
+
+// unlink removes an entry from the list of live ones.
+func (h *history) unlink(e *Entry) {
+	if e.previous == nil {
 		h.live = e.next
-	default:
+	} else {
 		e.previous.next = e.next
 	}
 	if e.next != nil {
 		e.next.previous = e.previous
 	}
 	e.previous, e.next = nil, nil
-	h.recent[h.closed%len(h.recent)] = e
-	h.closed++
 }
 
 // Keeps reports whether the journal keeps any history.
 func (h *history) Keeps() bool { return len(h.recent) > 0 }
 
 // Each visits the live entries and then the closed ones, newest first. If visit returns false, the rest of that kind is
-// skipped. Traffic waits meanwhile, and visit must not keep the entry.
+// skipped. No request can start or end meanwhile, so visit must be quick. It must not keep the entry.
 func (h *history) Each(visit func(id uint64, e *Entry, live bool) bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -67,8 +82,10 @@ func (h *history) Each(visit func(id uint64, e *Entry, live bool) bool) {
 			break
 		}
 	}
-	for i := h.closed - 1; i >= max(0, h.closed-len(h.recent)); i-- {
-		if e := h.recent[i%len(h.recent)]; !visit(e.id, e, false) {
+	oldest := max(0, h.closed-len(h.recent))
+	for i := h.closed - 1; i >= oldest; i-- {
+		e := h.recent[i%len(h.recent)]
+		if !visit(e.id, e, false) {
 			return
 		}
 	}

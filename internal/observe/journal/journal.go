@@ -11,7 +11,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// A Door is the way that a request came in.
+// A Door is the inbound protocol by which a request came in. The log and the metrics use the word too.
 type Door string
 
 // The doors.
@@ -26,8 +26,8 @@ const (
 	DoorDNS        Door = "dns"
 )
 
-// An Entry tells of one tunnel, UDP flow or HTTP request. Whoever serves it writes it until it is published; from then
-// on only the counts change, until it is closed.
+// An Entry is the record of one tunnel, UDP flow or HTTP request. The goroutine that serves the request fills it in,
+// and may then publish it. Between Publish and Close only Sent and Received may change.
 type Entry struct {
 	Start  time.Time
 	Door   Door
@@ -38,7 +38,7 @@ type Entry struct {
 	Path   string // without the query
 
 	Rule      string // that allowed or denied it
-	WouldDeny string // the rule that reported it
+	WouldDeny string // the report-only rule that matched it
 	Plan      *svcbresolve.Result
 	Attempts  []dial.Attempt
 	Route     dial.Route // its Endpoint is nil unless a connection was made
@@ -97,7 +97,7 @@ func (e *Entry) Protocol() string {
 	return e.Route.Protocol
 }
 
-// A Sink hears of each entry when it is closed. It must not block.
+// A Sink receives each entry when it is closed. It must not block.
 type Sink interface{ Record(*Entry) }
 
 // A Journal hands entries to its sinks, and keeps the recent ones.
@@ -113,7 +113,7 @@ func New(keep int, sinks ...Sink) *Journal {
 
 // Close ends an entry. An error of no known kind counts as a connection that was cut.
 func (j *Journal) Close(e *Entry, err error) {
-	j.retire(e, time.Since(e.Start), fault.From(err, fault.Terminated))
+	j.markClosed(e, time.Since(e.Start), fault.From(err, fault.Terminated))
 	for _, sink := range j.sinks {
 		sink.Record(e)
 	}

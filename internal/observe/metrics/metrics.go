@@ -20,7 +20,7 @@ import (
 
 const prefix = "svcbproxy_"
 
-// Gauges are read when the metrics are.
+// Gauges are the values that other parts keep. They are read at each scrape.
 type Gauges struct {
 	Connections func() int
 	Resolver    func() svcbresolve.Stats
@@ -31,63 +31,85 @@ type Gauges struct {
 type Metrics struct {
 	registry *prometheus.Registry
 
-	requests, svcb, upgrades, ech, protocols, bytes, reloads *prometheus.CounterVec
-	reported                                                 prometheus.Counter
-	dns, dials                                               *prometheus.HistogramVec
+	requests  *prometheus.CounterVec
+	svcb      *prometheus.CounterVec
+	upgrades  *prometheus.CounterVec
+	ech       *prometheus.CounterVec
+	protocols *prometheus.CounterVec
+	bytes     *prometheus.CounterVec
+	reloads   *prometheus.CounterVec
+	wouldDeny prometheus.Counter
+	dns       *prometheus.HistogramVec
+	dials     *prometheus.HistogramVec
 
 	mu     sync.Mutex
-	series map[shape]*series
+	series map[labelSet]*series
 }
 
-// A shape is all of an entry's labels. There are few, so the counters of each are looked up once.
-type shape struct {
+// A labelSet is all of an entry's labels. There are few, so the counters of each are looked up once.
+type labelSet struct {
 	door                             journal.Door
 	outcome, svcb, upgrade, protocol string
 	ech                              dial.ECH
 	transport                        dial.Transports
-	reported                         bool
+	wouldDeny                        bool
 }
 
+// series holds the time series that an entry with one labelSet updates.
 type series struct {
-	counters       []prometheus.Counter
+	counters       []prometheus.Counter // each goes up by one
 	sent, received prometheus.Counter
 	dials          prometheus.Observer
 }
 
 // New returns metrics with a registry of their own.
 func New(gauges Gauges) *Metrics {
-	m := &Metrics{registry: prometheus.NewRegistry(), series: map[shape]*series{}}
-	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	with := promauto.With(m.registry)
-	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
-		return with.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, labels)
-	}
-	histogram := func(name, help, label string) *prometheus.HistogramVec {
-		opts := prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: prometheus.ExponentialBuckets(0.0005, 3, 10)}
-		return with.NewHistogramVec(opts, []string{label})
-	}
-	total := func(name, help string, read func() uint64) {
-		with.NewCounterFunc(prometheus.CounterOpts{Name: prefix + name, Help: help}, func() float64 { return float64(read()) })
-	}
-	gauge := func(name, help string, read func() int) {
-		with.NewGaugeFunc(prometheus.GaugeOpts{Name: prefix + name, Help: help}, func() float64 { return float64(read()) })
-	}
-	m.requests = counter("requests_total", "Tunnels, flows and HTTP requests that have ended.", "door", "outcome")
-	m.svcb = counter("svcb_total", "Requests by the kind of endpoint they reached.", "endpoint")
-	m.upgrades = counter("upgrades_total", "Requests upgraded from http to https.", "mode")
-	m.ech = counter("ech_total", "Requests on a connection that offered ECH.", "result")
-	m.protocols = counter("protocol_total", "Requests by the protocol spoken to the destination.", "protocol")
-	m.bytes = counter("bytes_total", "Payload bytes of requests that have ended.", "direction")
-	m.reloads = counter("reloads_total", "Reloads of the configuration.", "result")
-	m.reported = counter("would_deny_total", "Requests that a report rule matched.").WithLabelValues()
-	m.dns = histogram("dns_query_duration_seconds", "Time that DNS queries took.", "result")
-	m.dials = histogram("dial_duration_seconds", "Time from a race's first attempt to its winner.", "transport")
-	total("dns_cache_hits_total", "Resolutions answered whole from the cache.", func() uint64 { return gauges.Resolver().Hits })
-	total("dns_cache_misses_total", "Resolutions that had to be worked out.", func() uint64 { return gauges.Resolver().Misses })
-	total("log_lines_lost_total", "Access log lines that could not be written.", gauges.LostLines)
-	gauge("dns_cache_entries", "DNS answers in the cache.", func() int { return gauges.Resolver().Answers })
-	gauge("open_connections", "Client connections that are open.", gauges.Connections)
+	m := &Metrics{registry: prometheus.NewRegistry(), series: map[labelSet]*series{}}
+	m.registry.MustRegister(collectors.NewGoCollector())
+	m.registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+
+	add := factory{promauto.With(m.registry)}
+	m.requests = add.counter("requests_total", "Tunnels, flows and HTTP requests that have ended.", "door", "outcome")
+	m.svcb = add.counter("svcb_total", "Requests by the kind of endpoint they reached.", "endpoint")
+	m.upgrades = add.counter("upgrades_total", "Requests upgraded from http to https.", "mode")
+	m.ech = add.counter("ech_total", "Requests on a connection that offered ECH.", "result")
+	m.protocols = add.counter("protocol_total", "Requests by the protocol spoken to the destination.", "protocol")
+	m.bytes = add.counter("bytes_total", "Payload bytes of requests that have ended.", "direction")
+	m.reloads = add.counter("reloads_total", "Reloads of the configuration.", "result")
+	m.wouldDeny = add.counter("would_deny_total", "Requests that a report rule matched.").WithLabelValues()
+	m.dns = add.histogram("dns_query_duration_seconds", "Time that DNS queries took.", "result")
+	m.dials = add.histogram("dial_duration_seconds", "Time from a race's first attempt to its winner.", "transport")
+	add.counterFunc("dns_cache_hits_total", "Resolutions answered whole from the cache.",
+		func() uint64 { return gauges.Resolver().Hits })
+	add.counterFunc("dns_cache_misses_total", "Resolutions that had to be worked out.",
+		func() uint64 { return gauges.Resolver().Misses })
+	add.counterFunc("log_lines_lost_total", "Access log lines that could not be written.", gauges.LostLines)
+	add.gaugeFunc("dns_cache_entries", "DNS answers in the cache.", func() int { return gauges.Resolver().Answers })
+	add.gaugeFunc("open_connections", "Client connections that are open.", gauges.Connections)
 	return m
+}
+
+// A factory makes and registers metrics whose names begin with prefix.
+type factory struct{ promauto.Factory }
+
+func (f factory) counter(name, help string, labels ...string) *prometheus.CounterVec {
+	return f.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, labels)
+}
+
+func (f factory) histogram(name, help, label string) *prometheus.HistogramVec {
+	buckets := prometheus.ExponentialBuckets(0.0005, 3, 10) // from 0.5 ms to about 10 s
+	opts := prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: buckets}
+	return f.NewHistogramVec(opts, []string{label})
+}
+
+func (f factory) counterFunc(name, help string, read func() uint64) {
+	opts := prometheus.CounterOpts{Name: prefix + name, Help: help}
+	f.NewCounterFunc(opts, func() float64 { return float64(read()) })
+}
+
+func (f factory) gaugeFunc(name, help string, read func() int) {
+	opts := prometheus.GaugeOpts{Name: prefix + name, Help: help}
+	f.NewGaugeFunc(opts, func() float64 { return float64(read()) })
 }
 
 // Handler serves the metrics.
@@ -97,30 +119,55 @@ func (m *Metrics) Handler() http.Handler {
 
 // Record counts an entry.
 func (m *Metrics) Record(e *journal.Entry) {
-	s := m.seriesOf(shape{e.Door, e.Outcome(), e.SVCB(), e.Upgrade, e.Protocol(), e.Route.ECH, e.Route.Transport, e.WouldDeny != ""})
+	s := m.seriesOf(labelSet{
+		door:      e.Door,
+		outcome:   e.Outcome(),
+		svcb:      e.SVCB(),
+		upgrade:   e.Upgrade,
+		protocol:  e.Protocol(),
+		ech:       e.Route.ECH,
+		transport: e.Route.Transport,
+		wouldDeny: e.WouldDeny != "",
+	})
 	for _, counter := range s.counters {
 		counter.Inc()
 	}
 	s.sent.Add(float64(e.Sent.Load()))
 	s.received.Add(float64(e.Received.Load()))
-	for i := range e.Attempts {
-		if a := &e.Attempts[i]; a.Won && s.dials != nil {
-			s.dials.Observe((a.Start.Sub(e.Attempts[0].Start) + a.Took).Seconds())
-			break
-		}
+	took, connected := timeToConnect(e.Attempts)
+	if connected && s.dials != nil {
+		s.dials.Observe(took.Seconds())
 	}
 }
 
-func (m *Metrics) seriesOf(labels shape) *series {
+// timeToConnect returns the time from the start of the first attempt to the end of the one that won, if any did.
+func timeToConnect(attempts []dial.Attempt) (time.Duration, bool) {
+	for i := range attempts {
+		a := &attempts[i]
+		if a.Won {
+			return a.Start.Sub(attempts[0].Start) + a.Took, true
+		}
+	}
+	return 0, false
+}
+
+func (m *Metrics) seriesOf(labels labelSet) *series {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if s := m.series[labels]; s != nil {
-		return s
+	s := m.series[labels]
+	if s == nil {
+		s = m.newSeries(labels)
+		m.series[labels] = s
 	}
+	return s
+}
+
+func (m *Metrics) newSeries(labels labelSet) *series {
 	s := &series{sent: m.bytes.WithLabelValues("sent"), received: m.bytes.WithLabelValues("received")}
 	s.counters = append(s.counters, m.requests.WithLabelValues(string(labels.door), labels.outcome))
 	if labels.protocol != "" {
-		s.counters = append(s.counters, m.svcb.WithLabelValues(labels.svcb), m.protocols.WithLabelValues(labels.protocol))
+		s.counters = append(s.counters, m.svcb.WithLabelValues(labels.svcb))
+		s.counters = append(s.counters, m.protocols.WithLabelValues(labels.protocol))
 		s.dials = m.dials.WithLabelValues(labels.transport.String())
 	}
 	if labels.upgrade != "" {
@@ -129,10 +176,9 @@ func (m *Metrics) seriesOf(labels shape) *series {
 	if labels.ech != "" {
 		s.counters = append(s.counters, m.ech.WithLabelValues(string(labels.ech)))
 	}
-	if labels.reported {
-		s.counters = append(s.counters, m.reported)
+	if labels.wouldDeny {
+		s.counters = append(s.counters, m.wouldDeny)
 	}
-	m.series[labels] = s
 	return s
 }
 

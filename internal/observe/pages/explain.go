@@ -20,14 +20,18 @@ var explainPage = template.Must(template.New("explain").Parse(explainHTML))
 const (
 	askOperator = "Ask whoever runs this proxy, and give them the line above."
 	tryLater    = "Try again in a moment."
-	siteIsDown  = "The site may be down, or its HTTPS record may be out of date. svcbproxy check shows which endpoints work."
-	brokenHTTPS = "The site's HTTPS record sends it to https, so it was not tried in clear text. To ignore the record, start the proxy with --no-svcb."
+	checkDNS    = "Check the network, and the proxy's DNS server (--dns)."
+	seeResolve  = "svcbproxy resolve shows what DNS answered."
+	siteIsDown  = "The site may be down, or its HTTPS record may be out of date. " +
+		"svcbproxy check shows which endpoints work."
+	brokenHTTPS = "The site's HTTPS record sends it to https, so it was not tried in clear text. " +
+		"To ignore the record, start the proxy with --no-svcb."
 )
 
 var advice = map[*fault.Kind]string{
-	fault.NoSuchHost:      "Check the spelling of the address. svcbproxy resolve shows what DNS answered.",
-	fault.DNSFailed:       "Check the network, and the proxy's DNS server (--dns). svcbproxy resolve shows what DNS answered.",
-	fault.DNSTimeout:      "Check the network, and the proxy's DNS server (--dns).",
+	fault.NoSuchHost:      "Check the spelling of the address. " + seeResolve,
+	fault.DNSFailed:       checkDNS + " " + seeResolve,
+	fault.DNSTimeout:      checkDNS,
 	fault.Denied:          askOperator,
 	fault.AddressDenied:   askOperator,
 	fault.Parent:          askOperator,
@@ -42,13 +46,22 @@ var advice = map[*fault.Kind]string{
 	fault.BadRequest:      "Check the address, and your browser's proxy settings.",
 }
 
-// Explain gives a refusal a page with its cause, and what to try.
+// explanation is what explain.html shows.
+type explanation struct {
+	Status                    int
+	Text, Host, Cause, Advice string
+}
+
+// Explain replaces the one-line body of an error response with a page that gives the cause, and what to try.
 func Explain(resp *message.Response, failure *fault.Error, host string) {
 	var page strings.Builder
-	err := explainPage.Execute(&page, struct {
-		Status                    int
-		Text, Host, Cause, Advice string
-	}{failure.Status, http.StatusText(failure.Status), host, failure.Line(), cmp.Or(advice[failure.Kind], tryLater)})
+	err := explainPage.Execute(&page, explanation{
+		Status: failure.Status,
+		Text:   http.StatusText(failure.Status),
+		Host:   host,
+		Cause:  failure.Line(),
+		Advice: cmp.Or(advice[failure.Kind], tryLater),
+	})
 	if err != nil {
 		return // the plain line stays
 	}

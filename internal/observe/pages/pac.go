@@ -3,6 +3,7 @@ package pages
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -25,23 +26,10 @@ const pacTemplate = `function FindProxyForURL(url, host) {
 func PAC(proxy string, bypass *hostname.Bypass) string {
 	var conditions []string
 	bypass.Hosts.Each(func(host string, port uint16, wildcard bool) {
-		condition := fmt.Sprintf("host == %q", host)
-		if wildcard {
-			condition = fmt.Sprintf("shExpMatch(host, %q)", strings.TrimSuffix("*."+host, "."))
-		}
-		if port != 0 {
-			condition += fmt.Sprintf(" && port == %d", port)
-		}
-		conditions = append(conditions, condition)
+		conditions = append(conditions, hostCondition(host, port, wildcard))
 	})
 	for _, network := range bypass.Networks {
-		if addr := network.Addr(); addr.Is4() {
-			conditions = append(conditions, fmt.Sprintf("ipv4 && isInNet(host, %q, %q)", addr, net.IP(net.CIDRMask(network.Bits(), 32))))
-		} else if network.IsSingleIP() {
-			conditions = append(conditions, fmt.Sprintf("host == %q", addr))
-		} else {
-			conditions = append(conditions, fmt.Sprintf("ipv6 && isInNetEx(host, %q)", network))
-		}
+		conditions = append(conditions, networkCondition(network))
 	}
 	slices.Sort(conditions)
 	var lines strings.Builder
@@ -49,4 +37,31 @@ func PAC(proxy string, bypass *hostname.Bypass) string {
 		fmt.Fprintf(&lines, "  if (%s) return \"DIRECT\";\n", condition)
 	}
 	return fmt.Sprintf(pacTemplate, lines.String(), proxy)
+}
+
+// hostCondition returns the JavaScript expression that matches a host pattern.
+func hostCondition(host string, port uint16, wildcard bool) string {
+	condition := fmt.Sprintf("host == %q", host)
+	if wildcard {
+		glob := strings.TrimSuffix("*."+host, ".") // the host of "*" is empty
+		condition = fmt.Sprintf("shExpMatch(host, %q)", glob)
+	}
+	if port != 0 {
+		condition += fmt.Sprintf(" && port == %d", port)
+	}
+	return condition
+}
+
+// networkCondition returns the JavaScript expression that matches a host given as an IP address in a network.
+func networkCondition(network netip.Prefix) string {
+	addr := network.Addr()
+	switch {
+	case addr.Is4():
+		mask := net.IP(net.CIDRMask(network.Bits(), 32))
+		return fmt.Sprintf("ipv4 && isInNet(host, %q, %q)", addr, mask)
+	case network.IsSingleIP(): // not every browser has isInNetEx
+		return fmt.Sprintf("host == %q", addr)
+	default:
+		return fmt.Sprintf("ipv6 && isInNetEx(host, %q)", network)
+	}
 }

@@ -107,7 +107,8 @@ func (d *Dialer) retryAfterECHRejection(ctx context.Context, req *Request, conn 
 // handshake opens a TLS or QUIC connection over conn's route, and stores it in conn.
 func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echList []byte) error {
 	config := &tls.Config{
-		ServerName:                     req.Plan.Origin.Host, // always the origin's name, never the target's (RFC 9460 §9.4)
+		// Always the origin's name, never the target's (RFC 9460 §9.4).
+		ServerName:                     req.Plan.Origin.Host,
 		RootCAs:                        d.cfg.RootCAs,
 		NextProtos:                     req.ALPN,
 		EncryptedClientHelloConfigList: echList,

@@ -14,13 +14,13 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
-// DefaultMaxAge is the life, in seconds, of an alternative without "ma".
+// DefaultMaxAge is the lifetime, in seconds, of an alternative without "ma".
 const DefaultMaxAge = 86400
 
 // An Alternative is one value of the field.
 type Alternative struct {
 	ALPN   string
-	Host   string // normal, or empty for the origin's own
+	Host   string // normalised, or empty for the origin's own
 	Port   uint16
 	MaxAge uint32
 	Params []Param // all but "ma"
@@ -34,7 +34,11 @@ func Parse(field string) ([]Alternative, error) {
 	var list []Alternative
 	var cleared bool
 	in := scanner(field)
-	for in.skip(" \t,"); in != ""; in.skip(" \t,") {
+	for {
+		in.skip(whitespace + ",")
+		if in == "" {
+			break
+		}
 		id := in.token()
 		if id == "clear" && !strings.HasPrefix(string(in), "=") {
 			cleared = true
@@ -55,10 +59,17 @@ func Parse(field string) ([]Alternative, error) {
 	return list, nil
 }
 
+const whitespace = " \t"
+
+// A scanner is the part of a field value that has not been read yet.
 type scanner string
+
+// atEndOfAlternative reports whether the field ends here, or a comma follows.
+func (s *scanner) atEndOfAlternative() bool { return *s == "" || (*s)[0] == ',' }
 
 func (s *scanner) skip(set string) { *s = scanner(strings.TrimLeft(string(*s), set)) }
 
+// accept consumes prefix if it comes next, and reports whether it did.
 func (s *scanner) accept(prefix string) bool {
 	rest, ok := strings.CutPrefix(string(*s), prefix)
 	*s = scanner(rest)
@@ -82,45 +93,67 @@ func (s *scanner) value() (string, error) {
 	}
 	var value []byte
 	for !s.accept(`"`) {
-		if s.accept(`\`); *s == "" {
+		s.accept(`\`) // the byte after a backslash stands for itself
+		if *s == "" {
 			return "", errors.New("a quote is never closed")
 		}
-		value, *s = append(value, (*s)[0]), (*s)[1:]
+		value = append(value, (*s)[0])
+		*s = (*s)[1:]
 	}
 	return string(value), nil
 }
 
+// alternative reads what follows a protocol id: the authority and the parameters.
 func (s *scanner) alternative(id string) (alt Alternative, err error) {
-	if alt.ALPN, err = url.PathUnescape(id); err != nil || alt.ALPN == "" {
+	alt.ALPN, err = url.PathUnescape(id)
+	if err != nil || alt.ALPN == "" {
 		return alt, errors.New(`want a protocol id, as in h3=":443"`)
 	}
 	authority, err := s.value()
 	if err != nil {
 		return alt, err
 	}
-	if digits, ownHost := strings.CutPrefix(authority, ":"); ownHost {
-		alt.Port, err = hostname.ParsePort(digits)
-	} else if authority == "" {
-		err = errors.New(`want a quoted authority, as in h3=":443"`)
-	} else {
-		alt.Host, alt.Port, err = hostname.Split(authority, 0)
-	}
+	alt.Host, alt.Port, err = parseAuthority(authority)
 	if err != nil {
 		return alt, err
 	}
 	alt.MaxAge = DefaultMaxAge
-	for s.skip(" \t"); s.accept(";"); s.skip(" \t") {
-		if s.skip(" \t"); *s == "" || (*s)[0] == ',' {
-			break
-		}
-		if err := s.param(&alt); err != nil {
-			return alt, err
-		}
+	if err := s.params(&alt); err != nil {
+		return alt, err
 	}
-	if *s != "" && (*s)[0] != ',' {
+	if !s.atEndOfAlternative() {
 		return alt, fmt.Errorf("unexpected %.20q", string(*s))
 	}
 	return alt, nil
+}
+
+// parseAuthority reads [HOST]:PORT.
+func parseAuthority(authority string) (host string, port uint16, err error) {
+	if authority == "" {
+		return "", 0, errors.New(`want a quoted authority, as in h3=":443"`)
+	}
+	if digits, ok := strings.CutPrefix(authority, ":"); ok {
+		port, err = hostname.ParsePort(digits)
+		return "", port, err
+	}
+	return hostname.Split(authority, 0)
+}
+
+// params reads any number of ";" NAME=VALUE, and tolerates a ";" at the end.
+func (s *scanner) params(alt *Alternative) error {
+	for {
+		s.skip(whitespace)
+		if !s.accept(";") {
+			return nil
+		}
+		s.skip(whitespace)
+		if s.atEndOfAlternative() {
+			return nil
+		}
+		if err := s.param(alt); err != nil {
+			return err
+		}
+	}
 }
 
 func (s *scanner) param(alt *Alternative) error {

@@ -5,17 +5,30 @@ import (
 	"testing"
 )
 
-func TestParse(t *testing.T) {
-	for field, want := range map[string]string{
-		`h3=":443"`: `[h3=":443"; ma=86400]`,
-		` h2="Alt.test.:1" ;MA="60"; x="a,\"b" ,, w%3Dx="[::1]:2"; ma=99999999999999999999;`: `[h2="alt.test:1"; ma=60 w%3Dx="[::1]:2"; ma=2147483647]`,
-		`clear`: "[]", `h2=":1", clear`: "[]",
-	} {
-		if got, err := Parse(field); err != nil || fmt.Sprint(got) != want {
-			t.Errorf("%s: got %v, %v", field, got, err)
+func TestParseReadsValidFields(t *testing.T) {
+	tests := []struct{ field, want string }{
+		{`h3=":443"`, `[h3=":443"; ma=86400]`},
+		{
+			` h2="Alt.test.:1" ;MA="60"; x="a,\"b" ,, w%3Dx="[::1]:2"; ma=99999999999999999999;`,
+			`[h2="alt.test:1"; ma=60 w%3Dx="[::1]:2"; ma=2147483647]`,
+		},
+		{`clear`, "[]"},
+		{`h2=":1", clear`, "[]"},
+	}
+	for _, test := range tests {
+		got, err := Parse(test.field)
+		if err != nil || fmt.Sprint(got) != test.want {
+			t.Errorf("%s: got %v, %v", test.field, got, err)
 		}
 	}
-	for _, field := range []string{"", "h2", `h2=:443`, `h2="a.test"`, `h2=":0"`, `h2=":1`, `h2=":1"; ma=-1`, `h2=":1" x`, `="a:1"`, `h2="a b:1"`, "Clear"} {
+}
+
+func TestParseRefusesMalformedFields(t *testing.T) {
+	for _, field := range []string{
+		"", "h2", "Clear", `="a:1"`, // no alternative
+		`h2=:443`, `h2="a.test"`, `h2=":0"`, `h2=":1`, `h2="a b:1"`, // a bad authority
+		`h2=":1"; ma=-1`, `h2=":1" x`, // bad parameters
+	} {
 		if got, err := Parse(field); err == nil {
 			t.Errorf("%s: got %v", field, got)
 		}
@@ -27,7 +40,9 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, field string) {
 		list, _ := Parse(field)
 		for _, alt := range list {
-			if again, err := Parse(alt.String()); err != nil || len(again) != 1 || again[0].String() != alt.String() || again[0].ALPN != alt.ALPN {
+			again, err := Parse(alt.String())
+			roundTrips := len(again) == 1 && again[0].String() == alt.String() && again[0].ALPN == alt.ALPN
+			if err != nil || !roundTrips {
 				t.Fatalf("%v came back as %v, %v", alt, again, err)
 			}
 		}

@@ -85,7 +85,8 @@ func TestChunkedBodyIsDecodedOrRefused(t *testing.T) {
 // Whatever both parsers accept must end at the same byte, and what we write must be read back as one message.
 func FuzzRequest(f *testing.F) {
 	f.Add([]byte("POST http://a/ HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nokNEXT"))
-	f.Add([]byte("POST /%zz HTTP/1.1\nHost: a\nTransfer-Encoding: Chunked\nX: a\n b\n\n2;x\r\nok\r\n0\r\nT: 1\r\n\r\nNEXT"))
+	f.Add([]byte("POST /%zz HTTP/1.1\nHost: a\nTransfer-Encoding: Chunked\nX: a\n b\n\n" +
+		"2;x\r\nok\r\n0\r\nT: 1\r\n\r\nNEXT"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		conn, _ := connReading(data)
 		req, err := conn.ReadRequest()

@@ -9,6 +9,7 @@ import (
 // Constants of RFC 8446.
 const (
 	recordHandshake      = 22
+	recordVersionMajor   = 3
 	recordHeaderSize     = 5
 	maxRecordSize        = 1 << 14
 	handshakeClientHello = 1
@@ -31,63 +32,114 @@ func (h *helloAssembler) size() int {
 	return handshakeHeaderSize + (int(h.message[1])<<16 | int(h.message[2])<<8 | int(h.message[3]))
 }
 
-// feed takes the whole stream so far.
+// feed takes the whole stream so far, and reports whether that is enough to tell the protocol.
 func (h *helloAssembler) feed(stream []byte) (o Opening, decided bool) {
 	for {
-		rest := stream[h.used:]
-		if len(rest) > 0 && rest[0] != recordHandshake || len(rest) > 1 && rest[1] != 3 {
-			return o, true
+		fragment, valid := nextRecord(stream[h.used:])
+		if !valid {
+			return Opening{Protocol: Other}, true
 		}
-		if len(rest) < recordHeaderSize {
-			return o, false
+		if fragment == nil {
+			return Opening{}, false
 		}
-		size := int(rest[3])<<8 | int(rest[4])
-		if size == 0 || size > maxRecordSize {
-			return o, true
-		}
-		if len(rest) < recordHeaderSize+size {
-			return o, false
-		}
-		h.used += recordHeaderSize + size
-		if h.message = append(h.message, rest[recordHeaderSize:][:size]...); h.message[0] != handshakeClientHello {
+		h.used += recordHeaderSize + len(fragment)
+		h.message = append(h.message, fragment...)
+		if h.message[0] != handshakeClientHello {
 			h.message = nil
-			return o, true
+			return Opening{Protocol: Other}, true
 		}
-		if size := h.size(); size > 0 && len(h.message) >= size {
+		size := h.size()
+		if size > 0 && len(h.message) >= size {
 			return parseHello(h.message[handshakeHeaderSize:size]), true
 		}
 	}
 }
 
-// parseHello takes a malformed hello for another protocol. That includes one with a repeated name, which a server
-// might read differently.
-func parseHello(in cryptobyte.String) Opening {
-	const versionAndRandom = 2 + 32
-	var skipped, extensions cryptobyte.String
-	if !in.Skip(versionAndRandom) || !in.ReadUint8LengthPrefixed(&skipped) || !in.ReadUint16LengthPrefixed(&skipped) ||
-		!in.ReadUint8LengthPrefixed(&skipped) || !in.Empty() && !in.ReadUint16LengthPrefixed(&extensions) {
-		return Opening{}
+// nextRecord returns the content of the handshake record that data begins with, or nil if it is not complete yet.
+// valid is false as soon as one byte shows that data is no such record.
+func nextRecord(data []byte) (fragment []byte, valid bool) {
+	wrongType := len(data) > 0 && data[0] != recordHandshake
+	wrongVersion := len(data) > 1 && data[1] != recordVersionMajor
+	if wrongType || wrongVersion {
+		return nil, false
+	}
+	if len(data) < recordHeaderSize {
+		return nil, true
+	}
+	size := int(data[3])<<8 | int(data[4])
+	if size == 0 || size > maxRecordSize {
+		return nil, false
+	}
+	if len(data) < recordHeaderSize+size {
+		return nil, true
+	}
+	return data[recordHeaderSize:][:size], true
+}
+
+// parseHello reads the body of a ClientHello. A malformed one counts as Other. So does one with two server names,
+// since the server might pick the other.
+func parseHello(hello cryptobyte.String) Opening {
+	extensions, ok := helloExtensions(hello)
+	if !ok {
+		return Opening{Protocol: Other}
 	}
 	o := Opening{Protocol: TLS}
-	var named bool
+	var sawServerName bool
 	for !extensions.Empty() {
 		var kind uint16
-		var data, list, item cryptobyte.String
+		var data cryptobyte.String
 		if !extensions.ReadUint16(&kind) || !extensions.ReadUint16LengthPrefixed(&data) {
-			return Opening{}
+			return Opening{Protocol: Other}
 		}
 		switch kind {
 		case extensionServerName:
-			if named || !data.ReadUint16LengthPrefixed(&list) || !list.Skip(1) || !list.ReadUint16LengthPrefixed(&item) || !list.Empty() {
-				return Opening{}
+			name, ok := parseServerName(data)
+			if !ok || sawServerName {
+				return Opening{Protocol: Other}
 			}
-			named = true
-			o.Host, _ = hostname.Normalize(string(item))
+			sawServerName = true
+			o.Host, _ = hostname.Normalize(name)
 		case extensionALPN:
-			for data.ReadUint16LengthPrefixed(&list); list.ReadUint8LengthPrefixed(&item); {
-				o.ALPN = append(o.ALPN, string(item))
-			}
+			o.ALPN = appendALPN(o.ALPN, data)
 		}
 	}
 	return o
+}
+
+// helloExtensions skips to the extensions of a ClientHello (RFC 8446 §4.1.2). Before TLS 1.3 it may have none.
+func helloExtensions(hello cryptobyte.String) (extensions cryptobyte.String, ok bool) {
+	const versionAndRandom = 2 + 32
+	var sessionID, cipherSuites, compressionMethods cryptobyte.String
+	ok = hello.Skip(versionAndRandom) &&
+		hello.ReadUint8LengthPrefixed(&sessionID) &&
+		hello.ReadUint16LengthPrefixed(&cipherSuites) &&
+		hello.ReadUint8LengthPrefixed(&compressionMethods)
+	if !ok || hello.Empty() {
+		return nil, ok
+	}
+	ok = hello.ReadUint16LengthPrefixed(&extensions)
+	return extensions, ok
+}
+
+// parseServerName reads a server_name extension that lists exactly one name (RFC 6066 §3).
+func parseServerName(data cryptobyte.String) (string, bool) {
+	const nameTypeSize = 1
+	var list, name cryptobyte.String
+	ok := data.ReadUint16LengthPrefixed(&list) &&
+		list.Skip(nameTypeSize) &&
+		list.ReadUint16LengthPrefixed(&name) &&
+		list.Empty()
+	return string(name), ok
+}
+
+// appendALPN appends the protocol ids of an ALPN extension, as far as it is well formed (RFC 7301 §3.1).
+func appendALPN(ids []string, data cryptobyte.String) []string {
+	var list, id cryptobyte.String
+	if !data.ReadUint16LengthPrefixed(&list) {
+		return ids
+	}
+	for list.ReadUint8LengthPrefixed(&id) {
+		ids = append(ids, string(id))
+	}
+	return ids
 }

@@ -25,13 +25,13 @@ const (
 // maxHello bounds a ClientHello, with the records around it, and an HTTP head.
 const maxHello = 64 << 10
 
-// errTooLarge is returned for an opening that runs past maxHello.
+// errTooLarge is returned when maxHello bytes are not enough to tell the protocol.
 var errTooLarge = errors.New("the ClientHello or request head is over 64 KiB")
 
-// An Opening is the start of a client's stream.
+// An Opening is a client's first bytes, and what they reveal.
 type Opening struct {
 	Protocol Protocol
-	Host     string   // normal; from SNI or the Host field, and empty if there is no valid one
+	Host     string   // normalised, from SNI or the Host field; empty if there is no valid one
 	Unnamed  bool     // HTTP that has neither a Host field nor a URL
 	ALPN     []string // of a ClientHello
 	Bytes    []byte   // all that was read, which still has to be passed on
@@ -50,13 +50,15 @@ func Read(r io.Reader) (Opening, error) {
 		switch {
 		case n == 0:
 		case data[0] == recordHandshake:
-			if o, decided = hello.feed(data); hello.size() > maxHello {
+			o, decided = hello.feed(data)
+			if hello.size() > maxHello {
 				return Opening{Bytes: data}, errTooLarge
 			}
 		default:
 			o, decided = parseHead(data, n)
 		}
-		if o.Bytes = data; decided || err != nil {
+		if decided || err != nil {
+			o.Bytes = data
 			return o, nil
 		}
 	}
@@ -69,30 +71,49 @@ var (
 	requestLine   = regexp.MustCompile(`^\S+ \S+ HTTP/1\.[01]\r?$`)
 )
 
-// parseHead decides early against whatever is not plainly HTTP, since such a client may be waiting for an answer. The
-// last fresh bytes of data are new.
+// parseHead looks for an HTTP/1 request head in data, whose last fresh bytes have just arrived. It decides on Other as
+// early as it can, because the client of another protocol may already be waiting for an answer.
 func parseHead(data []byte, fresh int) (o Opening, decided bool) {
 	if !requestStart.Match(data[:min(len(data), 64)]) {
-		return o, !slices.ContainsFunc(commonMethods, func(method string) bool { return strings.HasPrefix(method+" http://", string(data)) })
+		return Opening{Protocol: Other}, !mayBecomeRequest(data)
 	}
-	if bytes.IndexByte(data[len(data)-fresh:], '\n') < 0 {
-		return o, false
+	freshFrom := len(data) - fresh
+	hasNewLine := bytes.IndexByte(data[freshFrom:], '\n') >= 0
+	if !hasNewLine {
+		return Opening{}, false
 	}
-	first, fields, _ := bytes.Cut(data, []byte("\n"))
-	if len(data)-len(fields) > len(data)-fresh && !requestLine.Match(first) {
-		return o, true
+	firstLine, fields, _ := bytes.Cut(data, []byte("\n"))
+	firstLineJustEnded := len(firstLine) >= freshFrom // so that it is matched only once
+	if firstLineJustEnded && !requestLine.Match(firstLine) {
+		return Opening{Protocol: Other}, true
 	}
+	return findHost(firstLine, fields)
+}
+
+// mayBecomeRequest reports whether more bytes could make data the start of a request with a common method.
+func mayBecomeRequest(data []byte) bool {
+	return slices.ContainsFunc(commonMethods, func(method string) bool {
+		return strings.HasPrefix(method+" http://", string(data))
+	})
+}
+
+// findHost decides at the Host field, or at the end of a head that has none.
+func findHost(firstLine, fields []byte) (o Opening, decided bool) {
 	for line := range bytes.Lines(fields) {
+		complete := line[len(line)-1] == '\n'
+		if !complete {
+			break
+		}
 		name, value, _ := bytes.Cut(line, []byte(":"))
-		switch {
-		case line[len(line)-1] != '\n':
-		case bytes.EqualFold(name, []byte("Host")):
-			o.Host, _, _ = hostname.Split(string(bytes.TrimSpace(value)), 80)
-			o.Protocol = HTTP
-			return o, true
-		case len(bytes.TrimSpace(line)) == 0:
-			return Opening{Protocol: HTTP, Unnamed: !bytes.Contains(first, []byte(" http://"))}, true
+		if bytes.EqualFold(name, []byte("Host")) {
+			host, _, _ := hostname.Split(string(bytes.TrimSpace(value)), 80)
+			return Opening{Protocol: HTTP, Host: host}, true
+		}
+		endOfHead := len(bytes.TrimSpace(line)) == 0
+		if endOfHead {
+			absoluteForm := bytes.Contains(firstLine, []byte(" http://"))
+			return Opening{Protocol: HTTP, Unnamed: !absoluteForm}, true
 		}
 	}
-	return o, false
+	return Opening{}, false
 }

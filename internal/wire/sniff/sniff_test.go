@@ -4,63 +4,74 @@ import (
 	"bytes"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
 )
 
 func clientHello(t testing.TB) []byte {
-	near, far := net.Pipe()
-	defer far.Close()
-	go tls.Client(near, &tls.Config{ServerName: "A.test", NextProtos: []string{"h2", "x"}}).Handshake()
+	client, server := net.Pipe()
+	defer server.Close()
+	go tls.Client(client, &tls.Config{ServerName: "A.test", NextProtos: []string{"h2", "x"}}).Handshake()
 	buf := make([]byte, maxHello)
-	n, err := far.Read(buf)
+	n, err := server.Read(buf)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return buf[:n]
 }
 
-// waiting stands for a client that now expects an answer.
-type waiting struct{ t *testing.T }
+// waitingClient stands for a client that now expects an answer.
+type waitingClient struct{ t *testing.T }
 
-func (w waiting) Read([]byte) (int, error) {
-	w.t.Error("read on, past what decides")
+func (w waitingClient) Read([]byte) (int, error) {
+	w.t.Error("Read asked for more after it could tell the protocol")
 	return 0, io.EOF
 }
 
 func TestDecidesWithoutWaitingForMore(t *testing.T) {
-	for opening, want := range map[string]string{
-		string(clientHello(t)):                  "1 a.test [h2 x]",
-		"GET / HTTP/1.1\r\nhost: A.test:81\r\n": "2 a.test []",
-		"PROPFIND /a HTTP/1.0\r\n\r\n":          "2  []",
-		"PRI * HTTP/2.0\r\n":                    "0  []",
-		"OPTIONS * RTSP/1.0\r\n":                "0  []",
-		"SSH-":                                  "0  []",
-		"GET key":                               "0  []",
-		"\x16\x03\x01\x00\x04\x02\x00\x00\x00":  "0  []",
-		"\x16\x03\x01\x00\x05\x01\x00\x00\x01x": "0  []",
-	} {
-		o, err := Read(io.MultiReader(strings.NewReader(opening), waiting{t}))
-		if got := fmt.Sprint(o.Protocol, " ", o.Host, " ", o.ALPN); got != want || err != nil || string(o.Bytes) != opening {
-			t.Errorf("%.40q: got %s, %v; want %s", opening, got, err, want)
+	tests := []struct {
+		name, firstBytes string
+		want             Opening
+	}{
+		{"ClientHello", string(clientHello(t)), Opening{Protocol: TLS, Host: "a.test", ALPN: []string{"h2", "x"}}},
+		{"HTTP with Host", "GET / HTTP/1.1\r\nhost: A.test:81\r\n", Opening{Protocol: HTTP, Host: "a.test"}},
+		{"HTTP without Host", "PROPFIND /a HTTP/1.0\r\n\r\n", Opening{Protocol: HTTP}},
+		{"HTTP/2 preface", "PRI * HTTP/2.0\r\n", Opening{Protocol: Other}},
+		{"RTSP", "OPTIONS * RTSP/1.0\r\n", Opening{Protocol: Other}},
+		{"SSH", "SSH-", Opening{Protocol: Other}},
+		{"Redis", "GET key", Opening{Protocol: Other}},
+		{"ServerHello", "\x16\x03\x01\x00\x04\x02\x00\x00\x00", Opening{Protocol: Other}},
+		{"malformed ClientHello", "\x16\x03\x01\x00\x05\x01\x00\x00\x01x", Opening{Protocol: Other}},
+	}
+	for _, test := range tests {
+		t.Run(test.name, func(t *testing.T) {
+			got, err := Read(io.MultiReader(strings.NewReader(test.firstBytes), waitingClient{t}))
+			if err != nil || string(got.Bytes) != test.firstBytes {
+				t.Fatalf("read %.40q, %v", got.Bytes, err)
+			}
+			want := test.want
+			if got.Protocol != want.Protocol || got.Host != want.Host || !slices.Equal(got.ALPN, want.ALPN) {
+				t.Errorf("got protocol %d, host %q, ALPN %q; want %+v", got.Protocol, got.Host, got.ALPN, want)
+			}
+		})
+	}
+}
+
+func TestFindsTheHostWhenBytesArriveOneByOne(t *testing.T) {
+	for _, firstBytes := range []string{string(clientHello(t)), "GET / HTTP/1.1\r\nHost: a.test\r\n"} {
+		if o, _ := Read(iotest.OneByteReader(strings.NewReader(firstBytes))); o.Host != "a.test" {
+			t.Errorf("%.20q: %+v", firstBytes, o.Protocol)
 		}
 	}
 }
 
-func TestByteByByte(t *testing.T) {
-	for _, opening := range []string{string(clientHello(t)), "GET / HTTP/1.1\r\nHost: a.test\r\n"} {
-		if o, _ := Read(iotest.OneByteReader(strings.NewReader(opening))); o.Host != "a.test" {
-			t.Errorf("%.20q: %+v", opening, o.Protocol)
-		}
-	}
-}
-
-func TestLimit(t *testing.T) {
-	if _, err := Read(strings.NewReader("GET / HTTP/1.1\r\nX: " + strings.Repeat("x", maxHello))); !errors.Is(err, errTooLarge) {
+func TestHeadOverTheLimitIsRefused(t *testing.T) {
+	head := "GET / HTTP/1.1\r\nX: " + strings.Repeat("x", maxHello)
+	if _, err := Read(strings.NewReader(head)); !errors.Is(err, errTooLarge) {
 		t.Error(err)
 	}
 }
@@ -74,7 +85,8 @@ func FuzzRead(f *testing.F) {
 		if rest, _ := io.ReadAll(in); string(o.Bytes)+string(rest) != string(data) {
 			t.Fatal("bytes were lost")
 		}
-		if slow, err := Read(iotest.OneByteReader(bytes.NewReader(data))); o.Protocol == TLS && err == nil && slow.Host != o.Host {
+		slow, err := Read(iotest.OneByteReader(bytes.NewReader(data)))
+		if o.Protocol == TLS && err == nil && slow.Host != o.Host {
 			t.Fatalf("%q at once, %q byte by byte", o.Host, slow.Host)
 		}
 	})

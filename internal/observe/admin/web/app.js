@@ -4,11 +4,12 @@ import { resolution, timeline } from "./picture.js";
 const refreshMilliseconds = 1000;
 const rows = new Map(); // by id; kept between refreshes, so that focus and selection stay where they are
 let selected = null;
-let refreshes = 0;
+let latestRefresh = 0;
 
 async function api(path, options = {}) {
   const token = sessionStorage.getItem("token");
-  const response = await fetch(`api/${path}`, { ...options, headers: token ? { Authorization: `Bearer ${token}` } : {} });
+  const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  const response = await fetch(`api/${path}`, { ...options, headers });
   byId("login").hidden = response.status !== 401;
   if (!response.ok) throw new Error((await response.text()).trim());
   return response.status === 204 ? null : response.json();
@@ -36,7 +37,9 @@ function fillRow(row, c) {
   setText(time, new Date(c.time).toLocaleTimeString([], { hour12: false }));
   setText(origin.firstChild, c.origin + (c.path ?? "") || c.door);
   const result = c.error ?? (c.live ? "open" : String(c.status ?? "closed"));
-  [c.endpoint, c.protocol, c.upgrade, c.ech, `↑ ${bytes(c.sent)} ↓ ${bytes(c.received)}`, result].forEach((text, i) => setText(rest[i], text ?? ""));
+  const traffic = `↑ ${bytes(c.sent)} ↓ ${bytes(c.received)}`;
+  const texts = [c.endpoint, c.protocol, c.upgrade, c.ech, traffic, result];
+  texts.forEach((text, i) => setText(rest[i], text ?? ""));
   rest.at(-1).className = c.error ? "bad" : c.live ? "good" : "";
 }
 
@@ -63,16 +66,22 @@ function showStatus(status) {
   const proxy = (status.proxies?.[0] ?? "HOST:PORT").replace(/^(0\.0\.0\.0|\[::\])/, location.hostname);
   document.querySelectorAll(".proxy").forEach((node) => setText(node, proxy));
   setText(byId("status"), `Proxy ${proxy} · DNS ${status.dns} · ${status.cached_answers} answers cached`);
-  const why = !status.history ? "The history is off (--history 0)."
-    : byId("filter").value ? "No connection matches the filter." : `No connections yet. Try: curl -x ${proxy} https://example.com/`;
-  setText(byId("empty"), rows.size ? "" : why);
+  setText(byId("empty"), rows.size ? "" : whyEmpty(status, proxy));
+}
+
+function whyEmpty(status, proxy) {
+  if (!status.history) return "The history is off (--history 0).";
+  if (byId("filter").value) return "No connection matches the filter.";
+  return `No connections yet. Try: curl -x ${proxy} https://example.com/`;
 }
 
 async function refresh() {
-  const mine = ++refreshes;
+  latestRefresh++;
+  const thisRefresh = latestRefresh;
+  const query = new URLSearchParams({ filter: byId("filter").value });
   try {
-    const [status, connections] = await Promise.all([api("status"), api(`connections?${new URLSearchParams({ filter: byId("filter").value })}`)]);
-    if (mine !== refreshes) return;
+    const [status, connections] = await Promise.all([api("status"), api(`connections?${query}`)]);
+    if (thisRefresh !== latestRefresh) return; // a newer one has started
     showRows(connections);
     showStatus(status);
   } catch (error) {
@@ -82,7 +91,26 @@ async function refresh() {
 
 function select(id) {
   rows.get(selected)?.classList.remove("selected");
-  rows.get((selected = id))?.classList.add("selected");
+  selected = id;
+  rows.get(selected)?.classList.add("selected");
+}
+
+function detailParts(c) {
+  const facts = [
+    `${c.door} from ${c.client}`,
+    c.user && `user ${c.user}`,
+    c.rule && `rule ${c.rule}`,
+    duration(c.duration_us),
+  ];
+  const whyNoRace = c.reused ? "None: it used a connection that was open." : "Nothing was dialled.";
+  return [
+    element("p", "quiet", facts.filter(Boolean).join(" · ")),
+    c.error && element("p", "bad", c.error),
+    element("h3", "", "Resolution"),
+    c.resolution ? resolution(c.resolution, c) : element("p", "quiet", "Nothing was looked up."),
+    element("h3", "", "Dial race"),
+    c.attempts.length ? timeline(c.attempts) : element("p", "quiet", whyNoRace),
+  ];
 }
 
 async function showDetail(id) {
@@ -92,21 +120,13 @@ async function showDetail(id) {
   try {
     const c = await api(`connections/${id}`);
     title = [c.method, c.origin + (c.path ?? "")].join(" ").trim() || title;
-    const facts = [`${c.door} from ${c.client}`, c.user && `user ${c.user}`, c.rule && `rule ${c.rule}`, duration(c.duration_us)];
-    parts = [
-      element("p", "quiet", facts.filter((fact) => fact).join(" · ")),
-      c.error && element("p", "bad", c.error),
-      element("h3", "", "Resolution"),
-      c.resolution ? resolution(c.resolution, c) : element("p", "quiet", "Nothing was looked up."),
-      element("h3", "", "Dial race"),
-      c.attempts.length ? timeline(c.attempts) : element("p", "quiet", c.reused ? "None: it used a connection that was open." : "Nothing was dialled."),
-    ];
+    parts = detailParts(c);
   } catch (error) {
     parts = [element("p", "bad", error.message)];
   }
   if (selected !== id) return;
   setText(byId("detail-title"), title);
-  byId("detail-body").replaceChildren(...parts.filter((part) => part));
+  byId("detail-body").replaceChildren(...parts.filter(Boolean));
   byId("detail").hidden = false;
   byId("detail-title").focus();
 }
@@ -118,19 +138,26 @@ function closeDetail() {
 }
 
 byId("close").addEventListener("click", closeDetail);
-byId("detail").addEventListener("keydown", (event) => event.key === "Escape" && closeDetail());
+byId("detail").addEventListener("keydown", (event) => {
+  if (event.key === "Escape") closeDetail();
+});
 byId("filter").addEventListener("input", refresh);
 
 byId("explain").addEventListener("submit", async (event) => {
   event.preventDefault();
   const out = byId("explanation");
   out.replaceChildren(element("p", "quiet", "Looking it up…"));
-  const answer = await api("explain", { method: "POST", body: new URLSearchParams({ url: byId("url").value }) }).catch((error) => ({ error: error.message }));
-  out.replaceChildren(element("div", "", answer.error && element("p", "bad", answer.error), answer.resolution && resolution(answer.resolution)));
+  const body = new URLSearchParams({ url: byId("url").value });
+  const answer = await api("explain", { method: "POST", body }).catch((error) => ({ error: error.message }));
+  out.replaceChildren(element("div", "",
+    answer.error && element("p", "bad", answer.error),
+    answer.resolution && resolution(answer.resolution)));
 });
 
 byId("flush").addEventListener("click", async () => {
-  const outcome = await api("flush", { method: "POST" }).then(() => "The DNS cache is flushed.", (error) => error.message);
+  const outcome = await api("flush", { method: "POST" })
+    .then(() => "The DNS cache is flushed.")
+    .catch((error) => error.message);
   setText(byId("notice"), outcome);
   setTimeout(() => setText(byId("notice"), ""), 4 * refreshMilliseconds);
   refresh();
@@ -143,5 +170,8 @@ byId("login").addEventListener("submit", (event) => {
   refresh();
 });
 
-setInterval(() => document.hidden || byId("pause").checked || refresh(), refreshMilliseconds);
+setInterval(() => {
+  const paused = document.hidden || byId("pause").checked;
+  if (!paused) refresh();
+}, refreshMilliseconds);
 refresh();

@@ -3,7 +3,7 @@
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
   if (className) node.className = className;
-  node.append(...children.filter((child) => child));
+  node.append(...children.filter(Boolean));
   return node;
 }
 
