@@ -26,12 +26,6 @@ const (
 
 var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 
-// Errors that end a tunnel.
-var (
-	ErrIdle     = fault.Idle.Errorf("idle for too long")
-	ErrShutdown = fault.Shutdown.Errorf("the proxy is shutting down")
-)
-
 // A Tunnel is two connections to be joined.
 type Tunnel struct {
 	Client, Server Side
@@ -85,7 +79,7 @@ func (r *Relay) Start(joined Tunnel) {
 	t.mu.Unlock()
 	open := r.add(t)
 	if !open {
-		t.abort(ErrShutdown)
+		t.abort(fault.ErrShutdown)
 	}
 	startCopier()
 }
@@ -108,7 +102,7 @@ func (r *Relay) Close() {
 	open := slices.Collect(maps.Keys(r.tunnels))
 	r.mu.Unlock()
 	for _, t := range open {
-		t.abort(ErrShutdown)
+		t.abort(fault.ErrShutdown)
 	}
 }
 
@@ -126,7 +120,7 @@ func (t *tunnel) checkIdle() {
 	}
 	t.mu.Unlock()
 	if idle {
-		t.abort(ErrIdle)
+		t.abort(fault.ErrIdle)
 	}
 }
 
