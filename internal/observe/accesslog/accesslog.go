@@ -45,7 +45,7 @@ type Output struct {
 
 // Open opens a destination: a file to append to, "-" for stdout, or "off", which gives nil.
 func Open(destination string, stdout io.Writer) (*Output, error) {
-	out := &Output{w: stdout, format: appendJSON}
+	out := &Output{w: stdout, format: newJSONFormat().append}
 	switch destination {
 	case "off":
 		return nil, nil

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+	"unicode"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -38,6 +39,8 @@ func sampleEntry(text string) *journal.Entry {
 	}
 }
 
+func jsonOf(e *journal.Entry) []byte { return newJSONFormat().append(nil, e) }
+
 func TestTextLine(t *testing.T) {
 	want := "00:00:00 http    GET http://a.test/x -> b.test:8443 (::1) h3 ech=accepted upgrade=originate 200 " +
 		"0 B up, 0 B down, 12ms TERMINATED: /x\n"
@@ -49,7 +52,7 @@ func TestJSONLine(t *testing.T) {
 		`"origin":"http://a.test","path":"/x","endpoint":"b.test:8443","address":"::1","svcb":"service",` +
 		`"protocol":"h3","ech":"accepted","upgrade":"originate","status":200,"sent":0,"received":0,` +
 		`"duration_us":12000,"outcome":"terminated","error":"/x"}` + "\n"
-	labtest.Equal(t, "line", string(appendJSON(nil, sampleEntry("/x"))), want)
+	labtest.Equal(t, "line", string(jsonOf(sampleEntry("/x"))), want)
 }
 
 func TestBlockedDestinationDropsAndCountsLines(t *testing.T) {
@@ -65,7 +68,7 @@ func TestBlockedDestinationDropsAndCountsLines(t *testing.T) {
 		time.Sleep(batchDelay)
 		synctest.Wait() // the log is now blocked in its first write
 
-		overflowing := 2 * maxBacklog / len(appendJSON(nil, entry))
+		overflowing := 2 * maxBacklog / len(jsonOf(entry))
 		for range overflowing {
 			log.Record(entry)
 		}
@@ -83,14 +86,14 @@ func TestBlockedDestinationDropsAndCountsLines(t *testing.T) {
 }
 
 func FuzzClientTextCannotBreakALine(f *testing.F) {
-	f.Add("/\"\\\n\x1b[2J\xff\u0085\u202e")
+	f.Add("/\"\\\n\x1b[2J\xff\x7f\u0085\u202e")
 	f.Fuzz(func(t *testing.T, text string) {
-		jsonLine := appendJSON(nil, sampleEntry(text))
+		jsonLine := jsonOf(sampleEntry(text))
 		var parsed struct{ Path string }
 		labtest.Check(t, json.Unmarshal(jsonLine, &parsed))
 		validUTF8 := string([]rune(text))
 		labtest.Equal(t, "path", parsed.Path, validUTF8)
-		labtest.Equal(t, "lines of JSON", bytes.Count(jsonLine, []byte("\n")), 1)
+		labtest.Equal(t, "the first control character", bytes.IndexFunc(jsonLine, unicode.IsControl), len(jsonLine)-1)
 
 		textLine := strings.TrimSuffix(string(appendText(nil, sampleEntry(text))), "\n")
 		if strings.ContainsAny(textLine, "\n\r\x1b\u202e") {
@@ -123,4 +126,14 @@ func TestLineCutShortByAFullDiskDoesNotCorruptTheNext(t *testing.T) {
 	d.free = 100
 	out.write([]byte("four\n"))
 	labtest.Equal(t, "file", string(d.content), "one\ntw\nfour\n")
+}
+
+func BenchmarkJSONLine(b *testing.B) {
+	entry := sampleEntry("/assets/app.js")
+	entry.Start, entry.Err = time.Now(), nil
+	format := newJSONFormat()
+	var line []byte
+	for b.Loop() {
+		line = format.append(line[:0], entry)
+	}
 }
