@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -26,10 +27,11 @@ func (h *Hosts) Add(patterns ...string) error {
 // Empty reports whether the list has no pattern.
 func (h *Hosts) Empty() bool { return h.set.Empty() }
 
-// boilerplate are the names that block lists in hosts format carry over from a system's own hosts file.
-var boilerplate = []string{
+// systemHostNames are in every system's hosts file. Block lists in that format repeat them, and do not mean to block them.
+var systemHostNames = []string{
 	"localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0",
-	"ip6-localhost", "ip6-loopback", "ip6-localnet", "ip6-mcastprefix", "ip6-allnodes", "ip6-allrouters", "ip6-allhosts",
+	"ip6-localhost", "ip6-loopback", "ip6-localnet", "ip6-mcastprefix",
+	"ip6-allnodes", "ip6-allrouters", "ip6-allhosts",
 }
 
 // AddFile adds the patterns in a file: one on each line, or in hosts format, where an address comes first and is
@@ -40,15 +42,20 @@ func (h *Hosts) AddFile(path string) error {
 		return err
 	}
 	for line, words := range textfile.Fields(text) {
-		if len(words) > 1 {
-			if _, err := netip.ParseAddr(words[0]); err != nil {
-				return fmt.Errorf("%s:%d: want one pattern, or an address and then names", path, line)
-			}
-			words = slices.DeleteFunc(words[1:], func(name string) bool { return slices.Contains(boilerplate, name) })
-		}
-		if err := h.Add(words...); err != nil {
+		if err := h.addLine(words); err != nil {
 			return fmt.Errorf("%s:%d: %w", path, line, err)
 		}
 	}
 	return nil
+}
+
+func (h *Hosts) addLine(words []string) error {
+	if len(words) <= 1 {
+		return h.Add(words...)
+	}
+	if _, err := netip.ParseAddr(words[0]); err != nil {
+		return errors.New("want one pattern, or an address and then names")
+	}
+	names := slices.DeleteFunc(words[1:], func(name string) bool { return slices.Contains(systemHostNames, name) })
+	return h.Add(names...)
 }

@@ -33,8 +33,8 @@ type Decision struct {
 	Rule   string
 	Options
 
-	// onlyNetworks is set when the name alone would be denied, and a rule on networks may yet allow an address.
-	onlyNetworks bool
+	// needsAddress is set when the name alone would be denied, but an earlier rule with Networks may allow its address.
+	needsAddress bool
 }
 
 // Options change how an allowed request is served.
@@ -59,25 +59,30 @@ var allowed = Decision{Action: Allow}
 
 // Decide judges the host that was asked for: the first rule that matches decides.
 func (p *Policy) Decide(req Request) Decision {
-	decision, index := p.byName(req)
+	decision, index := p.decideByName(req)
 	if decision.Action != Deny {
 		return decision
 	}
+	// An earlier rule with Networks may yet allow the address, which CheckAddr sees after the look-up.
 	for i := range p.Rules[:index] {
-		if r := &p.Rules[i]; r.Networks != nil && r.Action != Deny && r.matches(req) {
-			return Decision{Action: Allow, Rule: r.Name, onlyNetworks: true}
+		r := &p.Rules[i]
+		allowsNetworks := r.Networks != nil && r.Action != Deny
+		if allowsNetworks && r.matches(req) {
+			return Decision{Action: Allow, Rule: r.Name, needsAddress: true}
 		}
 	}
 	return decision
 }
 
 // NeedsAddress reports whether the request is allowed only if its address turns out to be in an allowed network.
-func (d Decision) NeedsAddress() bool { return d.onlyNetworks }
+func (d Decision) NeedsAddress() bool { return d.needsAddress }
 
-// byName returns the decision of the rules without networks, and the place of the rule that made it.
-func (p *Policy) byName(req Request) (Decision, int) {
+// decideByName applies the rules without Networks. It also returns the index of the rule that matched, or
+// len(p.Rules) if none did.
+func (p *Policy) decideByName(req Request) (Decision, int) {
 	for i := range p.Rules {
-		if r := &p.Rules[i]; r.Networks == nil && r.matches(req) {
+		r := &p.Rules[i]
+		if r.Networks == nil && r.matches(req) {
 			return Decision{Action: r.Action, Rule: r.Name, Options: r.Options}, i
 		}
 	}
@@ -90,16 +95,23 @@ func (p *Policy) byName(req Request) (Decision, int) {
 // CheckNames judges the CNAMEs, aliases and targets on the way to an endpoint, and the port that will be dialled. It
 // also returns the name that the decision is about.
 //
-// Only a rule that lists a name, or the port if a record changed it, has a say, and the first such decides. So an allow
-// list need not know every CDN behind its sites, while a denied name or port cannot be reached by a detour.
+// A rule applies here only if it lists the name, or lists the port that a record changed to; the first such rule
+// decides. So an allow list need not know every CDN behind its sites, and DNS cannot lead to a denied name or port.
 func (p *Policy) CheckNames(req Request, names []string, port uint16) (decision Decision, about string) {
-	decision, about = p.checkPort(req, port), req.Host
+	decision, about = p.checkChangedPort(req, port), req.Host
+	if decision.Action == Deny {
+		return decision, about
+	}
 	for _, name := range names {
-		for _, port := range [...]uint16{port, req.Port} {
-			if decision.Action == Deny || name == req.Host {
-				break
+		if name == req.Host {
+			continue // Decide has judged it
+		}
+		for _, namePort := range [...]uint16{port, req.Port} {
+			listed := p.checkListedName(req, name, namePort)
+			if listed.Action == Deny {
+				return listed, name
 			}
-			if listed := p.checkListed(req, name, port); listed.Action != Allow {
+			if listed.Action != Allow {
 				decision, about = listed, name
 			}
 		}
@@ -107,61 +119,79 @@ func (p *Policy) CheckNames(req Request, names []string, port uint16) (decision 
 	return decision, about
 }
 
-// checkPort looks for a rule that lists the new port, by itself or in a host pattern. No rule lists port 0.
-func (p *Policy) checkPort(req Request, port uint16) Decision {
-	for i := 0; i < len(p.Rules) && port != req.Port; i++ {
-		if r := &p.Rules[i]; r.Networks == nil && r.matches(req.at(port)) && !r.matches(req.at(0)) {
-			return Decision{Action: r.Action, Rule: r.Name}
-		}
+// checkChangedPort applies the first rule that lists the port, in Ports or in a host pattern, if it is not the port
+// that was asked for.
+func (p *Policy) checkChangedPort(req Request, port uint16) Decision {
+	if port == req.Port {
+		return allowed
 	}
-	return allowed
-}
-
-func (p *Policy) checkListed(req Request, name string, port uint16) Decision {
 	for i := range p.Rules {
 		r := &p.Rules[i]
-		if r.Networks == nil && r.Hosts != nil && r.matchesClient(req) && r.matchesPort(port) && r.Hosts.set.MatchNamed(name, port) {
+		if r.Networks != nil || !r.matches(req.withPort(port)) {
+			continue
+		}
+		matchesAnyPort := r.matches(req.withPort(0)) // no rule lists port 0
+		if !matchesAnyPort {
 			return Decision{Action: r.Action, Rule: r.Name}
 		}
 	}
 	return allowed
 }
 
-func (req Request) at(port uint16) Request {
+// checkListedName applies the first rule that lists the name. The pattern "*" does not count as listing it.
+func (p *Policy) checkListedName(req Request, name string, port uint16) Decision {
+	for i := range p.Rules {
+		r := &p.Rules[i]
+		if r.Networks != nil || r.Hosts == nil {
+			continue
+		}
+		if r.matchesClient(req) && r.matchesPort(port) && r.Hosts.set.MatchNamed(name, port) {
+			return Decision{Action: r.Action, Rule: r.Name}
+		}
+	}
+	return allowed
+}
+
+func (req Request) withPort(port uint16) Request {
 	req.Port = port
 	return req
 }
 
-// CheckAddr judges an address that is about to be dialled. It has to pass both the guard and the first rule whose
-// networks hold it, wherever that rule stands: on the port that was asked for, and on the one that is dialled.
+// CheckAddr judges an address that is about to be dialled. The address must pass the guard, and the first rule whose
+// Networks contain it, even if a rule on names comes earlier. That rule is looked up twice: for the port that was
+// asked for, and for the port that is dialled.
 func (p *Policy) CheckAddr(req Request, to netip.AddrPort) Decision {
 	addr := to.Addr().Unmap().WithZone("")
-	if decision := p.Guard.check(addr); decision.Action == Deny || !p.hasNetworks() {
-		return decision
+	byGuard := p.Guard.check(addr)
+	if byGuard.Action == Deny || !p.hasNetworks() {
+		return byGuard
 	}
-	byName, nameIndex := p.byName(req)
-	asked, index := p.byNetwork(req, addr)
-	dialled := asked
+	byName, nameIndex := p.decideByName(req)
+	onAskedPort, networkIndex := p.decideByNetwork(req, addr)
+	onDialledPort := onAskedPort
 	if to.Port() != req.Port {
-		dialled, _ = p.byNetwork(req.at(to.Port()), addr)
+		onDialledPort, _ = p.decideByNetwork(req.withPort(to.Port()), addr)
 	}
+	networkRuleIsFirst := networkIndex < nameIndex
 	switch {
-	case asked.Action == Deny:
-		return asked
-	case dialled.Action == Deny:
-		return dialled
-	case byName.Action == Deny && index >= nameIndex:
+	case onAskedPort.Action == Deny:
+		return onAskedPort
+	case onDialledPort.Action == Deny:
+		return onDialledPort
+	case byName.Action == Deny && !networkRuleIsFirst:
 		return byName
-	case dialled.Action == Report:
-		return dialled
+	case onDialledPort.Action == Report:
+		return onDialledPort
 	}
-	return asked
+	return onAskedPort
 }
 
-// byNetwork returns the decision of the rules with networks, and the place of the rule that made it.
-func (p *Policy) byNetwork(req Request, addr netip.Addr) (Decision, int) {
+// decideByNetwork applies the rules with Networks. It also returns the index of the rule that matched, or
+// len(p.Rules) if none did.
+func (p *Policy) decideByNetwork(req Request, addr netip.Addr) (Decision, int) {
 	for i := range p.Rules {
-		if r := &p.Rules[i]; r.holds(addr) && r.matches(req) {
+		r := &p.Rules[i]
+		if r.networksContain(addr) && r.matches(req) {
 			return Decision{Action: r.Action, Rule: r.Name}, i
 		}
 	}

@@ -24,22 +24,39 @@ type Rule struct {
 // A PortRange is the ports from First to Last, inclusive.
 type PortRange struct{ First, Last uint16 }
 
+// matches reports whether the request meets every condition but Networks, which needs an address.
 func (r *Rule) matches(req Request) bool {
-	return r.matchesClient(req) && r.matchesPort(req.Port) && (r.Hosts == nil || r.Hosts.set.Match(req.Host, req.Port))
+	return r.matchesClient(req) &&
+		r.matchesPort(req.Port) &&
+		(r.Hosts == nil || r.Hosts.set.Match(req.Host, req.Port))
 }
 
+// matchesClient reports whether the request meets the conditions on who asks: Clients, Users and Roles.
 func (r *Rule) matchesClient(req Request) bool {
-	return (r.Clients == nil || longestMatch(r.Clients, req.Client.Unmap().WithZone("")) >= 0) && lists(r.Users, req.User) && lists(r.Roles, req.Role)
+	if r.Clients != nil && !anyContains(r.Clients, req.Client.Unmap().WithZone("")) {
+		return false
+	}
+	return matchesIdentity(r.Users, req.User) && matchesIdentity(r.Roles, req.Role)
 }
 
-func lists(names []string, name string) bool {
-	return names == nil || name != "" && (slices.Contains(names, name) || slices.Contains(names, "*"))
+// matchesIdentity reports whether a user or role is among the names. An anonymous client matches only a nil list.
+func matchesIdentity(names []string, name string) bool {
+	if names == nil {
+		return true
+	}
+	return name != "" && (slices.Contains(names, name) || slices.Contains(names, "*"))
 }
 
 func (r *Rule) matchesPort(port uint16) bool {
-	return r.Ports == nil || slices.ContainsFunc(r.Ports, func(ports PortRange) bool { return ports.First <= port && port <= ports.Last })
+	containsPort := func(ports PortRange) bool { return ports.First <= port && port <= ports.Last }
+	return r.Ports == nil || slices.ContainsFunc(r.Ports, containsPort)
 }
 
-func (r *Rule) holds(addr netip.Addr) bool {
-	return longestMatch(r.Networks, addr) >= 0 || longestMatch(r.Networks, embeddedIPv4(addr)) >= 0
+// networksContain reports whether Networks contains the address, or the IPv4 address that is embedded in it.
+func (r *Rule) networksContain(addr netip.Addr) bool {
+	return anyContains(r.Networks, addr) || anyContains(r.Networks, embeddedIPv4(addr))
+}
+
+func anyContains(prefixes []netip.Prefix, addr netip.Addr) bool {
+	return longestMatch(prefixes, addr) >= 0
 }
