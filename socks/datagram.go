@@ -14,30 +14,34 @@ type Datagram struct {
 
 // ParseDatagram reads a packet from a client. The payload shares its memory. Fragments are not supported.
 func ParseDatagram(packet []byte) (Datagram, error) {
-	rest := unread(packet)
-	in := reader{r: &rest}
-	if fragment := in.take(3)[2]; fragment != 0 {
+	rest := bytePeeker(packet)
+	in := fieldReader{r: &rest}
+	header := in.next(3) // RSV, RSV, FRAG
+	if header[2] != 0 {
 		return Datagram{}, fmt.Errorf("%w: fragments", ErrUnsupported)
 	}
 	host, port := in.address()
-	return Datagram{host, port, rest}, in.err
+	return Datagram{Host: host, Port: port, Payload: rest}, in.err
 }
 
 // Append appends the packet for a client.
 func (d Datagram) Append(b []byte) []byte {
-	return append(appendAddress(append(b, 0, 0, 0), d.Host, d.Port), d.Payload...)
+	b = append(b, 0, 0, 0) // RSV, RSV, FRAG
+	b = appendAddress(b, d.Host, d.Port)
+	return append(b, d.Payload...)
 }
 
-type unread []byte
+// A bytePeeker is a peeker over the part of a packet that has not been read yet.
+type bytePeeker []byte
 
-func (u *unread) Peek(n int) ([]byte, error) {
-	if len(*u) < n {
+func (p *bytePeeker) Peek(n int) ([]byte, error) {
+	if len(*p) < n {
 		return nil, io.ErrUnexpectedEOF
 	}
-	return (*u)[:n], nil
+	return (*p)[:n], nil
 }
 
-func (u *unread) Discard(n int) (int, error) {
-	*u = (*u)[n:]
+func (p *bytePeeker) Discard(n int) (int, error) {
+	*p = (*p)[n:]
 	return n, nil
 }

@@ -41,16 +41,25 @@ const (
 	version4 = 4
 	version5 = 5
 
-	methodNone     = 0
-	methodPassword = 2
-	noMethod       = 0xff
+	// Authentication methods (RFC 1928 §3).
+	methodNoAuth       = 0
+	methodPassword     = 2
+	methodNoAcceptable = 0xff
 
+	// The password subnegotiation (RFC 1929 §2).
 	passwordVersion  = 1
 	passwordAccepted = 0
 	passwordRefused  = 1
+
+	// Address types (RFC 1928 §5).
+	addrTypeIPv4   = 1
+	addrTypeDomain = 3
+	addrTypeIPv6   = 4
+
+	maxReplySize = 22 // with an IPv6 address
 )
 
-// Errors of Accept, which has by then told the client.
+// Errors of Accept. A client that speaks SOCKS has already been sent its refusal.
 var (
 	ErrAuthRequired = errors.New("socks: the client offers no authentication that is accepted")
 	ErrUnsupported  = errors.New("socks: not supported")
@@ -70,24 +79,32 @@ type Authenticator func(user, password string) error
 // Detect reports whether a connection's first byte starts a SOCKS handshake.
 func Detect(first byte) bool { return first == version5 || first == version4 }
 
-// Accept runs the handshake up to the client's request, which must then get one Reply. With a nil auth anyone is let
-// in. Bytes that follow the request stay in r.
+// Accept runs the handshake up to the client's request, which must then get one Reply. A nil auth admits every
+// client. Bytes that follow the request stay in r.
 func Accept(r *bufio.Reader, w io.Writer, auth Authenticator) (Request, error) {
-	in := &reader{r: r}
-	switch version := in.byte(); {
-	case in.err != nil:
+	in := &fieldReader{r: r}
+	version := in.byte()
+	if in.err != nil {
 		return Request{}, in.err
-	case version == version4:
-		return accept4(in, w, auth)
-	case version != version5:
-		return Request{}, fmt.Errorf("%w: version %d", ErrUnsupported, version)
 	}
-	if err := negotiate(in, w, auth); err != nil {
+	switch version {
+	case version4:
+		return accept4(in, w, auth)
+	case version5:
+		return accept5(in, w, auth)
+	}
+	return Request{}, fmt.Errorf("%w: version %d", ErrUnsupported, version)
+}
+
+// accept5 runs a SOCKS5 handshake whose first byte has been read.
+func accept5(in *fieldReader, w io.Writer, auth Authenticator) (Request, error) {
+	if err := negotiateAuth(in, w, auth); err != nil {
 		return Request{}, err
 	}
 	req := Request{Version: version5}
-	version, command, _ := in.byte(), Command(in.byte()), in.byte()
-	req.Command = command
+	version := in.byte()
+	req.Command = Command(in.byte())
+	in.byte() // RSV
 	req.Host, req.Port = in.address()
 	switch {
 	case errors.Is(in.err, ErrUnsupported):
@@ -96,27 +113,35 @@ func Accept(r *bufio.Reader, w io.Writer, auth Authenticator) (Request, error) {
 		return req, in.err
 	case version != version5:
 		return req, req.refuse(w, GeneralFailure, fmt.Errorf("%w: version %d", ErrUnsupported, version))
-	case command != Connect && command != UDPAssociate:
-		return req, req.refuse(w, CommandNotSupported, fmt.Errorf("%w: command %d", ErrUnsupported, command))
+	case req.Command != Connect && req.Command != UDPAssociate:
+		return req, req.refuse(w, CommandNotSupported, fmt.Errorf("%w: command %d", ErrUnsupported, req.Command))
 	}
 	return req, nil
 }
 
-func negotiate(in *reader, w io.Writer, auth Authenticator) error {
-	methods := in.take(int(in.byte()))
+// negotiateAuth selects one of the client's authentication methods, and runs it (RFC 1928 §3).
+func negotiateAuth(in *fieldReader, w io.Writer, auth Authenticator) error {
+	methods := in.lengthPrefixed()
 	switch {
 	case in.err != nil:
 		return in.err
-	case auth == nil && slices.Contains(methods, methodNone):
-		return send(w, version5, methodNone)
+	case auth == nil && slices.Contains(methods, methodNoAuth):
+		return send(w, version5, methodNoAuth)
 	case !slices.Contains(methods, methodPassword):
-		return errors.Join(ErrAuthRequired, send(w, version5, noMethod))
+		return errors.Join(ErrAuthRequired, send(w, version5, methodNoAcceptable))
 	}
-	// A client that insists on giving a password is heard even if none is needed.
+	// A client that offers only a password may give one even if none is needed.
 	if err := send(w, version5, methodPassword); err != nil {
 		return err
 	}
-	version, user, password := in.byte(), in.text(), in.text()
+	return checkPassword(in, w, auth)
+}
+
+// checkPassword runs the subnegotiation of RFC 1929. A nil auth accepts any password.
+func checkPassword(in *fieldReader, w io.Writer, auth Authenticator) error {
+	version := in.byte()
+	user := string(in.lengthPrefixed())
+	password := string(in.lengthPrefixed())
 	var err error
 	switch {
 	case in.err != nil:
@@ -146,28 +171,30 @@ func (req Request) Reply(w io.Writer, code Code, bound netip.AddrPort) error {
 	if bound.IsValid() {
 		host = bound.Addr().Unmap().WithZone("").String()
 	}
-	return send(w, appendAddress(append(make([]byte, 0, 22), version5, byte(code), 0), host, bound.Port())...)
+	reply := make([]byte, 0, maxReplySize)
+	reply = append(reply, version5, byte(code), 0) // VER, REP, RSV
+	reply = appendAddress(reply, host, bound.Port())
+	return send(w, reply...)
 }
 
+// refuse replies with a failure code, and returns cause together with any error from the write.
 func (req Request) refuse(w io.Writer, code Code, cause error) error {
 	return errors.Join(cause, req.Reply(w, code, netip.AddrPort{}))
 }
 
-// Address types.
-const (
-	typeIPv4   = 1
-	typeDomain = 3
-	typeIPv6   = 4
-)
-
+// appendAddress appends ATYP, an address of that type, and a port (RFC 1928 §5).
 func appendAddress(b []byte, host string, port uint16) []byte {
-	switch addr, err := netip.ParseAddr(host); {
-	case err != nil || addr.Zone() != "":
-		b = append(append(b, typeDomain, byte(len(host))), host...)
+	addr, err := netip.ParseAddr(host)
+	switch {
+	case err != nil || addr.Zone() != "": // the IPv6 type has no room for a zone
+		b = append(b, addrTypeDomain, byte(len(host)))
+		b = append(b, host...)
 	case addr.Is4():
-		b = append(append(b, typeIPv4), addr.AsSlice()...)
+		b = append(b, addrTypeIPv4)
+		b = append(b, addr.AsSlice()...)
 	default:
-		b = append(append(b, typeIPv6), addr.AsSlice()...)
+		b = append(b, addrTypeIPv6)
+		b = append(b, addr.AsSlice()...)
 	}
 	return binary.BigEndian.AppendUint16(b, port)
 }

@@ -1,26 +1,29 @@
 package socks
 
 import (
-	"errors"
 	"fmt"
 	"io"
-	"math"
 	"net/netip"
 )
 
+// SOCKS4 reply codes.
 const (
 	granted4  = 0x5a
 	rejected4 = 0x5b
 )
 
 // accept4 reads a request after its version. SOCKS4 has no password, so it is refused where one is needed.
-func accept4(in *reader, w io.Writer, auth Authenticator) (Request, error) {
-	req := Request{Version: version4, Command: Command(in.byte()), Port: in.port()}
-	ip := [4]byte(in.take(4))
-	in.terminated() // a user id, which proves nothing
+func accept4(in *fieldReader, w io.Writer, auth Authenticator) (Request, error) {
+	req := Request{Version: version4}
+	req.Command = Command(in.byte())
+	req.Port = in.port()
+	ip := [4]byte(in.next(4))
+	in.nulTerminated() // the user id, which is no proof of identity
 	req.Host = netip.AddrFrom4(ip).String()
-	if [3]byte(ip[:3]) == [3]byte{} && ip[3] != 0 { // SOCKS4a
-		req.Host = in.terminated()
+	// In SOCKS4a the address 0.0.0.x, where x is not zero, says that a host name follows.
+	hasHostName := [3]byte(ip[:3]) == [3]byte{} && ip[3] != 0
+	if hasHostName {
+		req.Host = in.nulTerminated()
 	}
 	switch {
 	case in.err != nil:
@@ -33,17 +36,7 @@ func accept4(in *reader, w io.Writer, auth Authenticator) (Request, error) {
 	return req, nil
 }
 
-// terminated reads a string that ends with a zero byte.
-func (in *reader) terminated() string {
-	var text []byte
-	for c := in.byte(); c != 0; c = in.byte() {
-		if text = append(text, c); len(text) > math.MaxUint8 {
-			in.err = errors.New("socks: a field is longer than 255 bytes")
-		}
-	}
-	return string(text)
-}
-
+// reply4 sends a SOCKS4 reply, which has one code for all failures here. Its port and address are zero.
 func reply4(w io.Writer, code Code) error {
 	status := byte(rejected4)
 	if code == Succeeded {
