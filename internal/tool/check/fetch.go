@@ -20,30 +20,38 @@ const WellKnownPath = "/.well-known/origin-svcb"
 // errNotServed wraps the errors of Fetch that mean there is no document, as opposed to a bad one.
 var errNotServed = errors.New("cannot fetch the document")
 
-// Fetch gets an origin-svcb document over verified HTTPS. It tries the host's own address first, since the records in
-// DNS may be the very thing that is broken. It follows no redirect: an origin speaks only for itself.
+// Fetch gets the origin-svcb document at a request target, over verified HTTPS. It follows no redirect, since only the
+// origin itself may say what its records are.
 func (p *Prober) Fetch(ctx context.Context, origin svcbresolve.Origin, target string) (originsvcb.Document, error) {
 	defer p.pool.CloseIdle()
-	raw, reached, err := p.get(ctx, svcbresolve.Origin{Host: origin.Host, Port: origin.Port}, origin, target)
-	if !reached {
-		if again, reached, againErr := p.get(ctx, origin, origin, target); reached {
-			raw, err = again, againErr
+	// The host's own address comes first, since the HTTPS records may be the very thing that is broken. An origin
+	// without a scheme resolves to addresses only.
+	addressOnly := svcbresolve.Origin{Host: origin.Host, Port: origin.Port}
+	body, responded, err := p.get(ctx, addressOnly, origin, target)
+	if !responded {
+		retryBody, retryResponded, retryErr := p.get(ctx, origin, origin, target)
+		if retryResponded {
+			body, err = retryBody, retryErr
 		}
 	}
 	if err != nil {
 		return originsvcb.Document{}, fmt.Errorf("%w: %w", errNotServed, err)
 	}
-	return originsvcb.Parse(raw)
+	return originsvcb.Parse(body)
 }
 
-func (p *Prober) get(ctx context.Context, lookup, origin svcbresolve.Origin, target string) (raw []byte, reached bool, err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, 2*p.timeout, fmt.Errorf("no complete answer within %v", 2*p.timeout))
+// get requests a target of the origin from the endpoints that lookup resolves to. It also reports whether a server
+// responded at all.
+func (p *Prober) get(ctx context.Context, lookup, origin svcbresolve.Origin, target string) (body []byte, responded bool, err error) {
+	timeout := 2 * p.timeout // to connect, and as much again for the response
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("no complete answer within %v", timeout))
 	defer cancel()
 	plan, err := p.Resolver.Resolve(ctx, lookup)
 	if err != nil {
 		return nil, false, err
 	}
-	if lookup.Scheme != "" && len(plan.Endpoints) == 1 {
+	askedForRecords := lookup.Scheme != ""
+	if askedForRecords && len(plan.Endpoints) == 1 {
 		return nil, false, errors.New("there is no record to try")
 	}
 	resp, err := p.pool.RoundTrip(ctx, &upstream.Request{
@@ -58,12 +66,21 @@ func (p *Prober) get(ctx context.Context, lookup, origin svcbresolve.Origin, tar
 	}
 	defer resp.Close()
 	if resp.Status != http.StatusOK || resp.Body == nil {
-		return nil, true, fmt.Errorf("the answer is %d %s, where 200 with content is needed (redirects are not followed)", resp.Status, http.StatusText(resp.Status))
+		return nil, true, fmt.Errorf("the answer is %d %s, where 200 with content is needed (redirects are not followed)",
+			resp.Status, http.StatusText(resp.Status))
 	}
-	if raw, err = io.ReadAll(io.LimitReader(resp.Body, originsvcb.MaxSize+1)); err != nil && ctx.Err() != nil {
-		err = context.Cause(ctx)
-	} else if len(raw) > originsvcb.MaxSize {
-		err = fmt.Errorf("it is larger than %d bytes", originsvcb.MaxSize)
+	body, err = readDocument(ctx, resp.Body)
+	return body, true, err
+}
+
+// readDocument reads a response body, up to the size that a document may have.
+func readDocument(ctx context.Context, r io.Reader) ([]byte, error) {
+	body, err := io.ReadAll(io.LimitReader(r, originsvcb.MaxSize+1))
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return nil, context.Cause(ctx)
+	case len(body) > originsvcb.MaxSize:
+		return nil, fmt.Errorf("it is larger than %d bytes", originsvcb.MaxSize)
 	}
-	return raw, true, err
+	return body, err
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math"
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
@@ -16,79 +15,100 @@ import (
 
 func (j *Job) originPort() uint16 { return cmp.Or(j.Origin.Port, 443) }
 
+// lineBreak matches the end of a line, with the backslash that may continue it.
 var lineBreak = regexp.MustCompile(`(?:\\[ \t]*)?\n`)
 
 // readAltSvc makes one record of each value, with priorities in their order.
-func (j *Job) readAltSvc(field string) (set, error) {
+func (j *Job) readAltSvc(field string) (rrset, error) {
 	alts, err := altsvc.Parse(lineBreak.ReplaceAllString(field, " "))
 	if err != nil {
-		return set{}, fmt.Errorf("bad Alt-Svc value: %w", err)
+		return rrset{}, fmt.Errorf("bad Alt-Svc value: %w", err)
 	}
 	if len(alts) == 0 || len(alts) > math.MaxUint16 {
-		return set{}, errors.New(`"clear" has no other form: remove the records`)
+		return rrset{}, errors.New(`"clear" has no other form: remove the records`)
 	}
-	s := j.ownSet()
-	s.ttl = alts[0].MaxAge
+	set := j.originRRset()
+	set.ttl = alts[0].MaxAge
 	for i, alt := range alts {
-		if _, isAddr := hostname.Addr(alt.Host); isAddr {
+		_, isAddr := hostname.Addr(alt.Host)
+		if isAddr {
 			j.warn("%s is left out: a record's target cannot be an IP address", alt)
 			continue
 		}
-		r := svcb.Record{Priority: uint16(i + 1), Target: cmp.Or(alt.Host, j.Origin.Host, ".")}
-		if r.Target == s.Name {
-			r.Target = "."
+		record, err := j.recordOf(alt, uint16(i+1), set.Name)
+		if err != nil {
+			return rrset{}, err
 		}
-		port := alt.Port
-		if port == j.originPort() && j.Origin.Host != "" {
-			port = 0
-		}
-		if err := r.SetAlternative(alt.ALPN, port); err != nil {
-			return s, err
-		}
-		for _, param := range alt.Params {
-			j.warn("the parameter %.40q is dropped: it has no RFC 9460 form", param.Name)
-		}
-		if alt.MaxAge != s.ttl {
+		if alt.MaxAge != set.ttl {
 			j.warn("the values have different lifetimes, and a set has one TTL: the shortest is used")
 		}
-		s.ttl, s.records = min(s.ttl, alt.MaxAge), append(s.records, r)
+		set.ttl = min(set.ttl, alt.MaxAge)
+		set.records = append(set.records, record)
 	}
-	if s.records == nil {
-		return s, errors.New("no value is left to convert")
+	if len(set.records) == 0 {
+		return rrset{}, errors.New("no value is left to convert")
 	}
-	return s, nil
+	return set, nil
 }
 
-// writeAltSvc writes one value for each listed ALPN id, by priority.
-func (j *Job) writeAltSvc(s set) (string, error) {
-	var values []string
-	slices.SortStableFunc(s.records, func(a, b svcb.Record) int { return cmp.Compare(a.Priority, b.Priority) })
-	for _, r := range s.records {
-		alt := altsvc.Alternative{Host: r.Target, Port: r.Port(j.originPort()), MaxAge: s.ttl}
-		if r.Target == "." {
-			alt.Host = j.Origin.Host
-		}
-		if strings.HasPrefix(alt.Host, "*") {
-			alt.Host = "" // whichever host sends it
-		}
-		switch {
-		case r.IsAlias():
-			return "", errors.New("an alias has no Alt-Svc form: convert its target's records")
-		case !r.Has(svcb.KeyALPN), alt.Port == 0:
-			j.warn("%q is left out: an Alt-Svc value needs a protocol in alpn, and a port", r)
-			continue
-		}
-		for _, param := range r.Params {
-			if param.Key != svcb.KeyALPN && param.Key != svcb.KeyPort && param.Key != svcb.KeyNoDefaultALPN {
-				j.warn("%s is dropped: Alt-Svc has no such parameter", param.Key)
-			}
-		}
-		for _, alt.ALPN = range r.ALPN() {
-			values = append(values, alt.String())
-		}
+// recordOf converts one alternative. It leaves out a target that is the owner, and a port that is the origin's.
+func (j *Job) recordOf(alt altsvc.Alternative, priority uint16, owner string) (svcb.Record, error) {
+	record := svcb.Record{Priority: priority, Target: cmp.Or(alt.Host, j.Origin.Host, ".")}
+	if record.Target == owner {
+		record.Target = "."
 	}
-	if values == nil {
+	port := alt.Port
+	if j.Origin.Host != "" && port == j.originPort() {
+		port = 0 // no port parameter
+	}
+	if err := record.SetAlternative(alt.ALPN, port); err != nil {
+		return svcb.Record{}, err
+	}
+	for _, param := range alt.Params {
+		j.warn("the parameter %.40q is dropped: it has no RFC 9460 form", param.Name)
+	}
+	return record, nil
+}
+
+// writeAltSvc writes the records' values, by priority.
+func (j *Job) writeAltSvc(set rrset) (string, error) {
+	var values []string
+	sortByPriority(set.records)
+	for _, r := range set.records {
+		if r.IsAlias() {
+			return "", errors.New("an alias has no Alt-Svc form: convert its target's records")
+		}
+		values = append(values, j.altSvcValues(r, set.ttl)...)
+	}
+	if len(values) == 0 {
 		return "", errors.New("no record has an Alt-Svc form")
 	}
 	return strings.Join(values, ", ") + "\n", nil
+}
+
+// altSvcValues returns one value for each ALPN id that a service record lists.
+func (j *Job) altSvcValues(r svcb.Record, ttl uint32) []string {
+	alt := altsvc.Alternative{Host: r.Target, Port: r.Port(j.originPort()), MaxAge: ttl}
+	if r.Target == "." {
+		alt.Host = j.Origin.Host
+	}
+	if strings.HasPrefix(alt.Host, "*") {
+		alt.Host = "" // a wildcard becomes the empty host, which means the one that sends the field
+	}
+	if !r.Has(svcb.KeyALPN) || alt.Port == 0 {
+		j.warn("%q is left out: an Alt-Svc value needs a protocol in alpn, and a port", r)
+		return nil
+	}
+	for _, param := range r.Params {
+		hasAltSvcForm := param.Key == svcb.KeyALPN || param.Key == svcb.KeyPort || param.Key == svcb.KeyNoDefaultALPN
+		if !hasAltSvcForm {
+			j.warn("%s is dropped: Alt-Svc has no such parameter", param.Key)
+		}
+	}
+	var values []string
+	for _, id := range r.ALPN() {
+		alt.ALPN = id
+		values = append(values, alt.String())
+	}
+	return values
 }

@@ -22,36 +22,129 @@ func convert(input, to, origin string) (string, []string, error) {
 
 func TestConvert(t *testing.T) {
 	for name, tt := range map[string]struct{ in, to, origin, want, warning string }{
-		"one value for each id": {"a.test 60 HTTPS 2 b.test alpn=h2 port=8002\na.test 60 HTTPS 1 . alpn=h3,http/1.1 ipv4hint=127.0.0.1", AltSvc, "",
-			`h3="a.test:443"; ma=60, http%2F1.1="a.test:443"; ma=60, h2="b.test:8002"; ma=60`, "ipv4hint is dropped"},
-		"through a CNAME and an alias": {"www.a.test 90 CNAME a.test\na.test 60 HTTPS 0 svc.test\nsvc.test 70 HTTPS 1 . alpn=h2", AltSvc, "www.a.test",
-			`h2="svc.test:443"; ma=60`, ""},
-		"a prefixed owner": {"_8443._https.a.test 5 HTTPS 1 . alpn=h3\n HTTPS 2 .", AltSvc, "", `h3="a.test:8443"; ma=5`, "needs a protocol"},
-		"a header": {"HTTP/2 200\r\nAlt-Svc: h3=\":443\"; ma=60; persist=1, \\\r\n  h2=\"b.test:8002\"; ma=90\r\nServer: x\r\n", Zone, "https://a.test",
-			"a.test. 60 IN HTTPS 1 . alpn=h3\na.test. 60 IN HTTPS 2 b.test. alpn=h2 port=8002", "persist"},
-		"a value for another port": {`h3=":443"`, Zone, "a.test:8443", "_8443._https.a.test. 86400 IN HTTPS 1 a.test. alpn=h3 port=443", ""},
-		"JSON to Alt-Svc":          {`{"regeninterval":20,"endpoints":[{"params":{"alpn":["h3"]}}]}`, AltSvc, "", `h3=":443"; ma=10`, ""},
-		"JSON to zone":             {`{"regeninterval":20,"endpoints":[{"alias":"b.test"}]}`, Zone, "http://a.test", "a.test. 10 IN HTTPS 0 b.test.", ""},
-		"Alt-Svc to JSON": {`h2=":8002"; ma=5`, JSON, "",
-			`{"regeninterval":10,"endpoints":[{"priority":1,"params":{"alpn":["h2"],"port":"8002"}}]}`, ""},
-		"an id that starts like a comment":   {`#0=":1"; ma=5`, Zone, "a.test", "a.test. 5 IN HTTPS 1 . alpn=#0 port=1", ""},
-		"a comment that starts like a value": {"#ttl=5\na.test 5 HTTPS 1 .", Zone, "", "a.test. 5 IN HTTPS 1 .", ""},
-		"dig +short":                         {"1 . alpn=\"h2\"\n", Zone, "a.test", "a.test. 300 IN HTTPS 1 . alpn=h2", "no TTL"},
-
-		"priority 0 with pairs, behind a CNAME": {"a.test 5 HTTPSSVC b.test\nb.test 5 CNAME c.test\nc.test 5 HTTPSSVC 0 . alpn=h2", AltSvc, "", `h2="c.test:443"; ma=5`, "becomes 1"},
-		"a wildcard":                            {"*.a.test 5 HTTPS 1 . alpn=h2", AltSvc, "", `h2=":443"; ma=5`, ""},
-		"spaces after a backslash":              {"Alt-Svc: h2=\":1\"; ma=5, \\  \nh2=\":2\"; ma=5", AltSvc, "", `h2=":1"; ma=5, h2=":2"; ma=5`, ""},
-		"HTTP record":                           {"a.test. 60 IN HTTP cdn.test.", Zone, "", "a.test. 60 IN HTTPS 0 cdn.test.", ""},
-		"HTTPSSVC with Alt-Svc values": {`a.test. 2H IN HTTPSSVC 0 0 svc.test.
+		"one value for each ALPN id": {
+			in: "a.test 60 HTTPS 2 b.test alpn=h2 port=8002\n" +
+				"a.test 60 HTTPS 1 . alpn=h3,http/1.1 ipv4hint=127.0.0.1",
+			to:      AltSvc,
+			want:    `h3="a.test:443"; ma=60, http%2F1.1="a.test:443"; ma=60, h2="b.test:8002"; ma=60`,
+			warning: "ipv4hint is dropped",
+		},
+		"through a CNAME and an alias": {
+			in: "www.a.test 90 CNAME a.test\n" +
+				"a.test 60 HTTPS 0 svc.test\n" +
+				"svc.test 70 HTTPS 1 . alpn=h2",
+			to:     AltSvc,
+			origin: "www.a.test",
+			want:   `h2="svc.test:443"; ma=60`,
+		},
+		"a prefixed owner": {
+			in:      "_8443._https.a.test 5 HTTPS 1 . alpn=h3\n HTTPS 2 .",
+			to:      AltSvc,
+			want:    `h3="a.test:8443"; ma=5`,
+			warning: "needs a protocol",
+		},
+		"a header": {
+			in: "HTTP/2 200\r\n" +
+				"Alt-Svc: h3=\":443\"; ma=60; persist=1, \\\r\n" +
+				"  h2=\"b.test:8002\"; ma=90\r\n" +
+				"Server: x\r\n",
+			to:     Zone,
+			origin: "https://a.test",
+			want: "a.test. 60 IN HTTPS 1 . alpn=h3\n" +
+				"a.test. 60 IN HTTPS 2 b.test. alpn=h2 port=8002",
+			warning: "persist",
+		},
+		"a value for another port": {
+			in:     `h3=":443"`,
+			to:     Zone,
+			origin: "a.test:8443",
+			want:   "_8443._https.a.test. 86400 IN HTTPS 1 a.test. alpn=h3 port=443",
+		},
+		"JSON to Alt-Svc": {
+			in:   `{"regeninterval":20,"endpoints":[{"params":{"alpn":["h3"]}}]}`,
+			to:   AltSvc,
+			want: `h3=":443"; ma=10`,
+		},
+		"JSON to zone": {
+			in:     `{"regeninterval":20,"endpoints":[{"alias":"b.test"}]}`,
+			to:     Zone,
+			origin: "http://a.test",
+			want:   "a.test. 10 IN HTTPS 0 b.test.",
+		},
+		"Alt-Svc to JSON": {
+			in:   `h2=":8002"; ma=5`,
+			to:   JSON,
+			want: `{"regeninterval":10,"endpoints":[{"priority":1,"params":{"alpn":["h2"],"port":"8002"}}]}`,
+		},
+		"an id that starts like a comment": {
+			in:     `#0=":1"; ma=5`,
+			to:     Zone,
+			origin: "a.test",
+			want:   "a.test. 5 IN HTTPS 1 . alpn=#0 port=1",
+		},
+		"a comment that starts like a value": {
+			in:   "#ttl=5\na.test 5 HTTPS 1 .",
+			to:   Zone,
+			want: "a.test. 5 IN HTTPS 1 .",
+		},
+		"dig +short": {
+			in:      "1 . alpn=\"h2\"\n",
+			to:      Zone,
+			origin:  "a.test",
+			want:    "a.test. 300 IN HTTPS 1 . alpn=h2",
+			warning: "no TTL",
+		},
+		"priority 0 with pairs, behind a CNAME": {
+			in: "a.test 5 HTTPSSVC b.test\n" +
+				"b.test 5 CNAME c.test\n" +
+				"c.test 5 HTTPSSVC 0 . alpn=h2",
+			to:      AltSvc,
+			want:    `h2="c.test:443"; ma=5`,
+			warning: "becomes 1",
+		},
+		"a wildcard": {
+			in:   "*.a.test 5 HTTPS 1 . alpn=h2",
+			to:   AltSvc,
+			want: `h2=":443"; ma=5`,
+		},
+		"spaces after a backslash": {
+			in:   "Alt-Svc: h2=\":1\"; ma=5, \\  \nh2=\":2\"; ma=5",
+			to:   AltSvc,
+			want: `h2=":1"; ma=5, h2=":2"; ma=5`,
+		},
+		"HTTP record": {
+			in:   "a.test. 60 IN HTTP cdn.test.",
+			to:   Zone,
+			want: "a.test. 60 IN HTTPS 0 cdn.test.",
+		},
+		"HTTPSSVC with Alt-Svc values": {
+			in: `a.test. 2H IN HTTPSSVC 0 0 svc.test.
 svc.test. 2H IN HTTPSSVC 1 2 one.test. "hq=\":8003\" \
                 esnikeys=\"AAA\""
-             HTTPSSVC 1 3 two.test. "h2=\":8002\""`, Zone, "",
-			"a.test. 7200 IN HTTPS 0 svc.test.\nsvc.test. 7200 IN HTTPS 2 one.test. alpn=h3 port=8003\nsvc.test. 7200 IN HTTPS 3 two.test. alpn=h2 port=8002",
-			"in:2: esnikeys is dropped: ESNI keys are not ECH keys"},
-		"HTTPSSVC with pairs": {"  a.test. 60 IN HTTPSSVC svc.test.\n  ; a comment\n  svc.test. 60 IN HTTPSSVC 2 . ( alpn=h2\n    port=8002 esnikeys=\"...\" foo=1 key2=x )", Zone, "",
-			"a.test. 60 IN HTTPS 0 svc.test.\nsvc.test. 60 IN HTTPS 2 . alpn=h2 port=8002", `in:3: "foo" is dropped`},
-		"persist": {`a.test 1 HTTPSSVC 1 1 . "h2=\":1\"; persist=1"` + "\na.test 1 HTTPSSVC 2 . persist=1\na.test 1 HTTPSSVC 3 .", Zone, "",
-			"a.test. 1 IN HTTPS 3 .", "in:1: the record is discarded"},
+             HTTPSSVC 1 3 two.test. "h2=\":8002\""`,
+			to: Zone,
+			want: "a.test. 7200 IN HTTPS 0 svc.test.\n" +
+				"svc.test. 7200 IN HTTPS 2 one.test. alpn=h3 port=8003\n" +
+				"svc.test. 7200 IN HTTPS 3 two.test. alpn=h2 port=8002",
+			warning: "in:2: esnikeys is dropped: ESNI keys are not ECH keys",
+		},
+		"HTTPSSVC with pairs": {
+			in: "  a.test. 60 IN HTTPSSVC svc.test.\n" +
+				"  ; a comment\n" +
+				"  svc.test. 60 IN HTTPSSVC 2 . ( alpn=h2\n" +
+				"    port=8002 esnikeys=\"...\" foo=1 key2=x )",
+			to: Zone,
+			want: "a.test. 60 IN HTTPS 0 svc.test.\n" +
+				"svc.test. 60 IN HTTPS 2 . alpn=h2 port=8002",
+			warning: `in:3: "foo" is dropped`,
+		},
+		"HTTPSSVC with persist": {
+			in: `a.test 1 HTTPSSVC 1 1 . "h2=\":1\"; persist=1"` +
+				"\na.test 1 HTTPSSVC 2 . persist=1\na.test 1 HTTPSSVC 3 .",
+			to:      Zone,
+			want:    "a.test. 1 IN HTTPS 3 .",
+			warning: "in:1: the record is discarded",
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			got, warnings, err := convert(tt.in, tt.to, tt.origin)
@@ -66,18 +159,26 @@ svc.test. 2H IN HTTPSSVC 1 2 one.test. "hq=\":8003\" \
 	}
 }
 
-func TestErrors(t *testing.T) {
-	for _, tt := range [][3]string{
-		{"", Zone, "empty"}, {`h2=":1"`, Zone, "--origin"}, {"clear", JSON, "clear"}, {`h2=:1`, JSON, "bad Alt-Svc"}, {"{", Zone, "not JSON"},
-		{"a.test HTTPS 1 .\nb.test HTTPS 1 .", JSON, "2 origins"}, {"a.test HTTPS 0 b.test", AltSvc, "no HTTPS record for b.test"},
-		{"a.test HTTPS 0 a.test", AltSvc, "loop"}, {"a.test HTTPS 1 .", AltSvc, "no record has"}, {"a.test HTTPSSVC 2 1 .", Zone, "in:1: want record type"},
+func TestBadInputIsExplained(t *testing.T) {
+	for _, tt := range []struct{ in, to, wantErr string }{
+		{"", Zone, "empty"},
+		{`h2=":1"`, Zone, "--origin"},
+		{"clear", JSON, "clear"},
+		{`h2=:1`, JSON, "bad Alt-Svc"},
+		{"{", Zone, "not JSON"},
+		{"a.test HTTPS 1 .\nb.test HTTPS 1 .", JSON, "2 origins"},
+		{"a.test HTTPS 0 b.test", AltSvc, "no HTTPS record for b.test"},
+		{"a.test HTTPS 0 a.test", AltSvc, "loop"},
+		{"a.test HTTPS 1 .", AltSvc, "no record has"},
+		{"a.test HTTPSSVC 2 1 .", Zone, "in:1: want record type"},
 	} {
-		_, _, err := convert(tt[0], tt[1], "")
-		labtest.Contains(t, fmt.Sprint(err), tt[2])
+		_, _, err := convert(tt.in, tt.to, "")
+		labtest.Contains(t, fmt.Sprint(err), tt.wantErr)
 	}
 }
 
-func through(t *rapid.T, text string, formats ...string) string {
+// convertThrough converts text to each of the formats in turn. No step may fail or warn.
+func convertThrough(t *rapid.T, text string, formats ...string) string {
 	for _, to := range formats {
 		out, warnings, err := convert(text, to, "a.test")
 		if err != nil || warnings != nil {
@@ -88,38 +189,61 @@ func through(t *rapid.T, text string, formats ...string) string {
 	return text
 }
 
-func escaped(raw []byte) (text string) {
+// decimalEscapes writes each byte as a zone file's \DDD.
+func decimalEscapes(raw []byte) string {
+	var text strings.Builder
 	for _, c := range raw {
-		text += fmt.Sprintf(`\%03d`, c)
+		fmt.Fprintf(&text, `\%03d`, c)
 	}
-	return text
+	return text.String()
 }
 
-func TestZoneSurvivesJSON(t *testing.T) {
+// drawParams draws the parameters of a service record, in zone-file form.
+func drawParams(t *rapid.T) string {
+	id := rapid.SliceOfN(rapid.Byte(), 1, 9).Draw(t, "id")
+	alpn := append([]byte{byte(len(id))}, id...)
+	value := rapid.SliceOf(rapid.Byte()).Draw(t, "value")
+	choices := rapid.SampledFrom([]string{
+		"key1=" + decimalEscapes(alpn),
+		"port=8443",
+		"ipv4hint=127.0.0.1,127.0.0.2",
+		"ipv6hint=::1",
+		"ech=AAEC",
+		"key7=/q{?dns}",
+		"key999=" + decimalEscapes(value),
+	})
+	return strings.Join(rapid.SliceOfDistinct(choices, rapid.ID).Draw(t, "params"), " ")
+}
+
+func TestZoneRoundTripsThroughJSON(t *testing.T) {
 	labtest.Property(t, func(t *rapid.T) {
-		zone, ttl := "", rapid.IntRange(1, 1<<31-1).Draw(t, "ttl")
-		for priority := range rapid.IntRange(1, 4).Draw(t, "records") {
-			id := rapid.SliceOfN(rapid.Byte(), 1, 9).Draw(t, "id")
-			params := rapid.SliceOfDistinct(rapid.SampledFrom([]string{
-				"key1=" + escaped(append([]byte{byte(len(id))}, id...)), "port=8443", "ipv4hint=127.0.0.1,127.0.0.2", "ipv6hint=::1", "ech=AAEC",
-				"key7=/q{?dns}", "key999=" + escaped(rapid.SliceOf(rapid.Byte()).Draw(t, "value")),
-			}), rapid.ID).Draw(t, "params")
-			zone += fmt.Sprintln("a.test", ttl, "HTTPS", priority+1, rapid.SampledFrom([]string{".", "b.test"}).Draw(t, "target"), strings.Join(params, " "))
+		ttl := rapid.IntRange(1, 1<<31-1).Draw(t, "ttl")
+		var zone strings.Builder
+		for i := range rapid.IntRange(1, 4).Draw(t, "records") {
+			params := drawParams(t)
+			target := rapid.SampledFrom([]string{".", "b.test"}).Draw(t, "target")
+			fmt.Fprintln(&zone, "a.test", ttl, "HTTPS", i+1, target, params)
 		}
-		if got, want := through(t, zone, JSON, Zone), through(t, zone, Zone); got != want {
+		got := convertThrough(t, zone.String(), JSON, Zone)
+		want := convertThrough(t, zone.String(), Zone)
+		if got != want {
 			t.Fatalf("got  %s\nwant %s", got, want)
 		}
 	})
 }
 
-func TestAltSvcSurvivesZoneAndJSON(t *testing.T) {
+func TestAltSvcRoundTripsThroughZoneAndJSON(t *testing.T) {
 	labtest.Property(t, func(t *rapid.T) {
-		age := rapid.IntRange(1, 1<<30).Draw(t, "ma")
-		field := strings.Join(rapid.SliceOfN(rapid.Custom(func(t *rapid.T) string {
-			return fmt.Sprintf(`%s="%s:%d"; ma=%d`, rapid.SampledFrom([]string{"h2", "h3", "http%2F1.1", "a%2C%5C%FF"}).Draw(t, "id"),
-				rapid.SampledFrom([]string{"a.test", "b.test"}).Draw(t, "host"), rapid.SampledFrom([]int{1, 443, 8443}).Draw(t, "port"), age)
-		}), 1, 6).Draw(t, "values"), ", ")
-		if got := through(t, field, Zone, JSON, AltSvc); got != field {
+		maxAge := rapid.IntRange(1, 1<<30).Draw(t, "ma")
+		value := rapid.Custom(func(t *rapid.T) string {
+			id := rapid.SampledFrom([]string{"h2", "h3", "http%2F1.1", "a%2C%5C%FF"}).Draw(t, "id")
+			host := rapid.SampledFrom([]string{"a.test", "b.test"}).Draw(t, "host")
+			port := rapid.SampledFrom([]int{1, 443, 8443}).Draw(t, "port")
+			return fmt.Sprintf(`%s="%s:%d"; ma=%d`, id, host, port, maxAge)
+		})
+		field := strings.Join(rapid.SliceOfN(value, 1, 6).Draw(t, "values"), ", ")
+		got := convertThrough(t, field, Zone, JSON, AltSvc)
+		if got != field {
 			t.Fatalf("got  %s\nwant %s", got, field)
 		}
 	})
@@ -131,10 +255,12 @@ func FuzzConvert(f *testing.F) {
 	f.Add(`{"regeninterval":2,"endpoints":[{}]}`)
 	f.Fuzz(func(t *testing.T, input string) {
 		for _, to := range []string{Zone, AltSvc, JSON} {
-			if out, _, err := convert(input, to, "a.test"); err == nil {
-				if _, _, err := convert(out, to, "a.test"); err != nil {
-					t.Fatalf("%q gave %q, which cannot be read: %v", input, out, err)
-				}
+			out, _, err := convert(input, to, "a.test")
+			if err != nil {
+				continue
+			}
+			if _, _, err := convert(out, to, "a.test"); err != nil {
+				t.Fatalf("%q gave %q, which cannot be read: %v", input, out, err)
 			}
 		}
 	})

@@ -20,128 +20,219 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// A scene is a few records, one request, and where it must arrive.
-type scene struct {
-	title   string
-	records string
-	scheme  string // of the proxy URL
-	url     string
-	header  http.Header
-	want    string
+const requestTimeout = 20 * time.Second
+
+// An example is a few records, one request, and the response that it must get.
+type example struct {
+	title       string
+	records     string // to print; empty if an earlier example has shown them
+	proxyScheme string
+	url         string
+	header      http.Header
+	want        string
 }
 
-// Run shows the scenes. Unless once is set, it then prints commands to try, and serves until ctx ends.
+// Run shows the examples. Unless once is set, it then prints commands to try, and serves until ctx ends.
 func Run(ctx context.Context, w io.Writer, once bool) error {
 	l, err := lab.New()
 	if err != nil {
 		return err
 	}
 	defer l.Close()
-	scenes, err := stage(l)
+	examples, err := setUpExamples(l)
 	if err != nil {
 		return err
 	}
-	dot, err := l.DNS.Encrypt("tls", "127.0.0.1")
-	if err != nil {
-		return err
-	}
-	server, err := proxy.Start(proxy.Config{
-		Listen: []string{"127.0.0.1:0"}, Admin: "127.0.0.1:0", History: 100, RootCAs: l.CA.Pool(),
-		DNS: svcbresolve.Config{Servers: []string{"tls://" + dot.String()}},
-	})
+	server, err := startProxy(l)
 	if err != nil {
 		return err
 	}
 	defer server.Close()
+
 	address := server.Addrs().Plain[0].String()
-	fmt.Fprintf(w, "The proxy is on %s, with DNS over TLS. The client below knows nothing of HTTPS records, HTTP/3 or ECH.\n", address)
-	for i, s := range scenes {
-		fmt.Fprintf(w, "\n%d. %s\n", i+1, s.title)
-		for line := range strings.Lines(s.records) {
-			fmt.Fprintf(w, "     %s\n", shorten(strings.TrimSpace(line)))
-		}
-		got, err := s.play(ctx, l, address)
-		if err != nil {
-			return fmt.Errorf("%s: %w", s.url, err)
-		}
-		fmt.Fprintf(w, "   GET %s through %s://%s\n   -> %s\n", s.url, s.scheme, address, got)
-		if got != s.want {
-			return fmt.Errorf("%s should have given: %s", s.url, s.want)
+	fmt.Fprintf(w, "The proxy is on %s, with DNS over TLS. "+
+		"The client below knows nothing of HTTPS records, HTTP/3 or ECH.\n", address)
+	for i, e := range examples {
+		fmt.Fprintf(w, "\n%d. %s\n", i+1, e.title)
+		if err := e.show(ctx, w, l, address); err != nil {
+			return err
 		}
 	}
 	if once {
 		return nil
 	}
-	return invite(ctx, w, l, server)
+	return serveUntilStopped(ctx, w, l, server)
 }
 
-func shorten(record string) string {
-	if before, key, ok := strings.Cut(record, "ech="); ok {
-		return before + "ech=" + key[:16] + "..."
+// startProxy starts a proxy that trusts the lab's CA, and asks the lab's DNS server over TLS.
+func startProxy(l *lab.Lab) (*proxy.Server, error) {
+	dot, err := l.DNS.Encrypt("tls", "127.0.0.1")
+	if err != nil {
+		return nil, err
 	}
-	return record
+	return proxy.Start(proxy.Config{
+		Listen:  []string{"127.0.0.1:0"},
+		Admin:   "127.0.0.1:0",
+		History: 100,
+		RootCAs: l.CA.Pool(),
+		DNS:     svcbresolve.Config{Servers: []string{"tls://" + dot.String()}},
+	})
 }
 
-// stage starts the origins and publishes the scenes' records.
-func stage(l *lab.Lab) ([]scene, error) {
-	cdn, app, backup, dead := &lab.Origin{Name: "the CDN"}, &lab.Origin{Name: "the app"}, &lab.Origin{Name: "the backup"}, &lab.Origin{}
+// setUpExamples starts the origins and publishes their records.
+func setUpExamples(l *lab.Lab) ([]example, error) {
+	cdn := &lab.Origin{Name: "the CDN"}
+	app := &lab.Origin{Name: "the app"}
+	backup := &lab.Origin{Name: "the backup"}
 	modern := &lab.Origin{Name: "the modern server", Protocols: []string{"h3", "h2", "http/1.1"}}
+	dead := &lab.Origin{}
 	for _, origin := range []*lab.Origin{cdn, app, backup, modern, dead} {
 		if err := l.Start(origin); err != nil {
 			return nil, err
 		}
 	}
-	dead.Stop()
-	key, err := modern.RotateECH()
+	dead.Stop() // which leaves a port that refuses connections
+	echList, err := modern.RotateECH()
 	if err != nil {
 		return nil, err
 	}
-	alias := fmt.Sprintf("shop.test HTTPS 0 cdn.test\ncdn.test  HTTPS 1 . port=%d\ncdn.test  A     127.0.0.1", cdn.Port)
-	port := fmt.Sprintf("app.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", app.Port)
-	failover := fmt.Sprintf("bank.test HTTPS 1 . port=%d\nbank.test HTTPS 2 . port=%d\nbank.test A     127.0.0.1", dead.Port, backup.Port)
-	h3 := fmt.Sprintf("modern.test HTTPS 1 . alpn=h3 no-default-alpn port=%d ech=%s\nmodern.test A     127.0.0.1", modern.Port, key)
-	return []scene{
-		{"An apex alias: shop.test has no address at all", alias, "http", "https://shop.test/", nil, "200 from the CDN, over HTTP/1.1"},
-		{"A port, from one line", port, "http", "https://app.test/", nil, "200 from the app, over HTTP/1.1"},
-		{"Failover: nothing listens at priority 1", failover, "http", "https://bank.test/", nil, "200 from the backup, over HTTP/1.1"},
-		{"The upgrade: the proxy fetches an http URL over TLS", "", "http", "http://shop.test/", nil, "200 from the CDN, over HTTP/2.0"},
-		{"The upgrade for a browser that navigates", "", "http", "http://shop.test/", http.Header{"Upgrade-Insecure-Requests": {"1"}}, "307 to https://shop.test/"},
-		{"SOCKS5, on the same port", "", "socks5h", "https://shop.test/", nil, "200 from the CDN, over HTTP/1.1"},
-		{"HTTP/3 and Encrypted Client Hello, on the first request", h3, "http", "http://modern.test/", nil, "200 from the modern server, over HTTP/3.0 with ECH"},
-	}, l.DNS.SetZone(strings.Join([]string{alias, port, failover, h3}, "\n"))
+
+	aliasRecords := fmt.Sprintf(
+		"shop.test HTTPS 0 cdn.test\n"+
+			"cdn.test  HTTPS 1 . port=%d\n"+
+			"cdn.test  A     127.0.0.1",
+		cdn.Port)
+	portRecord := fmt.Sprintf("app.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", app.Port)
+	failoverRecords := fmt.Sprintf(
+		"bank.test HTTPS 1 . port=%d\n"+
+			"bank.test HTTPS 2 . port=%d\n"+
+			"bank.test A     127.0.0.1",
+		dead.Port, backup.Port)
+	h3Records := fmt.Sprintf(
+		"modern.test HTTPS 1 . alpn=h3 no-default-alpn port=%d ech=%s\n"+
+			"modern.test A     127.0.0.1",
+		modern.Port, echList)
+	zone := strings.Join([]string{aliasRecords, portRecord, failoverRecords, h3Records}, "\n")
+	if err := l.DNS.SetZone(zone); err != nil {
+		return nil, err
+	}
+
+	return []example{
+		{
+			title:       "An apex alias: shop.test has no address at all",
+			records:     aliasRecords,
+			proxyScheme: "http",
+			url:         "https://shop.test/",
+			want:        "200 from the CDN, over HTTP/1.1",
+		},
+		{
+			title:       "A port, from one line",
+			records:     portRecord,
+			proxyScheme: "http",
+			url:         "https://app.test/",
+			want:        "200 from the app, over HTTP/1.1",
+		},
+		{
+			title:       "Failover: nothing listens at priority 1",
+			records:     failoverRecords,
+			proxyScheme: "http",
+			url:         "https://bank.test/",
+			want:        "200 from the backup, over HTTP/1.1",
+		},
+		{
+			title:       "The upgrade: the proxy fetches an http URL over TLS",
+			proxyScheme: "http",
+			url:         "http://shop.test/",
+			want:        "200 from the CDN, over HTTP/2.0",
+		},
+		{
+			title:       "The upgrade for a browser that navigates",
+			proxyScheme: "http",
+			url:         "http://shop.test/",
+			header:      http.Header{"Upgrade-Insecure-Requests": {"1"}},
+			want:        "307 to https://shop.test/",
+		},
+		{
+			title:       "SOCKS5, on the same port",
+			proxyScheme: "socks5h",
+			url:         "https://shop.test/",
+			want:        "200 from the CDN, over HTTP/1.1",
+		},
+		{
+			title:       "HTTP/3 and Encrypted Client Hello, on the first request",
+			records:     h3Records,
+			proxyScheme: "http",
+			url:         "http://modern.test/",
+			want:        "200 from the modern server, over HTTP/3.0 with ECH",
+		},
+	}, nil
 }
 
-// play makes the request, and returns what the origin says that it saw.
-func (s scene) play(ctx context.Context, l *lab.Lab, proxyAddress string) (string, error) {
+// show prints the records, makes the request, and prints the response. It fails if that is not the wanted one.
+func (e example) show(ctx context.Context, w io.Writer, l *lab.Lab, proxyAddress string) error {
+	for line := range strings.Lines(e.records) {
+		fmt.Fprintf(w, "     %s\n", abbreviateECH(strings.TrimSpace(line)))
+	}
+	got, err := e.get(ctx, l, proxyAddress)
+	if err != nil {
+		return fmt.Errorf("%s: %w", e.url, err)
+	}
+	fmt.Fprintf(w, "   GET %s through %s://%s\n   -> %s\n", e.url, e.proxyScheme, proxyAddress, got)
+	if got != e.want {
+		return fmt.Errorf("%s should have given: %s", e.url, e.want)
+	}
+	return nil
+}
+
+func abbreviateECH(record string) string {
+	if before, list, ok := strings.Cut(record, "ech="); ok {
+		return before + "ech=" + list[:16] + "..."
+	}
+	return record
+}
+
+// get makes the request, and returns a summary of the response.
+func (e example) get(ctx context.Context, l *lab.Lab, proxyAddress string) (string, error) {
 	transport := &http.Transport{
-		Proxy:           http.ProxyURL(&url.URL{Scheme: s.scheme, Host: proxyAddress}),
+		Proxy:           http.ProxyURL(&url.URL{Scheme: e.proxyScheme, Host: proxyAddress}),
 		TLSClientConfig: &tls.Config{RootCAs: l.CA.Pool()},
 	}
 	defer transport.CloseIdleConnections()
-	ctx, cancel := context.WithTimeout(ctx, 20*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, s.url, nil)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, e.url, nil)
 	if err != nil {
 		return "", err
 	}
-	maps.Copy(req.Header, s.header)
+	maps.Copy(req.Header, e.header)
 	resp, err := transport.RoundTrip(req)
 	if err != nil {
 		return "", err
 	}
 	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	if location := resp.Header.Get("Location"); location != "" {
-		return fmt.Sprintf("%d to %s", resp.StatusCode, location), err
-	}
-	got := fmt.Sprintf("%d from %s, over %s", resp.StatusCode, strings.TrimSpace(string(body)), resp.Header.Get("Seen-Protocol"))
-	if resp.Header.Get("Seen-Ech") == "true" {
-		got += " with ECH"
-	}
-	return got, err
+	return summarize(resp)
 }
 
-func invite(ctx context.Context, w io.Writer, l *lab.Lab, server *proxy.Server) (err error) {
+// summarize says where a response redirects to, or else which origin sent it and how the request arrived there.
+func summarize(resp *http.Response) (string, error) {
+	body, err := io.ReadAll(resp.Body)
+	if err != nil {
+		return "", err
+	}
+	location := resp.Header.Get("Location")
+	if location != "" {
+		return fmt.Sprintf("%d to %s", resp.StatusCode, location), nil
+	}
+	originName := strings.TrimSpace(string(body))
+	summary := fmt.Sprintf("%d from %s, over %s", resp.StatusCode, originName, resp.Header.Get("Seen-Protocol"))
+	if resp.Header.Get("Seen-Ech") == "true" {
+		summary += " with ECH"
+	}
+	return summary, nil
+}
+
+// serveUntilStopped prints commands to try, and keeps the CA file that they need until ctx ends.
+func serveUntilStopped(ctx context.Context, w io.Writer, l *lab.Lab, server *proxy.Server) (err error) {
 	dir, err := os.MkdirTemp("", "svcbproxy-demo-")
 	if err != nil {
 		return err

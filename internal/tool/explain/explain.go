@@ -15,8 +15,9 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// table prints rows in aligned columns under a title, unless there are none. DNS and certificates wrote the cells.
-func table(w io.Writer, title string, rows [][]string) {
+// printTable prints rows in aligned columns under a title, or nothing if there are no rows. Cells may hold text from
+// DNS and certificates, so they are made printable first.
+func printTable(w io.Writer, title string, rows [][]string) {
 	if len(rows) == 0 {
 		return
 	}
@@ -28,45 +29,61 @@ func table(w io.Writer, title string, rows [][]string) {
 		}
 		fmt.Fprintln(columns)
 	}
-	_ = columns.Flush() // into memory
+	_ = columns.Flush() // a strings.Builder cannot fail
 	fmt.Fprintf(w, "\n%s\n", title)
 	for line := range strings.Lines(aligned.String()) {
 		fmt.Fprintln(w, strings.TrimRight(line, " \n"))
 	}
 }
 
-// Resolution prints the queries, the alias chain, the fate of each record, and the dialling order.
+// Resolution prints the queries, the alias chain, whether each record was kept, and the dialling order.
 func Resolution(w io.Writer, asked svcbresolve.Origin, r *svcbresolve.Result) {
 	var queries, chain, records, notes [][]string
 	for _, step := range r.Trace {
 		switch step.Action {
 		case svcbresolve.ActionQuery:
-			source := step.Reason
-			if step.Authentic {
-				source += ", AD: validated by the server"
-			}
-			queries = append(queries, []string{step.Name, step.Type, step.Data, "(" + source + ")"})
+			queries = append(queries, queryRow(step))
 		case svcbresolve.ActionCNAME, svcbresolve.ActionAlias:
 			chain = append(chain, []string{step.Name, step.Type, step.Data, step.Reason})
-		case svcbresolve.ActionKeep, svcbresolve.ActionSkip:
-			verdict := map[svcbresolve.Action]string{svcbresolve.ActionKeep: "kept", svcbresolve.ActionSkip: "skipped"}[step.Action]
-			if records = append(records, []string{verdict, strings.TrimSpace(step.Name + " " + step.Type + " " + step.Data)}); step.Reason != "" {
-				records = append(records, []string{"", "  " + step.Reason})
-			}
+		case svcbresolve.ActionKeep:
+			records = append(records, recordRows("kept", step)...)
+		case svcbresolve.ActionSkip:
+			records = append(records, recordRows("skipped", step)...)
 		case svcbresolve.ActionNote:
 			notes = append(notes, []string{step.Name + ": " + step.Reason})
 		}
 	}
-	if asked.Scheme == "http" && r.Upgrade {
-		notes = append(notes, []string{"http is upgraded to " + r.Origin.String()})
-	} else if asked.Scheme == "http" && len(r.Endpoints) > 0 {
-		notes = append(notes, []string{"no alias or compatible record, so http stays http"})
+	if asked.Scheme == "http" {
+		switch {
+		case r.Upgrade:
+			notes = append(notes, []string{"http is upgraded to " + r.Origin.String()})
+		case len(r.Endpoints) > 0:
+			notes = append(notes, []string{"no alias or compatible record, so http stays http"})
+		}
 	}
-	table(w, "Queries", queries)
-	table(w, "Alias chain", chain)
-	table(w, "Records", records)
-	table(w, "Notes", notes)
-	table(w, "Dialling order", endpointRows(r))
+	printTable(w, "Queries", queries)
+	printTable(w, "Alias chain", chain)
+	printTable(w, "Records", records)
+	printTable(w, "Notes", notes)
+	printTable(w, "Dialling order", endpointRows(r))
+}
+
+func queryRow(step svcbresolve.Step) []string {
+	source := step.Reason
+	if step.Authentic {
+		source += ", AD: validated by the server"
+	}
+	return []string{step.Name, step.Type, step.Data, "(" + source + ")"}
+}
+
+// recordRows returns a row for the record, and another for the reason if there is one.
+func recordRows(verdict string, step svcbresolve.Step) [][]string {
+	record := strings.TrimSpace(step.Name + " " + step.Type + " " + step.Data)
+	rows := [][]string{{verdict, record}}
+	if step.Reason != "" {
+		rows = append(rows, []string{"", "  " + step.Reason})
+	}
+	return rows
 }
 
 func endpointRows(r *svcbresolve.Result) (rows [][]string) {
@@ -75,55 +92,42 @@ func endpointRows(r *svcbresolve.Result) (rows [][]string) {
 		if e.FromHints {
 			addrs += " (hints)"
 		}
-		var about []string
-		switch e.Kind {
-		case svcbresolve.KindService:
-			about = append(about, fmt.Sprint("priority ", e.Priority))
-		case svcbresolve.KindAlias:
-			about = append(about, "the last alias target")
-		default:
-			about = append(about, "the origin itself")
-		}
-		if e.ALPN != nil {
-			about = append(about, "alpn "+strings.Join(e.ALPN, ","))
-		}
-		if e.ECH != nil {
-			about = append(about, "ech")
-		} else if r.RequireECH {
-			about = append(about, "for tunnels only, since every record has ech")
-		}
-		rows = append(rows, []string{fmt.Sprint(i+1, "."), hostname.Join(e.Target, e.Port), addrs, strings.Join(about, ", ")})
+		number := fmt.Sprint(i+1, ".")
+		rows = append(rows, []string{number, hostname.Join(e.Target, e.Port), addrs, describeEndpoint(e, r.RequireECH)})
 	}
 	return rows
 }
 
-// Report prints a check's table, then its notes and its faults with their fixes.
+func describeEndpoint(e svcbresolve.Endpoint, requireECH bool) string {
+	var parts []string
+	switch e.Kind {
+	case svcbresolve.KindService:
+		parts = append(parts, fmt.Sprint("priority ", e.Priority))
+	case svcbresolve.KindAlias:
+		parts = append(parts, "the last alias target")
+	default:
+		parts = append(parts, "the origin itself")
+	}
+	if e.ALPN != nil {
+		parts = append(parts, "alpn "+strings.Join(e.ALPN, ","))
+	}
+	if e.ECH != nil {
+		parts = append(parts, "ech")
+	} else if requireECH {
+		parts = append(parts, "for tunnels only, since every record has ech")
+	}
+	return strings.Join(parts, ", ")
+}
+
+// Report prints a check's connections, then its notes, and its faults with their fixes.
 func Report(w io.Writer, r check.Report) {
 	fmt.Fprintln(w, r.Origin)
-	rows := [][]string{{"ENDPOINT", "ADDRESS", "PROTOCOL", "REACHABLE", "CERTIFICATE", "ALPN", "ECH", "TIME"}}
-	for _, p := range r.Probes {
-		endpoint, address, reachable, certificate := p.Target+" ("+string(p.Kind)+")", p.Address.String(), "no", p.Certificate
-		if p.Kind == svcbresolve.KindService {
-			endpoint = fmt.Sprint(p.Priority, " ", p.Target)
-		}
-		if p.Hint {
-			address += " (hint)"
-		}
-		if p.Reachable {
-			reachable = "yes"
-		} else if p.Untested {
-			reachable = "untested"
-		}
-		if !p.Expires.IsZero() {
-			certificate += " to " + p.Expires.Format(time.DateOnly)
-		}
-		rows = append(rows, []string{
-			endpoint, address, cmp.Or(p.Protocol, "tcp"), reachable, cmp.Or(certificate, "-"), cmp.Or(p.ALPN, "-"), cmp.Or(string(p.ECH), "-"),
-			fmt.Sprintf("%.1f ms", float64(p.Duration)/1000),
-		})
-	}
 	if len(r.Probes) > 0 {
-		table(w, "Connections", rows)
+		rows := [][]string{probeHeadings}
+		for _, p := range r.Probes {
+			rows = append(rows, probeRow(p))
+		}
+		printTable(w, "Connections", rows)
 	}
 	var notes, faults [][]string
 	for _, note := range r.Notes {
@@ -132,8 +136,43 @@ func Report(w io.Writer, r check.Report) {
 	for _, f := range r.Faults {
 		faults = append(faults, []string{f.Code, f.Detail}, []string{"", "Fix: " + f.Fix})
 	}
-	table(w, "Notes", notes)
-	if table(w, "Faults", faults); r.OK {
+	printTable(w, "Notes", notes)
+	printTable(w, "Faults", faults)
+	if r.OK {
 		fmt.Fprintln(w, "\nNo faults.")
+	}
+}
+
+var probeHeadings = []string{"ENDPOINT", "ADDRESS", "PROTOCOL", "REACHABLE", "CERTIFICATE", "ALPN", "ECH", "TIME"}
+
+// probeRow returns a cell for each of probeHeadings.
+func probeRow(p check.Probe) []string {
+	endpoint := p.Target + " (" + string(p.Kind) + ")"
+	if p.Kind == svcbresolve.KindService {
+		endpoint = fmt.Sprint(p.Priority, " ", p.Target)
+	}
+	address := p.Address.String()
+	if p.Hint {
+		address += " (hint)"
+	}
+	reachable := "no"
+	if p.Reachable {
+		reachable = "yes"
+	} else if p.Untested {
+		reachable = "untested"
+	}
+	certificate := p.Certificate
+	if !p.Expires.IsZero() {
+		certificate += " to " + p.Expires.Format(time.DateOnly)
+	}
+	return []string{
+		endpoint,
+		address,
+		cmp.Or(p.Protocol, "tcp"),
+		reachable,
+		cmp.Or(certificate, "-"),
+		cmp.Or(p.ALPN, "-"),
+		cmp.Or(string(p.ECH), "-"),
+		fmt.Sprintf("%.1f ms", float64(p.Duration)/1000),
 	}
 }

@@ -1,5 +1,5 @@
-// Package publish is the zone factory of draft-ietf-tls-wkech-11, whose sections the comments cite. It fetches what
-// origins say their records should be, proves that it works, and writes it to a zone.
+// Package publish is the zone factory of draft-ietf-tls-wkech-11, which a bare § in a comment refers to. It fetches
+// the records that origins ask for, verifies that they work, and writes them to a zone.
 package publish
 
 import (
@@ -20,21 +20,26 @@ import (
 )
 
 const (
-	minPoll     = 500 * time.Millisecond
-	maxPoll     = time.Hour
-	retryPoll   = time.Minute
-	commitDelay = 250 * time.Millisecond // lets changes gather into one write and one reload
-	// probingTimeouts is how many connections' time-outs the endpoints of one origin may take in all.
-	probingTimeouts = 6
+	// Bounds on the time between two polls of a source.
+	minPollInterval = 500 * time.Millisecond
+	maxPollInterval = time.Hour
+	// retryInterval is the longest wait after a failed poll or commit.
+	retryInterval = time.Minute
+	// commitDelay lets changes from several sources gather into one write and one reload.
+	commitDelay = 250 * time.Millisecond
+	// verifyTimeoutFactor times the time-out of one connection is how long verifying a whole source may take.
+	verifyTimeoutFactor = 6
+	// maxRRsetSize keeps an RRset within one DNS message. A name server refuses the whole zone for one that is larger.
+	maxRRsetSize = 32 << 10
 )
 
 // An Output is where records are published. Get and Put are called from many goroutines.
 type Output interface {
-	// Get returns the set as it is published.
+	// Get returns the RRset as it is published.
 	Get(context.Context, dnsmsg.Question) ([]dnsmsg.Record, error)
-	// Put replaces a set. It may take effect only at Commit.
+	// Put replaces an RRset. It may take effect only at Commit.
 	Put(context.Context, dnsmsg.Question, []dnsmsg.Record) error
-	// Commit finishes what is outstanding, if anything is.
+	// Commit makes earlier Puts take effect. It does nothing if they all have.
 	Commit(context.Context) error
 }
 
@@ -48,47 +53,52 @@ type Factory struct {
 	Diff        io.Writer
 	Log         io.Writer
 
-	mu    sync.Mutex // for Diff and Log
-	slots chan struct{}
+	mu sync.Mutex // guards writes to Diff and Log
 }
 
 // errFailed is returned by Once if any source failed. Each failure has been logged.
 var errFailed = errors.New("not every origin could be published")
 
-// Once runs one round.
+// Once refreshes every source once, and commits.
 func (f *Factory) Once(ctx context.Context) error {
-	f.slots = make(chan struct{}, f.Concurrency)
 	outcomes := make([]outcome, len(f.Sources))
+	semaphore := make(chan struct{}, f.Concurrency)
 	var running sync.WaitGroup
 	for i, s := range f.Sources {
-		f.slots <- struct{}{}
-		running.Go(func() { outcomes[i] = f.refresh(ctx, s) })
+		semaphore <- struct{}{}
+		running.Go(func() {
+			defer func() { <-semaphore }()
+			outcomes[i] = f.refresh(ctx, s)
+		})
 	}
 	running.Wait()
-	if slices.ContainsFunc(outcomes, func(o outcome) bool { return o.passed }) && !f.DryRun {
+
+	anyUpToDate := slices.ContainsFunc(outcomes, func(o outcome) bool { return o.upToDate })
+	anyFailed := slices.ContainsFunc(outcomes, func(o outcome) bool { return o.failed })
+	if anyUpToDate && !f.DryRun {
 		if err := f.Output.Commit(ctx); err != nil {
 			return err
 		}
 	}
-	if slices.ContainsFunc(outcomes, func(o outcome) bool { return o.failed }) {
+	if anyFailed {
 		return errFailed
 	}
 	return nil
 }
 
-// Run polls until ctx ends. Each source keeps its own time, in its own goroutine, so a slow one holds up no other.
+// Run polls until ctx ends. Each source has its own goroutine and schedule, so a slow one delays no other.
 func (f *Factory) Run(ctx context.Context) {
-	f.slots = make(chan struct{}, f.Concurrency)
-	passed := make(chan struct{}, 1)
+	semaphore := make(chan struct{}, f.Concurrency)
+	commitDue := make(chan struct{}, 1)
 	var running sync.WaitGroup
 	defer running.Wait()
 	for _, s := range f.Sources {
-		running.Go(func() { f.poll(ctx, s, passed) })
+		running.Go(func() { f.poll(ctx, s, semaphore, commitDue) })
 	}
 	var retry <-chan time.Time
 	for {
 		select {
-		case <-passed:
+		case <-commitDue:
 			time.Sleep(commitDelay)
 		case <-retry:
 		case <-ctx.Done():
@@ -96,117 +106,151 @@ func (f *Factory) Run(ctx context.Context) {
 		}
 		if err := f.Output.Commit(context.WithoutCancel(ctx)); err != nil {
 			f.logf("%v", err)
-			retry = time.After(retryPoll)
+			retry = time.After(retryInterval)
 		}
 	}
 }
 
-func (f *Factory) poll(ctx context.Context, s Source, passed chan<- struct{}) {
+// poll refreshes a source until ctx ends, and signals commitDue each time that its RRset is up to date.
+func (f *Factory) poll(ctx context.Context, s Source, semaphore chan struct{}, commitDue chan<- struct{}) {
 	for {
 		select {
-		case f.slots <- struct{}{}:
+		case semaphore <- struct{}{}:
 		case <-ctx.Done():
 			return
 		}
 		o := f.refresh(ctx, s)
-		if o.passed {
+		<-semaphore
+		if o.upToDate {
 			select {
-			case passed <- struct{}{}:
-			default:
+			case commitDue <- struct{}{}:
+			default: // a commit is due already
 			}
 		}
 		select {
-		case <-time.After(o.nextPoll()):
+		case <-time.After(o.pollInterval()):
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// An outcome can have both passed and failed: when only some endpoints work.
+// An outcome is the result of refreshing one source. Both flags are set when only some of its endpoints work.
 type outcome struct {
-	passed, failed bool
-	ttl            uint32
+	upToDate bool   // the Output holds the records that should be published
+	failed   bool   // the source, or one of its endpoints
+	ttl      uint32 // of the document, or else of the published RRset; zero if neither is known
 }
 
-// nextPoll comes before the TTL runs out (§6.2).
-func (o outcome) nextPoll() time.Duration {
-	wait := min(max(time.Duration(o.ttl)*time.Second*3/4, minPoll), maxPoll)
-	if o.failed && (o.ttl == 0 || wait > retryPoll) {
-		return retryPoll
+// pollInterval is the wait until the next refresh, which comes before the TTL runs out (§6.2).
+func (o outcome) pollInterval() time.Duration {
+	ttl := time.Duration(o.ttl) * time.Second
+	interval := min(max(ttl*3/4, minPollInterval), maxPollInterval)
+	switch {
+	case !o.failed:
+		return interval
+	case o.ttl == 0:
+		return retryInterval
 	}
-	return wait
+	return min(interval, retryInterval)
 }
 
-// refresh brings one set up to date, and gives back the slot that the caller took.
-func (f *Factory) refresh(ctx context.Context, s Source) (o outcome) {
-	defer func() { <-f.slots }()
-	old, err := f.Output.Get(ctx, s.Question)
-	if len(old) > 0 {
-		o.ttl = old[0].TTL
-	}
+// refresh brings the RRset of one source up to date, and logs a failure.
+func (f *Factory) refresh(ctx context.Context, s Source) outcome {
+	var o outcome
+	err := f.update(ctx, s, &o)
 	if err == nil {
-		err = f.update(ctx, s, old, &o)
+		o.upToDate = true
+		return o
 	}
-	if err != nil {
-		if o.failed = true; ctx.Err() == nil {
-			f.logf("%s: failed, and its records stay as they are: %v", s.Question, err)
-		}
+	o.failed = true
+	if ctx.Err() == nil {
+		f.logf("%s: failed, and its records stay as they are: %v", s.Question, err)
 	}
 	return o
 }
 
-func (f *Factory) update(ctx context.Context, s Source, old []dnsmsg.Record, o *outcome) error {
+// update loads the source's document and, if it differs from what is published, publishes the records that work. It
+// notes in o the TTL, and whether an endpoint was left out.
+func (f *Factory) update(ctx context.Context, s Source, o *outcome) error {
+	published, err := f.Output.Get(ctx, s.Question)
+	if err != nil {
+		return err
+	}
+	if len(published) > 0 {
+		o.ttl = published[0].TTL
+	}
 	doc, err := s.load(ctx, f.Prober)
 	if err != nil {
 		return err
 	}
 	o.ttl = doc.TTL()
-	set, err := doc.RRset(s.Question)
-	if err != nil || sameSet(set, old) {
-		o.passed = err == nil
+	requested, err := doc.RRset(s.Question)
+	if err != nil {
 		return err
 	}
+	if sameRRset(requested, published) {
+		return nil
+	}
+
 	if err := f.checkOwner(ctx, s); err != nil {
 		return err
 	}
-	probing, cancel := context.WithTimeoutCause(ctx, probingTimeouts*f.Prober.Timeout(), errors.New("the origin has used up its time"))
-	defer cancel()
-	hasECH := func(r svcb.Record) bool { return r.Has(svcb.KeyECH) }
-	offersECH := slices.ContainsFunc(doc.Records, hasECH)
-	var faults []string
-	doc.Records, faults = f.verifyAll(probing, s, doc.Records)
-	// A key that is announced a moment too early must not take ECH away from the site.
-	if losesECH := offersECH && len(old) > 0 && !slices.ContainsFunc(doc.Records, hasECH); losesECH || len(doc.Records) == 0 || faults != nil && probing.Err() != nil {
-		return errors.New(strings.Join(faults, "; "))
+	working, faults, err := f.selectWorking(ctx, s, doc.Records, len(published) > 0)
+	if err != nil {
+		return err
 	}
-	for _, fault := range faults { // the endpoints that pass are still published (§6.2)
+	for _, fault := range faults { // the endpoints that work are still published (§6.2)
 		o.failed = true
 		f.logf("%s: left out %s", s.Question, fault)
 	}
-	if set, err = doc.RRset(s.Question); err == nil && !sameSet(set, old) {
-		err = f.replace(ctx, s, old, set)
+
+	doc.Records = working
+	verified, err := doc.RRset(s.Question)
+	if err != nil {
+		return err
 	}
-	o.passed = err == nil
-	return err
+	if sameRRset(verified, published) {
+		return nil
+	}
+	return f.replace(ctx, s, published, verified)
 }
 
-// maxSetSize keeps a set within one DNS message. A name server refuses the whole zone for one that is larger.
-const maxSetSize = 32 << 10
+// selectWorking returns the records that work, and why each other does not. It fails if the RRset had better stay as it
+// is than be replaced by those records.
+func (f *Factory) selectWorking(
+	ctx context.Context, s Source, records []svcb.Record, isPublished bool,
+) (working []svcb.Record, faults []string, err error) {
+	timeout := verifyTimeoutFactor * f.Prober.Timeout()
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errors.New("the origin has used up its time"))
+	defer cancel()
+	working, faults = f.verifyAll(ctx, s, records)
 
+	// A key that is announced a moment too early must not take ECH away from the site.
+	losesECH := isPublished && anyHasECH(records) && !anyHasECH(working)
+	// A record that failed only because time ran out may well work.
+	cutShort := len(faults) > 0 && ctx.Err() != nil
+	if len(working) == 0 || losesECH || cutShort {
+		return nil, nil, errors.New(strings.Join(faults, "; "))
+	}
+	return working, faults, nil
+}
+
+func anyHasECH(records []svcb.Record) bool {
+	return slices.ContainsFunc(records, func(r svcb.Record) bool { return r.Has(svcb.KeyECH) })
+}
+
+// replace puts an RRset in place of the old one, or in a dry run prints the difference.
 func (f *Factory) replace(ctx context.Context, s Source, old, set []dnsmsg.Record) error {
 	size := 0
 	for _, r := range set {
 		size += len(r.Data)
 	}
-	if size > maxSetSize {
-		return fmt.Errorf("the records take more than %d bytes", maxSetSize)
+	if size > maxRRsetSize {
+		return fmt.Errorf("the records take more than %d bytes", maxRRsetSize)
 	}
 	if f.DryRun {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		_, err := io.WriteString(f.Diff, difference("-", old, set)+difference("+", set, old))
-		return err
+		return f.printDiff(old, set)
 	}
 	if err := f.Output.Put(ctx, s.Question, set); err != nil {
 		return err
@@ -215,17 +259,35 @@ func (f *Factory) replace(ctx context.Context, s Source, old, set []dnsmsg.Recor
 	return nil
 }
 
-// difference lists the records of a that b lacks.
-func difference(mark string, a, b []dnsmsg.Record) (text string) {
-	for line := range strings.Lines(zonefile.Format(a)) {
-		if !slices.ContainsFunc(b, func(r dnsmsg.Record) bool { return r.String()+"\n" == line }) {
-			text += mark + " " + line
-		}
+func (f *Factory) printDiff(old, set []dnsmsg.Record) error {
+	var diff strings.Builder
+	for _, line := range linesOnlyIn(old, set) {
+		diff.WriteString("- " + line)
 	}
-	return text
+	for _, line := range linesOnlyIn(set, old) {
+		diff.WriteString("+ " + line)
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, err := io.WriteString(f.Diff, diff.String())
+	return err
 }
 
-func sameSet(a, b []dnsmsg.Record) bool { return difference("", a, b)+difference("", b, a) == "" }
+// linesOnlyIn returns the zone-file lines of the records that are in set and not in other.
+func linesOnlyIn(set, other []dnsmsg.Record) (lines []string) {
+	for line := range strings.Lines(zonefile.Format(set)) {
+		inOther := slices.ContainsFunc(other, func(r dnsmsg.Record) bool { return r.String()+"\n" == line })
+		if !inOther {
+			lines = append(lines, line)
+		}
+	}
+	return lines
+}
+
+// sameRRset reports whether a and b have the same records and TTL, in any order.
+func sameRRset(a, b []dnsmsg.Record) bool {
+	return len(linesOnlyIn(a, b)) == 0 && len(linesOnlyIn(b, a)) == 0
+}
 
 func (f *Factory) logf(format string, args ...any) {
 	f.mu.Lock()

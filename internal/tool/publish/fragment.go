@@ -29,14 +29,14 @@ const (
 	reloadTimeout  = time.Minute
 )
 
-// A Fragment is an Output that writes all sets as zone-file text whenever one has changed.
+// A Fragment is an Output that writes all RRsets as zone-file text whenever one has changed.
 type Fragment struct {
-	// Dropped lists the records that were in the file and belong to no source. They go at the next write: records must not
-	// outlive an origin's part in this (§7).
+	// Dropped lists the records that were in the file and belong to no source. The next write removes them,
+	// since records must not stay behind when the factory stops serving an origin (§7).
 	Dropped []dnsmsg.Record
 
 	write  func(text string) error
-	reload func(context.Context) error // if one is due
+	reload func(context.Context) error // does nothing unless a reload is pending
 
 	mu      sync.Mutex
 	sets    map[dnsmsg.Question][]dnsmsg.Record
@@ -46,15 +46,41 @@ type Fragment struct {
 // ToWriter returns a Fragment that prints.
 func ToWriter(w io.Writer) *Fragment {
 	return &Fragment{
-		sets:   map[dnsmsg.Question][]dnsmsg.Record{},
-		write:  func(text string) error { _, err := io.WriteString(w, text); return err },
+		sets: map[dnsmsg.Question][]dnsmsg.Record{},
+		write: func(text string) error {
+			_, err := io.WriteString(w, text)
+			return err
+		},
 		reload: func(context.Context) error { return nil },
 	}
 }
 
-// ToFile returns a Fragment that replaces a file, and then runs a shell command if one is given. The file is also the
-// factory's memory: an origin that fails keeps what it has there.
+// ToFile returns a Fragment that replaces a file, and then runs a shell command if one is given. The Fragment starts
+// with the file's records, so an origin that fails keeps its own across a restart.
 func ToFile(path, command string, sources []Source) (*Fragment, error) {
+	records, err := readFragment(path)
+	if err != nil {
+		return nil, err
+	}
+	hasSource := map[dnsmsg.Question]bool{}
+	for _, s := range sources {
+		hasSource[s.Question] = true
+	}
+	file := fragmentFile{path: path, reloadCommand: command}
+	f := &Fragment{sets: map[dnsmsg.Question][]dnsmsg.Record{}, write: file.write, reload: file.reload}
+	for _, r := range records {
+		if hasSource[r.Question] {
+			f.sets[r.Question] = append(f.sets[r.Question], r)
+		} else {
+			f.Dropped = append(f.Dropped, r)
+			f.changed = true
+		}
+	}
+	return f, nil
+}
+
+// readFragment returns the records in a file, which need not exist yet. It refuses a file that is not only a fragment.
+func readFragment(path string) ([]dnsmsg.Record, error) {
 	if _, err := os.Stat(filepath.Dir(path)); err != nil {
 		return nil, fmt.Errorf("the folder of %s: %w", path, err)
 	}
@@ -62,24 +88,12 @@ func ToFile(path, command string, sources []Source) (*Fragment, error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	foreign := func(r dnsmsg.Record) bool { return r.Type != dns.TypeHTTPS && r.Type != dns.TypeSVCB }
-	if zone.Others > 0 || slices.ContainsFunc(zone.Records, foreign) {
-		return nil, fmt.Errorf("%s has other records than HTTPS and SVCB, which would be lost: give publish a file of its own, and $INCLUDE that", path)
+	isOtherType := func(r dnsmsg.Record) bool { return r.Type != dns.TypeHTTPS && r.Type != dns.TypeSVCB }
+	if zone.Others > 0 || slices.ContainsFunc(zone.Records, isOtherType) {
+		return nil, fmt.Errorf("%s has other records than HTTPS and SVCB, which would be lost: "+
+			"give publish a file of its own, and $INCLUDE that", path)
 	}
-	file := zoneFile{path, command}
-	f := &Fragment{sets: map[dnsmsg.Question][]dnsmsg.Record{}, write: file.write, reload: file.reload}
-	listed := map[dnsmsg.Question]bool{}
-	for _, s := range sources {
-		listed[s.Question] = true
-	}
-	for _, r := range zone.Records {
-		if listed[r.Question] {
-			f.sets[r.Question] = append(f.sets[r.Question], r)
-		} else {
-			f.Dropped, f.changed = append(f.Dropped, r), true
-		}
-	}
-	return f, nil
+	return zone.Records, nil
 }
 
 // Get implements Output.
@@ -93,7 +107,8 @@ func (f *Fragment) Get(_ context.Context, q dnsmsg.Question) ([]dnsmsg.Record, e
 func (f *Fragment) Put(_ context.Context, q dnsmsg.Question, set []dnsmsg.Record) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.sets[q], f.changed = set, true
+	f.sets[q] = set
+	f.changed = true
 	return nil
 }
 
@@ -111,62 +126,82 @@ func (f *Fragment) writeIfChanged() error {
 	if !f.changed {
 		return nil
 	}
+	byOwner := func(a, b dnsmsg.Question) int { return cmp.Compare(a.String(), b.String()) }
 	var text strings.Builder
-	for _, q := range slices.SortedFunc(maps.Keys(f.sets), func(a, b dnsmsg.Question) int { return cmp.Compare(a.String(), b.String()) }) {
+	for _, q := range slices.SortedFunc(maps.Keys(f.sets), byOwner) {
 		text.WriteString(zonefile.Format(f.sets[q]))
 	}
-	err := f.write(text.String())
-	f.changed = err != nil
-	return err
+	if err := f.write(text.String()); err != nil {
+		return err
+	}
+	f.changed = false
+	return nil
 }
 
-type zoneFile struct{ path, command string }
+// A fragmentFile is the file behind a Fragment, and the command that makes the name server read it.
+type fragmentFile struct{ path, reloadCommand string }
 
-// write first leaves a mark that a reload is due, so that a failed one is made up for, even after a restart.
-func (z zoneFile) write(text string) error {
-	if z.command != "" {
-		if err := os.WriteFile(z.path+pendingSuffix, nil, 0o644); err != nil {
+// markerPath names the file that exists from a write until the reload has succeeded. So a failed reload is retried,
+// even after a restart.
+func (f fragmentFile) markerPath() string { return f.path + pendingSuffix }
+
+func (f fragmentFile) write(text string) error {
+	if f.reloadCommand != "" {
+		if err := os.WriteFile(f.markerPath(), nil, 0o644); err != nil {
 			return err
 		}
 	}
-	return replaceFile(z.path, fragmentHeader+text)
+	return replaceFile(f.path, fragmentHeader+text)
 }
 
-func (z zoneFile) reload(ctx context.Context) error {
-	if _, err := os.Stat(z.path + pendingSuffix); z.command == "" || errors.Is(err, fs.ErrNotExist) {
+// reload runs the command, if a reload is pending.
+func (f fragmentFile) reload(ctx context.Context) error {
+	if f.reloadCommand == "" {
+		return nil
+	}
+	_, err := os.Stat(f.markerPath())
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, reloadTimeout)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", z.command)
-	if runtime.GOOS == "windows" {
-		cmd = exec.CommandContext(ctx, "cmd", "/C", z.command)
+	cmd := shellCommand(ctx, f.reloadCommand)
+	cmd.WaitDelay = time.Second // for a background process that keeps the output open
+	output, err := cmd.CombinedOutput()
+	if err != nil {
+		return fmt.Errorf("%s is written, but the reload command failed, and will be run again: %w: %.300s",
+			f.path, err, strings.TrimSpace(string(output)))
 	}
-	cmd.WaitDelay = time.Second
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%s is written, but the reload command failed, and will be run again: %w: %.300s", z.path, err, strings.TrimSpace(string(output)))
-	}
-	return os.Remove(z.path + pendingSuffix)
+	return os.Remove(f.markerPath())
 }
 
-// replaceFile lets a reader see the old file or the new one, never a part. It keeps the mode, and follows a link.
-func replaceFile(path, text string) error {
-	mode := fs.FileMode(0o644)
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		path = resolved
+func shellCommand(ctx context.Context, command string) *exec.Cmd {
+	if runtime.GOOS == "windows" {
+		return exec.CommandContext(ctx, "cmd", "/C", command)
 	}
-	old, err := os.Stat(path)
+	return exec.CommandContext(ctx, "/bin/sh", "-c", command)
+}
+
+// replaceFile writes a file atomically: a reader sees the old content or the new, never a part. It keeps the file's
+// mode and owner, and follows a symbolic link.
+func replaceFile(path, text string) error {
+	resolved, err := filepath.EvalSymlinks(path)
 	if err == nil {
-		mode = old.Mode().Perm()
+		path = resolved
 	}
 	temp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 	if err != nil {
 		return err
 	}
-	defer func() { _ = os.Remove(temp.Name()) }() // which is gone if all went well
-	keepOwner(temp, old)
-	_, err = temp.WriteString(text)
-	if err = errors.Join(err, temp.Chmod(mode), temp.Sync(), temp.Close()); err != nil {
+	defer func() { _ = os.Remove(temp.Name()) }() // fails after the rename, when there is nothing left to remove
+	mode := fs.FileMode(0o644)
+	old, err := os.Stat(path)
+	if err == nil {
+		mode = old.Mode().Perm()
+		keepOwner(temp, old)
+	}
+	_, writeErr := temp.WriteString(text)
+	if err := errors.Join(writeErr, temp.Chmod(mode), temp.Sync(), temp.Close()); err != nil {
 		return err
 	}
 	return os.Rename(temp.Name(), path)

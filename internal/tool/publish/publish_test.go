@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -31,23 +32,28 @@ import (
 
 func TestMain(m *testing.M) { labtest.Main(m) }
 
+// A fixture is a lab in which every name under .test is 127.0.0.1, and the settings of a factory that writes to a file.
 type fixture struct {
 	*labtest.Lab
-	prober  *check.Prober
-	file    string
-	command string
-	dryRun  bool
-	output  bytes.Buffer // the log and the difference
+	prober        *check.Prober
+	file          string
+	reloadCommand string
+	dryRun        bool
+	output        bytes.Buffer // the log and the difference
 }
 
 func newFixture(t *testing.T) *fixture {
 	t.Parallel()
 	f := &fixture{Lab: labtest.New(t), file: filepath.Join(t.TempDir(), "https.zone")}
 	f.Zone("*.test A 127.0.0.1")
-	resolver, err := svcbresolve.New(svcbresolve.Config{Servers: []string{f.DNS.Addr.String()}})
+	resolver, err := svcbresolve.New(svcbresolve.Config{
+		Servers:    []string{f.DNS.Addr.String()},
+		RecordWait: labtest.Patience,
+		Timeout:    labtest.Patience,
+	})
 	labtest.Check(t, err)
 	t.Cleanup(resolver.Close)
-	f.prober = check.NewProber(resolver, f.CA.Pool(), Guard{}, 3*time.Second)
+	f.prober = check.NewProber(resolver, f.CA.Pool(), Guard{}, labtest.Patience)
 	t.Cleanup(f.prober.Close)
 	return f
 }
@@ -59,125 +65,178 @@ type site struct {
 	document atomic.Pointer[string]
 }
 
-func (f *fixture) site(host string) *site {
+// ServeHTTP serves the document. Until there is one, it redirects.
+func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	document := s.document.Load()
+	if document == nil || r.URL.Path != check.WellKnownPath {
+		http.Redirect(w, r, "/elsewhere", http.StatusFound)
+		return
+	}
+	fmt.Fprint(w, *document)
+}
+
+func (f *fixture) startSite(host string) *site {
 	s := new(site)
-	s.Origin = f.Origin(&lab.Origin{Hosts: []string{host, lab.PublicName}, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if document := s.document.Load(); r.URL.Path != check.WellKnownPath || document == nil {
-			http.Redirect(w, r, "/elsewhere", http.StatusFound)
-		} else {
-			fmt.Fprint(w, *document)
-		}
-	})})
-	var err error
-	s.Source, err = OriginSource(fmt.Sprintf("https://%s:%d", host, s.Port))
+	s.Origin = f.Origin(&lab.Origin{Hosts: []string{host, lab.PublicName}, Handler: s})
+	source, err := OriginSource(fmt.Sprintf("https://%s:%d", host, s.Port))
 	labtest.Check(f.T, err)
+	s.Source = source
 	return s
 }
 
-func (s *site) serve(endpoints string, args ...any) *site {
+// serve sets the document, from a format for its endpoints. Its TTL is 1.
+func (s *site) serve(endpoints string, args ...any) {
 	s.document.Store(new(`{"regeninterval": 2, "endpoints": [` + fmt.Sprintf(endpoints, args...) + `]}`))
-	return s
 }
 
-func (s *site) line(data string) string { return s.Source.Name + ". 1 IN HTTPS " + data + "\n" }
+// zoneLine returns the site's record with this data, as it is published.
+func (s *site) zoneLine(data string) string { return s.Source.Name + ". 1 IN HTTPS " + data + "\n" }
 
-func (f *fixture) factory(sources ...Source) *Factory {
-	fragment, err := ToFile(f.file, f.command, sources)
+// fileSource returns a source, for "OWNER TYPE", whose document is in a file.
+func fileSource(t *testing.T, ownerAndType, document string) Source {
+	source, err := NamedSource(ownerAndType + " " + labtest.File(t, "doc.json", document))
+	labtest.Check(t, err)
+	return source
+}
+
+func (f *fixture) newFactory(sources ...Source) *Factory {
+	fragment, err := ToFile(f.file, f.reloadCommand, sources)
 	labtest.Check(f.T, err)
-	return &Factory{Sources: sources, Prober: f.prober, Output: fragment, Concurrency: 4, DryRun: f.dryRun, Diff: &f.output, Log: &f.output}
+	return &Factory{
+		Sources:     sources,
+		Prober:      f.prober,
+		Output:      fragment,
+		Concurrency: 4,
+		DryRun:      f.dryRun,
+		Diff:        &f.output,
+		Log:         &f.output,
+	}
 }
 
-// once runs a round as a new process would.
-func (f *fixture) once(sources ...Source) error { return f.factory(sources...).Once(f.T.Context()) }
+// runOnce runs one round, as a new process would.
+func (f *fixture) runOnce(sources ...Source) error {
+	return f.newFactory(sources...).Once(f.T.Context())
+}
 
-func (f *fixture) zone() string {
+// published returns the records in the file, if there is one.
+func (f *fixture) published() string {
 	text, _ := os.ReadFile(f.file)
 	return strings.TrimPrefix(string(text), fragmentHeader)
 }
 
-func TestOriginSpeaksOnlyForItself(t *testing.T) {
+func TestOriginSourceTakesOnlyAnHTTPSOrigin(t *testing.T) {
 	for url, want := range map[string]string{"https://A.test": "a.test HTTPS", "a.test:8443/": "_8443._https.a.test HTTPS"} {
 		s, err := OriginSource(url)
 		labtest.Check(t, err)
 		labtest.Equal(t, url, s.String(), want)
 	}
 	for _, url := range []string{"http://a.test", "https://a.test/other", "https://127.0.0.1"} {
-		if _, err := OriginSource(url); err == nil {
+		_, err := OriginSource(url)
+		if err == nil {
 			t.Errorf("%s was accepted", url)
 		}
 	}
 }
 
+// withGREASE joins ECHConfigLists, given in base64, behind a config of an unknown version.
+func withGREASE(t *testing.T, lists ...string) string {
+	configs := [][]byte{{0x0a, 0x0a, 0, 0}}
+	for _, list := range lists {
+		raw, err := base64.StdEncoding.DecodeString(list)
+		labtest.Check(t, err)
+		configs = append(configs, raw[2:]) // without the list's length
+	}
+	return base64.StdEncoding.EncodeToString(ech.List(configs...))
+}
+
 func TestOnlyWhatWorksIsPublished(t *testing.T) {
-	decode := func(list string) []byte { raw, _ := base64.StdEncoding.DecodeString(list); return raw[2:] }
+	// KEY is the site's ECH key, OLD one that it has dropped, and GREASED a list with both. OTHER is another site's port.
 	for name, tt := range map[string]struct{ endpoints, want, fault string }{
-		"an empty object":    {`{}`, "1 .", ""},
-		"the current key":    {`{"params": {"ech": "KEY", "alpn": ["h2"], "ipv4hint": ["127.0.0.1"]}}`, "1 . alpn=h2 ipv4hint=127.0.0.1 ech=KEY", ""},
-		"GREASE in the list": {`{"params": {"ech": "GREASED"}}`, "1 . ech=GREASED", ""},
-		"an alias":           {`{"alias": "cdn.test"}`, "0 cdn.test.", ""},
-		"one of two":         {`{"params": {"ech": "OLD"}}, {"priority": 2}`, "2 .", "left out endpoint 1"},
-		"a stale key":        {`{"params": {"ech": "OLD"}}`, "", "rejects the ECH key"},
-		"a garbage key":      {`{"params": {"ech": "AAAA"}}`, "", "ech cannot be used"},
-		"a dead hint":        {`{"params": {"ipv4hint": ["127.0.0.1", "127.0.0.2"]}}`, "", "a hint does not work"},
-		"a hint at no host":  {`{"params": {"ipv4hint": ["0.0.0.0"]}}`, "", "address guard"},
-		"another's server":   {`{"params": {"port": "OTHER"}}`, "", "certificate"},
-		"a target with _":    {`{"target": "my_pool.test"}`, "", "inner hyphens"},
-		"a mapped hint":      {`{"params": {"ipv6hint": ["::ffff:127.0.0.1"]}}`, "", "belongs in ipv4hint"},
-		"a later key":        {`{"params": {"ohttp": "", "mandatory": ["ohttp"]}}`, "1 . mandatory=key8 key8", ""},
-		"a bad port":         {`{"params": {"port": "25"}}`, "", "refuse port 25"},
-		"an unknown key":     {`{}, {"params": {"new": ""}}`, "", "unknown parameter"},
-		"too large":          {`{}` + strings.Repeat(" ", 70000), "", "larger than"},
+		"an empty object": {`{}`, "1 .", ""},
+		"the current key": {
+			endpoints: `{"params": {"ech": "KEY", "alpn": ["h2"], "ipv4hint": ["127.0.0.1"]}}`,
+			want:      "1 . alpn=h2 ipv4hint=127.0.0.1 ech=KEY",
+		},
+		"GREASE in the list":   {`{"params": {"ech": "GREASED"}}`, "1 . ech=GREASED", ""},
+		"an alias":             {`{"alias": "cdn.test"}`, "0 cdn.test.", ""},
+		"one of two":           {`{"params": {"ech": "OLD"}}, {"priority": 2}`, "2 .", "left out endpoint 1"},
+		"a stale key":          {`{"params": {"ech": "OLD"}}`, "", "rejects the ECH key"},
+		"a garbage key":        {`{"params": {"ech": "AAAA"}}`, "", "ech cannot be used"},
+		"a dead hint":          {`{"params": {"ipv4hint": ["127.0.0.1", "127.0.0.2"]}}`, "", "a hint does not work"},
+		"an unspecified hint":  {`{"params": {"ipv4hint": ["0.0.0.0"]}}`, "", "address guard"},
+		"another's server":     {`{"params": {"port": "OTHER"}}`, "", "certificate"},
+		"a target with _":      {`{"target": "my_pool.test"}`, "", "inner hyphens"},
+		"a mapped hint":        {`{"params": {"ipv6hint": ["::ffff:127.0.0.1"]}}`, "", "belongs in ipv4hint"},
+		"a key after RFC 9460": {`{"params": {"ohttp": "", "mandatory": ["ohttp"]}}`, "1 . mandatory=key8 key8", ""},
+		"a bad port":           {`{"params": {"port": "25"}}`, "", "refuse port 25"},
+		"an unknown key":       {`{}, {"params": {"new": ""}}`, "", "unknown parameter"},
+		"too large":            {`{}` + strings.Repeat(" ", 70000), "", "larger than"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
-			s := f.site("a.test")
-			old, key := f.ECH(s.Origin), f.ECH(s.Origin)
-			greased := base64.StdEncoding.EncodeToString(ech.List([]byte{0x0a, 0x0a, 0, 0}, decode(old), decode(key)))
-			fill := strings.NewReplacer("OLD", old, "KEY", key, "GREASED", greased, "OTHER", fmt.Sprint(f.site("b.test").Port)).Replace
-			err := f.once(s.serve("%s", fill(tt.endpoints)).Source)
+			s := f.startSite("a.test")
+			oldKey := f.ECH(s.Origin)
+			key := f.ECH(s.Origin)
+			placeholders := strings.NewReplacer(
+				"OLD", oldKey,
+				"KEY", key,
+				"GREASED", withGREASE(t, oldKey, key),
+				"OTHER", fmt.Sprint(f.startSite("b.test").Port),
+			)
+			s.serve("%s", placeholders.Replace(tt.endpoints))
+
+			err := f.runOnce(s.Source)
 			labtest.Equal(t, f.output.String(), err != nil, tt.fault != "")
-			if labtest.Contains(t, f.output.String(), tt.fault); tt.want != "" {
-				labtest.Equal(t, "zone", f.zone(), s.line(fill(tt.want)))
+			labtest.Contains(t, f.output.String(), tt.fault)
+			if tt.want != "" {
+				labtest.Equal(t, "zone", f.published(), s.zoneLine(placeholders.Replace(tt.want)))
 			} else if _, err := os.Stat(f.file); err == nil {
-				t.Errorf("the file was written: %s", f.zone())
+				t.Errorf("the file was written: %s", f.published())
 			}
 		})
 	}
 }
 
 // In split mode the endpoint is another host than the one that serves the document, and holds the key.
-func TestSplitMode(t *testing.T) {
+func TestECHInSplitModeIsPublished(t *testing.T) {
 	f := newFixture(t)
-	backend, front := f.site("a.test"), f.site("a.test")
+	backend, front := f.startSite("a.test"), f.startSite("a.test")
 	key := f.ECH(front.Origin)
-	labtest.Check(t, f.once(backend.serve(`{"target": "front.test", "params": {"port": "%d", "ech": %q}}`, front.Port, key).Source))
-	labtest.Equal(t, "zone", f.zone(), backend.line(fmt.Sprintf("1 front.test. port=%d ech=%s", front.Port, key)))
+	backend.serve(`{"target": "front.test", "params": {"port": "%d", "ech": %q}}`, front.Port, key)
+	labtest.Check(t, f.runOnce(backend.Source))
+	labtest.Equal(t, "zone", f.published(), backend.zoneLine(fmt.Sprintf("1 front.test. port=%d ech=%s", front.Port, key)))
 }
 
 func TestUntrustedOriginAndRedirectAreRefused(t *testing.T) {
 	f := newFixture(t)
-	redirecting, impostor := f.site("a.test"), f.site("b.test").serve(`{}`)
-	claimed, err := OriginSource(fmt.Sprint("c.test:", impostor.Port))
+	redirecting, other := f.startSite("a.test"), f.startSite("b.test")
+	other.serve(`{}`)
+	wrongCertificate, err := OriginSource(fmt.Sprint("c.test:", other.Port))
 	labtest.Check(t, err)
-	labtest.Equal(t, "outcome", f.once(redirecting.Source, claimed), errFailed)
+	labtest.Equal(t, "outcome", f.runOnce(redirecting.Source, wrongCertificate), errFailed)
 	labtest.Contains(t, f.output.String(), "302", "certificate")
-	labtest.Equal(t, "zone", f.zone(), "")
+	labtest.Equal(t, "zone", f.published(), "")
 }
 
 func TestFailingOriginKeepsItsRecordsAcrossARestart(t *testing.T) {
 	f := newFixture(t)
-	a, b := f.site("a.test").serve(`{}`), f.site("b.test").serve(`{}`)
-	labtest.Check(t, f.once(a.Source, b.Source))
+	a, b := f.startSite("a.test"), f.startSite("b.test")
+	a.serve(`{}`)
+	b.serve(`{}`)
+	labtest.Check(t, f.runOnce(a.Source, b.Source))
+
 	a.Stop()
-	labtest.Equal(t, "outcome", f.once(a.Source, b.serve(`{"priority": 2}`).Source), errFailed)
-	labtest.Contains(t, f.zone(), a.line("1 ."), b.line("2 ."))
+	b.serve(`{"priority": 2}`)
+	labtest.Equal(t, "outcome", f.runOnce(a.Source, b.Source), errFailed)
+	labtest.Contains(t, f.published(), a.zoneLine("1 ."), b.zoneLine("2 ."))
 	labtest.Contains(t, f.output.String(), "a.test HTTPS: failed")
 
-	before := f.zone()
-	labtest.Equal(t, "with nothing passing", f.once(a.Source), errFailed)
-	labtest.Equal(t, "zone", f.zone(), before)
-	labtest.Check(t, f.once(b.Source))
-	labtest.Equal(t, "without the origin", f.zone(), b.line("2 ."))
+	before := f.published()
+	labtest.Equal(t, "outcome when every source fails", f.runOnce(a.Source), errFailed)
+	labtest.Equal(t, "zone when every source fails", f.published(), before)
+
+	labtest.Check(t, f.runOnce(b.Source))
+	labtest.Equal(t, "zone when the origin is no longer a source", f.published(), b.zoneLine("2 ."))
 }
 
 func TestWritesAndReloadsOnlyOnChange(t *testing.T) {
@@ -185,34 +244,49 @@ func TestWritesAndReloadsOnlyOnChange(t *testing.T) {
 		t.Skip("the commands are for sh")
 	}
 	f := newFixture(t)
-	s, reloads := f.site("a.test").serve(`{}`), filepath.Join(t.TempDir(), "reloads")
-	f.command = "echo broken; false"
-	labtest.Contains(t, fmt.Sprint(f.once(s.Source)), "reload command failed", "broken")
+	stat := func() os.FileInfo {
+		info, err := os.Stat(f.file)
+		labtest.Check(t, err)
+		return info
+	}
+	s := f.startSite("a.test")
+	s.serve(`{}`)
+	f.reloadCommand = "echo broken; false"
+	labtest.Contains(t, fmt.Sprint(f.runOnce(s.Source)), "reload command failed", "broken")
 	labtest.Check(t, os.Chmod(f.file, 0o640))
-	first, _ := os.Stat(f.file)
+	first := stat()
 
-	f.command = "echo >>'" + reloads + "'"
-	labtest.Check(t, errors.Join(f.once(s.Source), f.once(s.Source)))
-	second, _ := os.Stat(f.file)
-	count, _ := os.ReadFile(reloads)
-	labtest.Equal(t, "same file, and reloads", fmt.Sprint(os.SameFile(first, second), len(count)), "true 1")
+	// Without a change, the next round retries the failed reload, and the one after it does nothing.
+	reloadLog := filepath.Join(t.TempDir(), "reloads")
+	f.reloadCommand = "echo >>'" + reloadLog + "'"
+	labtest.Check(t, f.runOnce(s.Source))
+	labtest.Check(t, f.runOnce(s.Source))
+	reloads, err := os.ReadFile(reloadLog)
+	labtest.Check(t, err)
+	labtest.Equal(t, "reloads", bytes.Count(reloads, []byte("\n")), 1)
+	labtest.Equal(t, "the file is the same", os.SameFile(first, stat()), true)
 
-	labtest.Check(t, f.once(s.serve(`{"priority": 2}`).Source))
-	third, _ := os.Stat(f.file)
-	entries, _ := os.ReadDir(filepath.Dir(f.file))
-	labtest.Equal(t, "same file, mode, and files", fmt.Sprint(os.SameFile(first, third), third.Mode().Perm(), len(entries)), "false -rw-r----- 1")
+	s.serve(`{"priority": 2}`)
+	labtest.Check(t, f.runOnce(s.Source))
+	labtest.Equal(t, "the file is the same after a change", os.SameFile(first, stat()), false)
+	labtest.Equal(t, "mode", stat().Mode().Perm(), 0o640)
+	entries, err := os.ReadDir(filepath.Dir(f.file))
+	labtest.Check(t, err)
+	labtest.Equal(t, "files in the folder", len(entries), 1)
 }
 
 func TestDryRunPrintsTheDifference(t *testing.T) {
 	f := newFixture(t)
-	s := f.site("a.test").serve(`{}, {"priority": 2}`)
-	labtest.Check(t, f.once(s.Source))
-	before := f.zone()
+	s := f.startSite("a.test")
+	s.serve(`{}, {"priority": 2}`)
+	labtest.Check(t, f.runOnce(s.Source))
+	before := f.published()
 	f.output.Reset()
 	f.dryRun = true
-	labtest.Check(t, f.once(s.serve(`{}, {"priority": 3}`).Source))
-	labtest.Equal(t, "difference", f.output.String(), "- "+s.line("2 .")+"+ "+s.line("3 ."))
-	labtest.Equal(t, "zone", f.zone(), before)
+	s.serve(`{}, {"priority": 3}`)
+	labtest.Check(t, f.runOnce(s.Source))
+	labtest.Equal(t, "difference", f.output.String(), "- "+s.zoneLine("2 .")+"+ "+s.zoneLine("3 ."))
+	labtest.Equal(t, "zone", f.published(), before)
 }
 
 func TestWholeZoneIsNotOverwritten(t *testing.T) {
@@ -220,90 +294,102 @@ func TestWholeZoneIsNotOverwritten(t *testing.T) {
 	labtest.Contains(t, fmt.Sprint(err), "would be lost")
 }
 
-func TestNamedSource(t *testing.T) {
+func TestNamedSourceIsPublishedFromAFile(t *testing.T) {
 	f := newFixture(t)
-	s, err := NamedSource("_5432._postgresql.DB.test svcb " + labtest.File(t, "doc.json", `{"regeninterval": 60, "endpoints": [{"target": "pool.test"}]}`))
-	labtest.Check(t, err)
-	labtest.Check(t, f.once(s))
-	labtest.Equal(t, "zone", f.zone(), "_5432._postgresql.db.test. 30 IN SVCB 1 pool.test.\n")
+	s := fileSource(t, "_5432._postgresql.DB.test svcb", `{"regeninterval": 60, "endpoints": [{"target": "pool.test"}]}`)
+	labtest.Check(t, f.runOnce(s))
+	labtest.Equal(t, "zone", f.published(), "_5432._postgresql.db.test. 30 IN SVCB 1 pool.test.\n")
 }
 
-func TestPollsBeforeTheTTLAndPastASlowOrigin(t *testing.T) {
+func TestNextPollComesBeforeTheTTLEnds(t *testing.T) {
 	for _, ttl := range []uint32{1, 2, 1800, 1 << 30} {
-		if wait := (outcome{passed: true, ttl: ttl}).nextPoll(); wait >= time.Duration(ttl)*time.Second {
-			t.Errorf("TTL %d: %v", ttl, wait)
+		interval := outcome{upToDate: true, ttl: ttl}.pollInterval()
+		if interval >= time.Duration(ttl)*time.Second {
+			t.Errorf("TTL %d: %v", ttl, interval)
 		}
 	}
+}
+
+func TestSilentOriginDelaysNoOther(t *testing.T) {
 	f := newFixture(t)
-	s := f.site("a.test").serve(`{}`)
-	slow, err := OriginSource(fmt.Sprint("slow.test:", f.TCP(func(conn *net.TCPConn) { io.Copy(io.Discard, conn) })))
+	s := f.startSite("a.test")
+	s.serve(`{}`)
+	silentPort := f.TCP(func(conn *net.TCPConn) { io.Copy(io.Discard, conn) })
+	silent, err := OriginSource(fmt.Sprint("silent.test:", silentPort))
 	labtest.Check(t, err)
-	factory := f.factory(slow, s.Source)
-	factory.Prober = check.NewProber(f.prober.Resolver, f.CA.Pool(), nil, time.Hour)
+	factory := f.newFactory(silent, s.Source)
+	factory.Prober = check.NewProber(f.prober.Resolver, f.CA.Pool(), nil, time.Hour) // so that the silent origin never fails
 	defer factory.Prober.Close()
+
+	var running sync.WaitGroup
+	defer running.Wait()
 	ctx, stop := context.WithCancel(t.Context())
-	stopped := make(chan struct{})
-	go func() { defer close(stopped); factory.Run(ctx) }()
-	defer func() { stop(); <-stopped }()
-	labtest.Eventually(t, "the first write", func() bool { return f.zone() == s.line("1 .") })
+	defer stop()
+	running.Go(func() { factory.Run(ctx) })
+	labtest.Eventually(t, "the first write", func() bool { return f.published() == s.zoneLine("1 .") })
 	s.serve(`{"priority": 2}`)
-	labtest.Eventually(t, "the second", func() bool { return f.zone() == s.line("2 .") })
+	labtest.Eventually(t, "the second write", func() bool { return f.published() == s.zoneLine("2 .") })
 }
 
 func TestOwnerThatIsACNAMEIsRefused(t *testing.T) {
 	f := newFixture(t)
-	s := f.site("a.test").serve(`{}`)
+	s := f.startSite("a.test")
+	s.serve(`{}`)
 	f.Zone("a.test A 127.0.0.1\n%s CNAME a.test", s.Source.Name)
-	labtest.Equal(t, "outcome", f.once(s.Source), errFailed)
+	labtest.Equal(t, "outcome", f.runOnce(s.Source), errFailed)
 	labtest.Contains(t, f.output.String(), "is a CNAME")
 
 	f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure, s.Source.Name+" A", s.Source.Name+" AAAA"))
 	f.prober.Resolver.Flush()
-	labtest.Equal(t, "when DNS does not say", f.once(s.Source), errFailed)
+	labtest.Equal(t, "when the look-up fails", f.runOnce(s.Source), errFailed)
 
 	f.DNS.SetHook(nil)
 	f.Zone("a.test A 127.0.0.1\n*.a.test CNAME a.test")
 	f.prober.Resolver.Flush()
-	labtest.Equal(t, "under a wildcard", f.once(s.Source), nil)
+	labtest.Equal(t, "under a wildcard", f.runOnce(s.Source), nil)
 }
 
 func TestKeyAnnouncedEarlyDoesNotCostTheSiteECH(t *testing.T) {
 	f := newFixture(t)
-	s := f.site("a.test")
+	s := f.startSite("a.test")
 	const endpoints = `{"params": {"ech": %q}}, {"priority": 2}`
-	labtest.Check(t, f.once(s.serve(endpoints, f.ECH(s.Origin)).Source))
-	before := f.zone()
-	labtest.Equal(t, "outcome", f.once(s.serve(endpoints, f.ECH(new(lab.Origin))).Source), errFailed)
-	labtest.Equal(t, "zone", f.zone(), before)
+	s.serve(endpoints, f.ECH(s.Origin))
+	labtest.Check(t, f.runOnce(s.Source))
+	before := f.published()
+	s.serve(endpoints, f.ECH(new(lab.Origin)))
+	labtest.Equal(t, "outcome", f.runOnce(s.Source), errFailed)
+	labtest.Equal(t, "zone", f.published(), before)
 }
 
-// portSpy allows no address, and so gets each into the log.
-type portSpy struct{ Guard }
+// denyAllGuard allows no address. Its error puts each address that would have been dialled into the log.
+type denyAllGuard struct{ Guard }
 
-func (portSpy) CheckAddr(to netip.AddrPort) error { return fmt.Errorf("asked for %s", to) }
+func (denyAllGuard) CheckAddr(to netip.AddrPort) error { return fmt.Errorf("asked for %s", to) }
 
 func TestDNSProtocolsAreProbedOnTheirOwnPorts(t *testing.T) {
 	f := newFixture(t)
-	f.prober = check.NewProber(f.prober.Resolver, nil, portSpy{}, time.Second)
+	f.prober = check.NewProber(f.prober.Resolver, nil, denyAllGuard{}, labtest.Patience)
 	defer f.prober.Close()
-	s, err := NamedSource("_dns.a.test SVCB " + labtest.File(t, "doc.json",
-		`{"regeninterval": 60, "endpoints": [{"params": {"alpn": ["h2"], "dohpath": "/q{?dns}"}}, {"params": {"alpn": ["dot"]}}]}`))
-	labtest.Check(t, err)
-	f.once(s)
+	s := fileSource(t, "_dns.a.test SVCB",
+		`{"regeninterval": 60, "endpoints": [{"params": {"alpn": ["h2"], "dohpath": "/q{?dns}"}}, {"params": {"alpn": ["dot"]}}]}`)
+	labtest.Equal(t, "outcome", f.runOnce(s), errFailed)
 	labtest.Contains(t, f.output.String(), "asked for 127.0.0.1:443", "asked for 127.0.0.1:853")
 }
 
 func TestFailedReloadIsRetried(t *testing.T) {
 	f := newFixture(t)
-	s, err := NamedSource("_1._x.a.test SVCB " + labtest.File(t, "doc.json", `{"regeninterval": 3600, "endpoints": [{}]}`))
-	labtest.Check(t, err)
+	s := fileSource(t, "_1._x.a.test SVCB", `{"regeninterval": 3600, "endpoints": [{}]}`)
 	out := ToWriter(io.Discard)
 	factory := &Factory{Sources: []Source{s}, Prober: f.prober, Output: out, Concurrency: 1, Log: io.Discard}
-	labtest.Check(t, factory.Once(t.Context())) // after which nothing needs the network, and time can be simulated
+	// Once the records are published, a poll needs no network, so the clock can be simulated.
+	labtest.Check(t, factory.Once(t.Context()))
 	synctest.Test(t, func(t *testing.T) {
 		var tries atomic.Int32
-		out.reload = func(context.Context) error { tries.Add(1); return errors.New("the name server is down") }
-		ctx, stop := context.WithTimeout(t.Context(), 3*retryPoll)
+		out.reload = func(context.Context) error {
+			tries.Add(1)
+			return errors.New("the name server is down")
+		}
+		ctx, stop := context.WithTimeout(t.Context(), 3*retryInterval)
 		defer stop()
 		factory.Run(ctx)
 		labtest.Equal(t, "tries", tries.Load(), 3)
@@ -312,22 +398,30 @@ func TestFailedReloadIsRetried(t *testing.T) {
 
 const keyFile = "# for the factory\nkey \"Factory\" {\n\talgorithm hmac-sha256;\n\tsecret \"c2Vj//8=\";\n};\n"
 
+// answerSignedWith answers one query, with a signature made from the secret. An empty secret gives no signature.
+func answerSignedWith(secret string) func(*net.TCPConn) {
+	return func(conn *net.TCPConn) {
+		framed := &dns.Conn{Conn: conn}
+		query, _ := framed.ReadMsg()
+		reply := new(dns.Msg).SetReply(query)
+		wire, _ := reply.Pack()
+		if secret != "" {
+			tsig := query.IsTsig()
+			reply.SetTsig(tsig.Hdr.Name, tsig.Algorithm, tsigFudge, time.Now().Unix())
+			wire, _, _ = dns.TsigGenerate(reply, secret, tsig.MAC, false)
+		}
+		framed.Write(wire)
+	}
+}
+
 func TestReplyMustBeSignedWithTheKey(t *testing.T) {
 	key, err := parseKey(keyFile)
 	labtest.Check(t, err)
-	for secret, want := range map[string]string{"": "not signed", "b3RoZXI=": "bad signature", key.secret: "<nil>"} {
-		port := labtest.New(t).TCP(func(conn *net.TCPConn) {
-			framed := &dns.Conn{Conn: conn}
-			query, _ := framed.ReadMsg()
-			reply := new(dns.Msg).SetReply(query)
-			wire, _ := reply.Pack()
-			if secret != "" {
-				wire, _, _ = dns.TsigGenerate(reply.SetTsig(key.name, key.algorithm, tsigFudge, time.Now().Unix()), secret, query.IsTsig().MAC, false)
-			}
-			framed.Write(wire)
-		})
-		_, err := Updater{Server: fmt.Sprint("127.0.0.1:", port), Key: key}.Get(t.Context(), dnsmsg.Question{Name: "a.test", Type: dns.TypeHTTPS})
-		labtest.Contains(t, fmt.Sprint(err), want)
+	l := labtest.New(t)
+	for secret, wantErr := range map[string]string{"": "not signed", "b3RoZXI=": "bad signature", key.secret: "<nil>"} {
+		updater := Updater{Server: fmt.Sprint("127.0.0.1:", l.TCP(answerSignedWith(secret))), Key: key}
+		_, err := updater.Get(t.Context(), dnsmsg.Question{Name: "a.test", Type: dns.TypeHTTPS})
+		labtest.Contains(t, fmt.Sprint(err), wantErr)
 	}
 }
 
@@ -335,7 +429,11 @@ func FuzzKey(f *testing.F) {
 	f.Add(keyFile)
 	f.Add("hmac-sha512:name:c2Vj\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		if key, err := parseKey(text); err == nil && (key.secret == "" || !dns.IsFqdn(key.name)) {
+		key, err := parseKey(text)
+		if err != nil {
+			return
+		}
+		if key.secret == "" || !dns.IsFqdn(key.name) {
 			t.Fatalf("%q gave %+v", text, key)
 		}
 	})

@@ -18,11 +18,19 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// A Source is a document, and the one record set that it may speak for.
+const (
+	httpsPort = 443
+	dotPort   = 853 // DNS over TLS and over QUIC
+
+	dnsServerPrefix = "_dns." // of the owner of a DNS server's records (RFC 9461 §3)
+)
+
+// A Source is an origin-svcb document, and the one RRset that it is allowed to set.
 type Source struct {
 	dnsmsg.Question
 	origin svcbresolve.Origin // whose certificate the endpoints must serve
 
+	// The document is in file, or else at the request target on server.
 	file   string
 	server svcbresolve.Origin
 	target string
@@ -31,31 +39,39 @@ type Source struct {
 // OriginSource returns the source of an https origin, which is its own well-known document (§4).
 func OriginSource(url string) (Source, error) {
 	origin, target, err := splitURL(url)
-	if err == nil && target != "/" && target != check.WellKnownPath {
-		err = fmt.Errorf("%s: give the origin without a path, or use --source for a document elsewhere", origin)
+	_, isAddr := hostname.Addr(origin.Host)
+	switch {
+	case isAddr:
+		return Source{}, fmt.Errorf("%s: an IP address has no records", origin)
+	case err != nil:
+		return Source{}, err
+	case target != "/" && target != check.WellKnownPath:
+		return Source{}, fmt.Errorf("%s: give the origin without a path, or use --source for a document elsewhere", origin)
 	}
-	if _, isAddr := hostname.Addr(origin.Host); isAddr {
-		err = fmt.Errorf("%s: an IP address has no records", origin)
-	}
-	return Source{Question: dnsmsg.Question{Name: origin.RecordName(), Type: dns.TypeHTTPS}, origin: origin, server: origin, target: check.WellKnownPath}, err
+	return Source{
+		Question: dnsmsg.Question{Name: origin.RecordName(), Type: dns.TypeHTTPS},
+		origin:   origin,
+		server:   origin,
+		target:   check.WellKnownPath,
+	}, nil
 }
 
 // NamedSource reads "OWNER TYPE URL" or "OWNER TYPE FILE" (§6.1).
-func NamedSource(text string) (s Source, err error) {
+func NamedSource(text string) (Source, error) {
 	words := strings.Fields(text)
 	if len(words) < 3 {
-		return s, errors.New(`want "OWNER HTTPS|SVCB URL|FILE"`)
+		return Source{}, errors.New(`want "OWNER HTTPS|SVCB URL|FILE"`)
 	}
-	if s.Name, err = hostname.Normalize(words[0]); err != nil {
-		return s, err
+	owner, err := hostname.Normalize(words[0])
+	if err != nil {
+		return Source{}, err
 	}
-	if s.Type = dns.StringToType[strings.ToUpper(words[1])]; s.Type != dns.TypeHTTPS && s.Type != dns.TypeSVCB || !hostname.IsName(s.Name) {
-		return s, errors.New("want a name, and then the type HTTPS or SVCB")
+	rrType := dns.StringToType[strings.ToUpper(words[1])]
+	isServiceType := rrType == dns.TypeHTTPS || rrType == dns.TypeSVCB
+	if !isServiceType || !hostname.IsName(owner) {
+		return Source{}, errors.New("want a name, and then the type HTTPS or SVCB")
 	}
-	s.origin.Scheme, s.origin.Host, s.origin.Port = hostname.CutPrefix(s.Name)
-	if host, ok := strings.CutPrefix(s.Name, "_dns."); ok {
-		s.origin = svcbresolve.Origin{Scheme: "dns", Host: host, Port: 853}
-	}
+	s := Source{Question: dnsmsg.Question{Name: owner, Type: rrType}, origin: originOf(owner)}
 	location := strings.Join(words[2:], " ")
 	if !strings.Contains(location, "://") {
 		s.file = location
@@ -65,8 +81,19 @@ func NamedSource(text string) (s Source, err error) {
 	return s, err
 }
 
+// originOf returns the origin whose records have this owner name.
+func originOf(owner string) svcbresolve.Origin {
+	if host, ok := strings.CutPrefix(owner, dnsServerPrefix); ok {
+		return svcbresolve.Origin{Scheme: "dns", Host: host, Port: dotPort}
+	}
+	scheme, host, port := hostname.CutPrefix(owner)
+	return svcbresolve.Origin{Scheme: scheme, Host: host, Port: port}
+}
+
+// splitURL returns the origin and the request target of an https URL, whose scheme may be left out.
 func splitURL(url string) (origin svcbresolve.Origin, target string, err error) {
-	if origin, err = svcbresolve.ParseOrigin(url); err != nil {
+	origin, err = svcbresolve.ParseOrigin(url)
+	if err != nil {
 		return origin, "", err
 	}
 	_, rest, hasScheme := strings.Cut(url, "://")
@@ -74,12 +101,14 @@ func splitURL(url string) (origin svcbresolve.Origin, target string, err error) 
 		rest = url
 	}
 	_, path, _ := strings.Cut(rest, "/")
-	if origin.Scheme != "https" || !h1.ValidTarget("/"+path) {
+	target = "/" + path
+	if origin.Scheme != "https" || !h1.ValidTarget(target) {
 		return origin, "", fmt.Errorf("%s: want an https URL, since only a verified server may speak for its records", origin)
 	}
-	return origin, "/" + path, nil
+	return origin, target, nil
 }
 
+// load reads or fetches the document.
 func (s Source) load(ctx context.Context, prober *check.Prober) (originsvcb.Document, error) {
 	if s.file == "" {
 		return prober.Fetch(ctx, s.server, s.target)

@@ -27,27 +27,31 @@ const (
 	maxHints      = 16
 	maxProtocols  = 8
 	maxECHConfigs = 8
-
-	parallelRecords = 8
 )
 
-const httpsPort = 443
+const maxParallelRecords = 8 // for each source
 
-// dohPath is the form of RFC 9461 §5. A name server refuses a whole zone for a record that breaks that RFC.
-var dohPath = regexp.MustCompile(`^/[\w./~=&?-]*\{[?&]?dns\}[\w./~=&-]*$`)
+// dohPathPattern is the form of RFC 9461 §5. A name server refuses a whole zone for a record that breaks that RFC.
+var dohPathPattern = regexp.MustCompile(`^/[\w./~=&?-]*\{[?&]?dns\}[\w./~=&-]*$`)
 
-// checkOwner refuses a name that is a CNAME: a record beside one keeps the whole zone from loading, and one under a
-// wildcard takes the host's address away. Only a port prefix may come from a wildcard.
+// checkOwner refuses an owner name that is a CNAME. A record beside a CNAME keeps the whole zone from loading, and a
+// record at a host that a wildcard CNAME covers takes the host's address away.
 func (f *Factory) checkOwner(ctx context.Context, s Source) error {
-	cname, err := f.isCNAME(ctx, s.Name)
-	if err != nil || !cname {
+	ownerIsCNAME, err := f.isCNAME(ctx, s.Name)
+	if err != nil || !ownerIsCNAME {
 		return err
 	}
-	if s.Name != s.origin.Host {
-		wildcard, siblingErr := f.isCNAME(ctx, "_"+s.Name)
-		host, hostErr := f.isCNAME(ctx, s.origin.Host)
-		if err := cmp.Or(siblingErr, hostErr); err != nil || wildcard && !host {
+	hasPrefix := s.Name != s.origin.Host
+	if hasPrefix {
+		// A name such as _8443._https.host needs no address, so a wildcard may cover it. If a made-up sibling is a CNAME
+		// too, a wildcard is the cause.
+		isWildcard, siblingErr := f.isCNAME(ctx, "_"+s.Name)
+		hostIsCNAME, hostErr := f.isCNAME(ctx, s.origin.Host)
+		if err := cmp.Or(siblingErr, hostErr); err != nil {
 			return err
+		}
+		if isWildcard && !hostIsCNAME {
+			return nil
 		}
 	}
 	return fmt.Errorf("%s is a CNAME, so it can have no records of its own; publish them at its target", s.Name)
@@ -58,38 +62,67 @@ func (f *Factory) isCNAME(ctx context.Context, name string) (bool, error) {
 	if err != nil && !errors.Is(err, svcbresolve.ErrNotFound) {
 		return false, err
 	}
-	return slices.ContainsFunc(plan.Trace, func(step svcbresolve.Step) bool { return step.Action == svcbresolve.ActionCNAME && step.Name == name }), nil
+	isCNAMEAtName := func(step svcbresolve.Step) bool { return step.Action == svcbresolve.ActionCNAME && step.Name == name }
+	return slices.ContainsFunc(plan.Trace, isCNAMEAtName), nil
 }
 
 // verifyAll returns the records that would work, and why each other would not.
-func (f *Factory) verifyAll(ctx context.Context, s Source, records []svcb.Record) (passed []svcb.Record, faults []string) {
-	errs, slots := make([]error, len(records)), make(chan struct{}, parallelRecords)
+func (f *Factory) verifyAll(ctx context.Context, s Source, records []svcb.Record) (working []svcb.Record, faults []string) {
+	errs := make([]error, len(records))
+	semaphore := make(chan struct{}, maxParallelRecords)
 	var running sync.WaitGroup
 	for i, r := range records {
-		slots <- struct{}{}
-		running.Go(func() { errs[i] = f.verify(ctx, s, r); <-slots })
+		semaphore <- struct{}{}
+		running.Go(func() {
+			defer func() { <-semaphore }()
+			errs[i] = f.verify(ctx, s, r)
+		})
 	}
 	running.Wait()
 	for i, r := range records {
 		if errs[i] == nil {
-			passed = append(passed, r)
+			working = append(working, r)
 		} else {
 			faults = append(faults, fmt.Sprintf("endpoint %d %s: %v", r.Priority, r.Target, errs[i]))
 		}
 	}
-	return passed, faults
+	return working, faults
 }
 
-// verify proves that a record would work for clients (§6.2). Like them it names only the origin, so it need not know
-// whether ECH is in shared or split mode.
+// verify tests that a record would work for clients (§6.2). Like a client it names only the origin in its handshakes,
+// so it need not know whether ECH is in shared or split mode.
 func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
 	if r.IsAlias() {
 		return f.verifyAlias(ctx, s, r.Target)
 	}
-	https := s.Type == dns.TypeHTTPS
-	e := svcbresolve.Endpoint{Kind: svcbresolve.KindService, Priority: r.Priority, Port: r.Port(s.origin.Port), ALPN: r.ALPNSet(https), Hints: r.Hints()}
+	e := svcbresolve.Endpoint{
+		Kind:     svcbresolve.KindService,
+		Priority: r.Priority,
+		Port:     r.Port(s.origin.Port),
+		ALPN:     r.ALPNSet(s.Type == dns.TypeHTTPS),
+		Hints:    r.Hints(),
+	}
+	if err := validateService(s, r, e); err != nil {
+		return err
+	}
+	if e.ALPN == nil {
+		return nil // nothing says that it speaks TLS, or even TCP, so there is nothing to probe
+	}
+	if err := f.resolveTarget(ctx, s, r.Target, &e); err != nil {
+		return err
+	}
+	if strings.HasPrefix(s.Name, dnsServerPrefix) && !r.Has(svcb.KeyPort) {
+		return f.probeDNSDefaultPorts(ctx, s, r, e)
+	}
+	return f.probeWithECH(ctx, s, r, e)
+}
+
+// validateService finds the faults of a service record, whose endpoint is e, that show without a connection.
+func validateService(s Source, r svcb.Record, e svcbresolve.Endpoint) error {
+	isBadPort := s.Type == dns.TypeHTTPS && svcb.BadPort(e.Port) && e.Port != s.origin.Port
+	lacksDoHPath := slices.ContainsFunc(e.ALPN, svcb.IsHTTP) && !r.Has(svcb.KeyDoHPath)
 	switch {
-	case e.Port == 0 || https && svcb.BadPort(e.Port) && e.Port != s.origin.Port:
+	case e.Port == 0 || isBadPort:
 		return fmt.Errorf("clients refuse port %d", e.Port)
 	case r.Target != "." && !hostname.IsStrictName(r.Target):
 		return errors.New("name servers want a target of letters, digits and inner hyphens")
@@ -97,33 +130,54 @@ func (f *Factory) verify(ctx context.Context, s Source, r svcb.Record) error {
 		return errors.New("an IPv4 address belongs in ipv4hint")
 	case len(e.Hints) > maxHints || len(e.ALPN) > maxProtocols:
 		return fmt.Errorf("more than %d hints or %d protocols", maxHints, maxProtocols)
-	case r.Has(svcb.KeyDoHPath) && !dohPath.Match(r.Value(svcb.KeyDoHPath)):
+	case r.Has(svcb.KeyDoHPath) && !dohPathPattern.Match(r.Value(svcb.KeyDoHPath)):
 		return errors.New("dohpath must be a path with the variable dns, such as /dns-query{?dns}")
-	case s.origin.Scheme == "dns" && (e.ALPN == nil || slices.ContainsFunc(e.ALPN, svcb.IsHTTP) && !r.Has(svcb.KeyDoHPath)):
+	case s.origin.Scheme == "dns" && (e.ALPN == nil || lacksDoHPath):
 		return errors.New("a DNS server's record needs alpn, and with an HTTP version also dohpath")
 	case e.ALPN == nil && r.Has(svcb.KeyECH):
 		return errors.New("ech cannot be tested without alpn")
-	case e.ALPN == nil: // nothing says that it speaks TLS, or even TCP
+	}
+	return nil
+}
+
+// resolveTarget fills in the endpoint's target and addresses. A target without addresses will do if there are hints.
+func (f *Factory) resolveTarget(ctx context.Context, s Source, target string, e *svcbresolve.Endpoint) error {
+	names := []string{target}
+	if target == "." { // the owner (RFC 9460 §2.5.2), or the host if a prefixed owner has no address
+		names = slices.Compact([]string{s.Name, s.origin.Host})
+	}
+	var lastErr error
+	for _, name := range names {
+		e.Target = name
+		plan, err := f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Host: name, Port: e.Port})
+		if err == nil {
+			e.Addrs = plan.Wait(ctx).Endpoints[0].Addrs
+			return nil
+		}
+		lastErr = err
+	}
+	if errors.Is(lastErr, svcbresolve.ErrNotFound) && len(e.Hints) > 0 {
 		return nil
 	}
-	if err := f.findAddresses(ctx, s, r.Target, &e); err != nil {
-		return err
-	}
-	if r.Has(svcb.KeyPort) || !strings.HasPrefix(s.Name, "_dns.") {
-		return f.probeWithECH(ctx, s, r, e)
-	}
-	for _, id := range e.ALPN { // each has a default port of its own (RFC 9461 §4.2)
-		one := e
-		if one.ALPN = []string{id}; svcb.IsHTTP(id) {
-			one.Port = httpsPort
+	return lastErr
+}
+
+// probeDNSDefaultPorts probes each protocol of a DNS server on that protocol's own default port (RFC 9461 §4.2).
+func (f *Factory) probeDNSDefaultPorts(ctx context.Context, s Source, r svcb.Record, e svcbresolve.Endpoint) error {
+	for _, id := range e.ALPN {
+		oneProtocol := e
+		oneProtocol.ALPN = []string{id}
+		if svcb.IsHTTP(id) {
+			oneProtocol.Port = httpsPort
 		}
-		if err := f.probeWithECH(ctx, s, r, one); err != nil {
+		if err := f.probeWithECH(ctx, s, r, oneProtocol); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// probeWithECH probes the endpoint with the record's ECH configs, or without ECH if the record has none.
 func (f *Factory) probeWithECH(ctx context.Context, s Source, r svcb.Record, e svcbresolve.Endpoint) error {
 	if !r.Has(svcb.KeyECH) {
 		return f.probe(ctx, s, e)
@@ -135,37 +189,25 @@ func (f *Factory) probeWithECH(ctx context.Context, s Source, r svcb.Record, e s
 	// A list may hold GREASE that is meant not to work, so one config that does is enough.
 	for _, config := range configs[:min(len(configs), maxECHConfigs)] {
 		e.ECH = ech.List(config)
-		if err = f.probe(ctx, s, e); err == nil {
-			break
-		}
-	}
-	return err
-}
-
-func (f *Factory) findAddresses(ctx context.Context, s Source, target string, e *svcbresolve.Endpoint) (err error) {
-	names := []string{target}
-	if target == "." {
-		names = []string{s.Name, s.origin.Host}
-	}
-	for _, e.Target = range slices.Compact(names) {
-		var plan *svcbresolve.Result
-		if plan, err = f.Prober.Resolver.Resolve(ctx, svcbresolve.Origin{Host: e.Target, Port: e.Port}); err == nil {
-			e.Addrs = plan.Wait(ctx).Endpoints[0].Addrs
+		err = f.probe(ctx, s, e)
+		if err == nil {
 			return nil
 		}
 	}
-	if errors.Is(err, svcbresolve.ErrNotFound) && len(e.Hints) > 0 {
-		return nil
-	}
 	return err
 }
 
-// probe wants every address and protocol to work. An address that this machine cannot route to passes only if DNS
-// already gives it, since then the record adds nothing to it (§7).
+// probe fails unless every address of the endpoint works with every protocol.
 func (f *Factory) probe(ctx context.Context, s Source, e svcbresolve.Endpoint) error {
-	probes := f.Prober.Endpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e))
+	probes := f.Prober.ProbeEndpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e))
 	for _, probe := range probes {
-		if code, detail := check.Diagnose(probe, probes); code != "" && (probe.Hint || !probe.Untested) {
+		// An address that this machine has no route to is accepted if an A or AAAA record gives it, since the new
+		// record then sends clients nowhere new (§7).
+		if probe.Untested && !probe.Hint {
+			continue
+		}
+		code, detail := check.Diagnose(probe, probes)
+		if code != "" {
 			return errors.New(detail)
 		}
 	}
@@ -175,7 +217,8 @@ func (f *Factory) probe(ctx context.Context, s Source, e svcbresolve.Endpoint) e
 	return nil
 }
 
-// verifyAlias wants one of the target's endpoints to serve the origin. The target's records are its own affair.
+// verifyAlias fails unless one of the target's endpoints has a valid certificate for the origin. Other faults in the
+// target's records are for the target's operator to fix.
 func (f *Factory) verifyAlias(ctx context.Context, s Source, target string) error {
 	if target == s.Name {
 		return errors.New("the alias points to itself")
@@ -192,10 +235,11 @@ func (f *Factory) verifyAlias(ctx context.Context, s Source, target string) erro
 		if slices.Contains(e.Via, s.Name) {
 			return errors.New("the alias leads back to the origin")
 		}
-		if e.Port == plan.Origin.Port { // the default, which through the alias is the origin's port
+		if e.Port == plan.Origin.Port { // the default port, which for a client that follows the alias is the origin's
 			e.Port = s.origin.Port
 		}
-		for _, probe := range f.Prober.Endpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e)) {
+		probes := f.Prober.ProbeEndpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e))
+		for _, probe := range probes {
 			if probe.Certificate == "valid" {
 				return nil
 			}
@@ -208,11 +252,12 @@ func (f *Factory) verifyAlias(ctx context.Context, s Source, target string) erro
 // Guard keeps a document from aiming the factory's handshakes at cloud metadata and other link-local addresses.
 type Guard struct{}
 
-var anyButLinkLocal = policy.Policy{Guard: policy.Guard{AllowPrivate: true}}
+var guardPolicy = policy.Policy{Guard: policy.Guard{AllowPrivate: true}}
 
 // CheckAddr implements dial.Guard.
 func (Guard) CheckAddr(to netip.AddrPort) error {
-	if decision := anyButLinkLocal.CheckAddr(policy.Request{}, to); decision.Action == policy.Deny {
+	decision := guardPolicy.CheckAddr(policy.Request{}, to)
+	if decision.Action == policy.Deny {
 		return fault.AddressDenied.Errorf("%s is not dialled (%s)", to, decision.Rule)
 	}
 	return nil
