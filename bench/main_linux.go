@@ -7,7 +7,6 @@ package main
 import (
 	"errors"
 	"flag"
-	"fmt"
 	"log"
 	"net"
 	"os"
@@ -22,6 +21,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/bench/internal/child"
 )
 
+// The proxy has one core to itself. The clients, the origins and DNS share another.
 const (
 	proxyCore = "0"
 	loadCore  = "1"
@@ -31,7 +31,7 @@ type options struct {
 	rounds   int
 	duration time.Duration
 	only     *regexp.Regexp
-	dir      string
+	dir      string // set only inside the namespaces; holds the binary and the configurations
 	profile  string
 }
 
@@ -42,12 +42,16 @@ func main() {
 	flag.DurationVar(&opts.duration, "time", 2*time.Second, "length of each measurement")
 	flag.StringVar(&opts.profile, "profile", "", "write perf's profile of the proxy's core, in the last measurement, to this `file`")
 	flag.StringVar(&opts.dir, "inside", "", "used by the benchmark itself")
-	only := flag.String("only", "", "run only what matches this `regexp`, as \"WORKLOAD/PROXY\"")
+	pattern := flag.String("only", "", "run only what matches this `regexp`, as \"WORKLOAD/PROXY\"")
 	flag.Parse()
-	var err error
-	if opts.only, err = regexp.Compile(*only); err == nil && opts.dir == "" {
+	only, err := regexp.Compile(*pattern)
+	if err != nil {
+		log.Fatal("bench: ", err)
+	}
+	opts.only = only
+	if opts.dir == "" {
 		err = enterNamespaces()
-	} else if err == nil {
+	} else {
 		err = run(opts)
 	}
 	if err != nil {
@@ -72,23 +76,45 @@ func enterNamespaces() (err error) {
 	if _, err := child.Build(dir); err != nil {
 		return err
 	}
-	cmd := exec.Command("taskset", append([]string{"-c", loadCore, self, "-inside", dir}, os.Args[1:]...)...)
-	cmd.Stdout, cmd.Stderr, cmd.Env = os.Stdout, os.Stderr, append(os.Environ(), "PATH="+os.Getenv("PATH")+":/usr/sbin", "GOGC=400")
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
-	return errors.Join(os.Chmod(dir, 0o755), cmd.Run())
+	if err := os.Chmod(dir, 0o755); err != nil { // for the proxies that do not run as root
+		return err
+	}
+	args := append([]string{"-c", loadCore, self, "-inside", dir}, os.Args[1:]...)
+	cmd := exec.Command("taskset", args...)
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	cmd.Env = append(os.Environ(), "PATH="+os.Getenv("PATH")+":/usr/sbin", "GOGC=400")
+	cmd.SysProcAttr = &syscall.SysProcAttr{
+		Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS,
+		Pdeathsig:    syscall.SIGKILL,
+	}
+	return cmd.Run()
+}
+
+// inNewNetworkNamespace reports whether every interface is down, as in a namespace that has not been set up.
+func inNewNetworkNamespace() bool {
+	interfaces, err := net.Interfaces()
+	isUp := func(i net.Interface) bool { return i.Flags&net.FlagUp != 0 }
+	return err == nil && !slices.ContainsFunc(interfaces, isUp)
+}
+
+// raiseDescriptorLimit raises the soft limit to the hard one, for this process and its children.
+func raiseDescriptorLimit() error {
+	var limit syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
+		return err
+	}
+	limit.Cur = limit.Max
+	return syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit)
 }
 
 // prepareNamespaces gives every proxy the same conditions.
 func prepareNamespaces(dir string) error {
-	if interfaces, err := net.Interfaces(); err != nil || slices.ContainsFunc(interfaces, func(i net.Interface) bool { return i.Flags&net.FlagUp != 0 }) {
+	if !inNewNetworkNamespace() {
 		return errors.New("not in a new network namespace: leave -inside out")
 	}
 	resolvConf := filepath.Join(dir, "resolv.conf")
-	var files syscall.Rlimit
-	err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files)
-	files.Cur = files.Max
-	return errors.Join(err,
-		syscall.Setrlimit(syscall.RLIMIT_NOFILE, &files), // which children then inherit
+	return errors.Join(
+		raiseDescriptorLimit(),
 		exec.Command("ip", "link", "set", "lo", "up").Run(),
 		os.WriteFile(resolvConf, []byte("nameserver 127.0.0.1\n"), 0o644),
 		syscall.Mount(resolvConf, "/etc/resolv.conf", "", syscall.MS_BIND, ""),
@@ -112,13 +138,8 @@ func run(opts options) error {
 	for round := range opts.rounds {
 		log.Printf("round %d of %d", round+1, opts.rounds)
 		for _, r := range rows {
-			for i := range r.cells {
-				c := r.cells[(i+round)%len(r.cells)] // nobody always goes first
-				s, err := measure(opts, r.workload, c.proxy)
-				if err != nil {
-					return fmt.Errorf("%s/%s: %w", r.name, c.name, err)
-				}
-				c.samples = append(c.samples, s)
+			if err := r.measureRound(opts, round); err != nil {
+				return err
 			}
 		}
 	}

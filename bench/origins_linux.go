@@ -13,9 +13,9 @@ import (
 )
 
 const (
-	askForBulk = 'b' // as a tunnel's first byte; any other is echoed
-	chunkSize  = 256 << 10
-	pageSize   = 1024
+	bulkRequest = 'b' // as a tunnel's first byte, asks for an endless download; any other byte is echoed
+	chunkSize   = 256 << 10
+	pageSize    = 1024
 )
 
 const zone = `
@@ -36,6 +36,7 @@ var (
 	chunk = make([]byte, chunkSize)
 )
 
+// startOrigins starts DNS and every origin of the zone, and writes their CA to dir.
 func startOrigins(dir string) (stop func(), err error) {
 	l, err := lab.New()
 	if err != nil {
@@ -45,44 +46,63 @@ func startOrigins(dir string) (stop func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	errs := []error{
+	serveTCP := func(address string, serve func(*net.TCPConn)) error {
+		_, err := l.ServeTCP(address, serve)
+		return err
+	}
+	return l.Close, errors.Join(
 		dns.SetZone(zone),
 		os.WriteFile(filepath.Join(dir, "ca.pem"), l.CA.PEM(), 0o644),
-		l.Start(&lab.Origin{Listen: "127.0.0.1:9443", Protocols: []string{"h2", "h3"}, Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Content-Length", fmt.Sprint(pageSize))
-			w.Write(page)
-		})}),
-	}
-	for address, serve := range map[string]func(*net.TCPConn){"127.0.0.1:443": serveTunnel, "127.0.0.1:8443": serveTunnel, "127.0.0.1:80": servePage} {
-		_, err := l.ServeTCP(address, serve)
-		errs = append(errs, err)
-	}
-	return l.Close, errors.Join(errs...)
+		l.Start(&lab.Origin{Listen: "127.0.0.1:9443", Protocols: []string{"h2", "h3"}, Handler: http.HandlerFunc(handlePage)}),
+		serveTCP("127.0.0.1:443", serveTunnel),
+		serveTCP("127.0.0.1:8443", serveTunnel),
+		serveTCP("127.0.0.1:80", servePage),
+	)
 }
 
-// serveTunnel answers each read with its first byte.
+// handlePage serves the page over HTTP/2 and HTTP/3.
+func handlePage(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Length", fmt.Sprint(pageSize))
+	w.Write(page)
+}
+
+// serveTunnel answers each read with its first byte, or with an endless download if that is bulkRequest.
 func serveTunnel(conn *net.TCPConn) {
-	for buf := make([]byte, 2048); ; {
-		_, err := conn.Read(buf)
-		for err == nil && buf[0] == askForBulk {
-			_, err = conn.Write(chunk)
+	buf := make([]byte, 2048)
+	for {
+		if _, err := conn.Read(buf); err != nil {
+			return
 		}
-		if err != nil {
+		if buf[0] == bulkRequest {
+			writeUntilClosed(conn)
 			return
 		}
 		conn.Write(buf[:1])
 	}
 }
 
-// servePage is as little of HTTP as the proxies will take, to leave the load's core to the clients.
+func writeUntilClosed(conn *net.TCPConn) {
+	for {
+		if _, err := conn.Write(chunk); err != nil {
+			return
+		}
+	}
+}
+
+// servePage serves the page with the least HTTP/1.1 that the proxies accept, to leave CPU time for the clients.
 func servePage(conn *net.TCPConn) {
-	response := fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nDate: Thu, 01 Jan 2026 00:00:00 GMT\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s", pageSize, page)
-	for buf := make([]byte, 2048); ; {
+	response := fmt.Appendf(nil, "HTTP/1.1 200 OK\r\n"+
+		"Date: Thu, 01 Jan 2026 00:00:00 GMT\r\n"+
+		"Content-Type: text/plain\r\n"+
+		"Content-Length: %d\r\n\r\n%s", pageSize, page)
+	buf := make([]byte, 2048)
+	for {
 		head, _, err := readHead(conn, buf)
 		if err != nil {
 			return
 		}
-		if conn.Write(response); bytes.Contains(head, []byte("Connection: close")) {
+		conn.Write(response)
+		if bytes.Contains(head, []byte("Connection: close")) {
 			return
 		}
 	}

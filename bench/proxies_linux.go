@@ -11,17 +11,18 @@ import (
 
 const (
 	proxyAddress = "127.0.0.1:3128"
-	// fixedHTTPAddress is where HAProxy takes HTTP; on proxyAddress it joins TCP to the tunnels' origin.
-	fixedHTTPAddress = "127.0.0.1:3180"
+	// reverseHTTPAddress is where a reverse proxy takes HTTP. On proxyAddress it relays TCP to the tunnels' origin.
+	reverseHTTPAddress = "127.0.0.1:3180"
 )
 
 // A proxy is a program to measure, as it would be set up for speed.
 type proxy struct {
-	name   string
-	args   []string
-	config string // written to the file "config"
-	cores  string
-	fixed  bool // it is no forward proxy, and is told no destination
+	name      string
+	args      []string
+	config    string // written to the file "config"
+	cores     string // for taskset; empty means proxyCore
+	reverse   bool   // its destinations are configured, so clients name none
+	socksOnly bool
 }
 
 // svcbproxy runs with rules, the address guard, metrics and the page's history on.
@@ -30,19 +31,30 @@ var svcbproxy = proxy{name: "svcbproxy", args: []string{
 	"--deny=*.ads.test,tracker.test", "--allow=*.test,127.0.0.1",
 }}
 
-func (p proxy) with(name string, args ...string) proxy {
+// withArgs returns a variant of the proxy with more arguments.
+func (p proxy) withArgs(name string, args ...string) proxy {
 	p.name, p.args = name, slices.Concat(p.args, args)
 	return p
 }
 
-func (p proxy) under(name string, wrapper ...string) proxy {
+// withWrapper returns a variant of the proxy that is started by another command.
+func (p proxy) withWrapper(name string, wrapper ...string) proxy {
 	p.name, p.args = name, slices.Concat(wrapper, p.args)
 	return p
 }
 
-func (p proxy) on(name, cores string) proxy {
+// withCores returns a variant of the proxy that runs on other cores.
+func (p proxy) withCores(name, cores string) proxy {
 	p.name, p.cores = name, cores
 	return p
+}
+
+// tunnelProtocol is what to use for a workload that leaves the choice open.
+func (p proxy) tunnelProtocol() tunnelProtocol {
+	if p.socksOnly {
+		return socks5
+	}
+	return httpConnect
 }
 
 var squid = proxy{name: "Squid", args: []string{"squid", "-N", "-f", "config"}, config: `
@@ -67,7 +79,7 @@ Timeout 600
 LogLevel Critical
 `}
 
-var dante = proxy{name: "Dante", args: []string{"danted", "-n", "-p", "dante.pid", "-f", "config"}, config: `
+var dante = proxy{name: "Dante", socksOnly: true, args: []string{"danted", "-n", "-p", "dante.pid", "-f", "config"}, config: `
 logoutput: /dev/null
 internal: 127.0.0.1 port = 3128
 external: 127.0.0.1
@@ -80,9 +92,13 @@ socks pass { from: 0/0 to: 0/0 }
 `}
 
 // microsocks has no switch for its log.
-var microsocks = proxy{name: "microsocks", args: []string{"sh", "-c", "exec microsocks -i 127.0.0.1 -p 3128 2>/dev/null"}}
+var microsocks = proxy{
+	name:      "microsocks",
+	socksOnly: true,
+	args:      []string{"sh", "-c", "exec microsocks -i 127.0.0.1 -p 3128 2>/dev/null"},
+}
 
-var haproxy = proxy{name: "HAProxy", fixed: true, args: []string{"haproxy", "-db", "-f", "config"}, config: `
+var haproxy = proxy{name: "HAProxy", reverse: true, args: []string{"haproxy", "-db", "-f", "config"}, config: `
 global
     maxconn 8500
     maxpipes 64
@@ -113,5 +129,7 @@ func (p proxy) start(dir string) (*child.Process, error) {
 			return nil, err
 		}
 	}
-	return child.Start(dir, proxyAddress, slices.Concat([]string{"env", "-u", "GOGC", "taskset", "-c", cmp.Or(p.cores, proxyCore)}, p.args)...)
+	// The raised GOGC is meant for the load generator only.
+	pinned := []string{"env", "-u", "GOGC", "taskset", "-c", cmp.Or(p.cores, proxyCore)}
+	return child.Start(dir, proxyAddress, slices.Concat(pinned, p.args)...)
 }

@@ -3,85 +3,122 @@ package main
 import (
 	"fmt"
 	"io"
-	"iter"
 	"slices"
 	"strings"
 )
 
-func (c *cell) sorted(of func(sample) float64) []float64 {
+// A metric selects one figure of a sample.
+type metric func(sample) float64
+
+func perBusySecond(s sample) float64        { return s.perBusySecond }
+func perSecond(s sample) float64            { return s.perSecond }
+func p50(s sample) float64                  { return s.p50 }
+func p99(s sample) float64                  { return s.p99 }
+func totalMiB(s sample) float64             { return s.totalMiB }
+func kibPerTunnel(s sample) float64         { return s.kibPerTunnel }
+func descriptorsPerTunnel(s sample) float64 { return s.descriptorsPerTunnel }
+
+func (c *cell) sorted(m metric) []float64 {
 	values := make([]float64, len(c.samples))
 	for i, s := range c.samples {
-		values[i] = of(s)
+		values[i] = m(s)
 	}
 	slices.Sort(values)
 	return values
 }
 
-func (c *cell) median(of func(sample) float64) float64 { return c.sorted(of)[len(c.samples)/2] }
+func (c *cell) median(m metric) float64 { return c.sorted(m)[len(c.samples)/2] }
 
 // score is greater for the better proxy.
 func (r row) score(c *cell) float64 {
-	if r.idle > 0 {
-		return 1 / c.median(func(s sample) float64 { return s.kibibytes })
+	if r.idleTunnels > 0 {
+		return 1 / c.median(kibPerTunnel)
 	}
-	return c.median(func(s sample) float64 { return s.perBusySecond })
+	return c.median(perBusySecond)
 }
 
-func report(w io.Writer, rows []row) {
-	fmt.Fprint(w, "| Workload | Best other forward proxy | svcbproxy is better by | Target |\n| --- | --- | --: | --- |\n")
-	for _, r := range rows {
-		var best *cell
-		for _, c := range r.cells {
-			if !c.fixed && !strings.HasPrefix(c.name, svcbproxy.name) && (best == nil || r.score(c) > r.score(best)) {
-				best = c
-			}
-		}
-		if best == nil || r.cells[0].name != svcbproxy.name {
+// bestOther returns the forward proxy with the best score apart from svcbproxy, or nil if none was measured.
+func (r row) bestOther() *cell {
+	var best *cell
+	for _, c := range r.cells {
+		if c.reverse || strings.HasPrefix(c.name, svcbproxy.name) {
 			continue
 		}
-		ratio, target := r.score(r.cells[0])/r.score(best), "none"
-		if ratio < r.floor {
-			target = fmt.Sprintf("%gx, MISSED", r.floor)
-		} else if r.floor > 0 {
-			target = fmt.Sprintf("%gx, met", r.floor)
+		if best == nil || r.score(c) > r.score(best) {
+			best = c
 		}
-		fmt.Fprintf(w, "| %s | %s | %.2fx | %s |\n", r.name, best.name, ratio, target)
 	}
+	return best
+}
 
-	fmt.Fprint(w, "\n| Workload | Proxy | Per busy second | Range | Per second | p50 ms | p99 ms | MiB |\n| --- | --- | --: | --: | --: | --: | --: | --: |\n")
+// label is the first column for the cell with this index. Only a workload's first line names it.
+func (r row) label(index int) string {
+	switch {
+	case index > 0:
+		return ""
+	case r.unit == "":
+		return r.name
+	}
+	return r.name + " (" + r.unit + ")"
+}
+
+// report prints three tables in Markdown.
+func report(w io.Writer, rows []row) {
+	printComparison(w, rows)
+	fmt.Fprintln(w)
+	printThroughput(w, rows)
+	fmt.Fprintln(w)
+	printIdleTunnels(w, rows)
+}
+
+func printComparison(w io.Writer, rows []row) {
+	fmt.Fprintln(w, "| Workload | Best other forward proxy | svcbproxy is better by | Target |")
+	fmt.Fprintln(w, "| --- | --- | --: | --- |")
 	for _, r := range rows {
-		for label, c := range r.labelled(r.idle == 0) {
-			scores := c.sorted(func(s sample) float64 { return s.perBusySecond })
-			busy := fmt.Sprintf("%.0f | %.0f-%.0f", r.score(c), scores[0], scores[len(scores)-1])
+		ours, best := r.cells[0], r.bestOther()
+		if ours.name != svcbproxy.name || best == nil { // -only left one of them out
+			continue
+		}
+		ratio := r.score(ours) / r.score(best)
+		verdict := "none"
+		if ratio < r.targetRatio {
+			verdict = fmt.Sprintf("%gx, MISSED", r.targetRatio)
+		} else if r.targetRatio > 0 {
+			verdict = fmt.Sprintf("%gx, met", r.targetRatio)
+		}
+		fmt.Fprintf(w, "| %s | %s | %.2fx | %s |\n", r.name, best.name, ratio, verdict)
+	}
+}
+
+func printThroughput(w io.Writer, rows []row) {
+	fmt.Fprintln(w, "| Workload | Proxy | Per busy second | Range | Per second | p50 ms | p99 ms | MiB |")
+	fmt.Fprintln(w, "| --- | --- | --: | --: | --: | --: | --: | --: |")
+	for _, r := range rows {
+		if r.idleTunnels > 0 {
+			continue
+		}
+		for i, c := range r.cells {
+			rates := c.sorted(perBusySecond)
+			busyColumns := fmt.Sprintf("%.0f | %.0f-%.0f", c.median(perBusySecond), rates[0], rates[len(rates)-1])
 			if c.cores != "" { // it shares a core with the load, whose time cannot be told from its own
-				busy = "- | -"
+				busyColumns = "- | -"
 			}
-			fmt.Fprintf(w, "| %s | %s | %s | %.0f | %.2f | %.2f | %.0f |\n", label, c.name, busy, c.median(func(s sample) float64 { return s.perSecond }),
-				c.median(func(s sample) float64 { return s.p50 }), c.median(func(s sample) float64 { return s.p99 }), c.median(func(s sample) float64 { return s.mebibytes }))
-		}
-	}
-
-	fmt.Fprint(w, "\n| Workload | Proxy | KiB each | Descriptors each | MiB in all |\n| --- | --- | --: | --: | --: |\n")
-	for _, r := range rows {
-		for label, c := range r.labelled(r.idle > 0) {
-			fmt.Fprintf(w, "| %s | %s | %.1f | %.1f | %.0f |\n", label, c.name, 1/r.score(c),
-				c.median(func(s sample) float64 { return s.descriptors }), c.median(func(s sample) float64 { return s.mebibytes }))
+			fmt.Fprintf(w, "| %s | %s | %s | %.0f | %.2f | %.2f | %.0f |\n",
+				r.label(i), c.name, busyColumns, c.median(perSecond), c.median(p50), c.median(p99), c.median(totalMiB))
 		}
 	}
 }
 
-// labelled yields the cells, if wanted, with the row's name beside the first.
-func (r row) labelled(wanted bool) iter.Seq2[string, *cell] {
-	return func(yield func(string, *cell) bool) {
-		label := r.name
-		if r.unit != "" {
-			label += " (" + r.unit + ")"
+func printIdleTunnels(w io.Writer, rows []row) {
+	fmt.Fprintln(w, "| Workload | Proxy | KiB each | Descriptors each | MiB in all |")
+	fmt.Fprintln(w, "| --- | --- | --: | --: | --: |")
+	for _, r := range rows {
+		if r.idleTunnels == 0 {
+			continue
 		}
-		for _, c := range r.cells {
-			if !wanted || !yield(label, c) {
-				return
-			}
-			label = ""
+		for i, c := range r.cells {
+			fmt.Fprintf(w, "| %s | %s | %.1f | %.1f | %.0f |\n",
+				r.label(i), c.name, c.median(kibPerTunnel), c.median(descriptorsPerTunnel), c.median(totalMiB))
 		}
 	}
 }

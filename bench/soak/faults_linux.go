@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"net"
 	"os"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -19,7 +17,7 @@ import (
 
 const faultLength = 2 * time.Second
 
-// A fault runs for a while, and then puts things right.
+// A fault is a failure to inject. Its run keeps it up for a while, and then undoes it.
 type fault struct {
 	name     string
 	harmless bool // no other client may notice
@@ -27,184 +25,179 @@ type fault struct {
 }
 
 func (s *soak) faults() []fault {
-	inMood := func(mood int32, length time.Duration) func() error {
-		return func() error {
-			s.mood.Store(mood)
-			defer s.mood.Store(healthy)
-			time.Sleep(length)
-			return nil
-		}
-	}
 	return []fault{
-		{"nothing", true, inMood(healthy, faultLength)},
-		{"clients vanish", true, s.vanish},
-		{"clients trickle", true, s.trickle},
-		{"the config reloads", true, s.reloadOften},
-		{"origins reset", false, inMood(resetting, faultLength)},
-		{"origins stall", false, inMood(stalling, 3*faultLength)}, // for longer than the idle timeout
-		{"DNS stops", false, s.stopDNS},
-		{"descriptors run out", false, s.exhaustDescriptors},
+		{name: "nothing", run: s.originsIn(healthy, faultLength), harmless: true},
+		{name: "clients vanish", run: s.disconnectEarly, harmless: true},
+		{name: "clients trickle", run: s.sendSlowly, harmless: true},
+		{name: "the config reloads", run: s.reloadOften, harmless: true},
+		{name: "origins reset", run: s.originsIn(resetting, faultLength)},
+		{name: "origins stall", run: s.originsIn(stalling, 3*faultLength)}, // for longer than the idle timeout
+		{name: "DNS stops", run: s.stopDNS},
+		{name: "descriptors run out", run: s.exhaustDescriptors},
 	}
 }
 
-func (s *soak) faultsUnderTraffic(length time.Duration) error {
-	kinds, closeIdle := s.kinds()
+// injectFaults injects each fault in turn under load, and repeats them all until length has passed.
+func (s *soak) injectFaults(length time.Duration) error {
+	kinds, closeIdle := s.newTraffic()
 	defer closeIdle()
-	var seeds atomic.Uint64
-	var lastError atomic.Pointer[error]
-	var stop atomic.Bool
-	var clients sync.WaitGroup
-	var gate sync.RWMutex // held by each exchange, so that a fault's last victims are not blamed on the next
-	defer clients.Wait()
-	defer stop.Store(true)
-	for _, k := range slices.Repeat(kinds, 3) {
-		clients.Go(func() {
-			for ; !stop.Load(); time.Sleep(5 * time.Millisecond) {
-				gate.RLock()
-				if err := k.exchange(seeds.Add(2)); err != nil {
-					k.failed.Add(1)
-					lastError.Store(new(fmt.Errorf("%s: %w", k.name, err)))
-				} else {
-					k.succeeded.Add(1)
-				}
-				gate.RUnlock()
-			}
-		})
-	}
-	totals := func() (succeeded, failed int64) {
-		gate.Lock()
-		defer gate.Unlock()
-		for _, k := range kinds {
-			succeeded, failed = succeeded+k.succeeded.Load(), failed+k.failed.Load()
-		}
-		return succeeded, failed
-	}
+	load := startLoad(kinds)
+	defer load.stop()
 
-	for start := time.Now(); ; {
+	start := time.Now()
+	for {
 		for _, f := range s.faults() {
-			succeededBefore, failedBefore := totals()
-			err := errors.Join(f.run(), awaitService(kinds))
-			succeeded, failed := totals()
-			log.Printf("%-20s %5d exchanges right, %4d failed visibly", f.name+":", succeeded-succeededBefore, failed-failedBefore)
-			switch {
-			case s.wrong.Load() != nil:
-				return *s.wrong.Load()
-			case err != nil:
-				return fmt.Errorf("%s: %w", f.name, err)
-			case f.harmless && failed > failedBefore:
-				return fmt.Errorf("%s, and others suffered: %w", f.name, *lastError.Load())
+			if err := s.inject(f, load); err != nil {
+				return err
 			}
 		}
 		if time.Since(start) >= length {
-			log.Printf("%d exchanges in all, and no wrong byte", seeds.Load()/2)
+			log.Printf("%d exchanges in all, and no wrong byte", load.exchanges.Load())
 			return nil
 		}
 	}
 }
 
-// awaitService waits for a second and a half, which outlasts a remembered failure, in which every kind works.
-func awaitService(kinds []*kind) error {
-	return eventually(func() error {
-		before := make([][2]int64, len(kinds))
-		for i, k := range kinds {
-			before[i] = [2]int64{k.succeeded.Load(), k.failed.Load()}
-		}
-		time.Sleep(1500 * time.Millisecond)
-		for i, k := range kinds {
-			if k.succeeded.Load() == before[i][0] || k.failed.Load() != before[i][1] {
-				return fmt.Errorf("service did not return for %s", k.name)
-			}
-		}
+// inject runs one fault, waits for the load to recover, and judges what the load saw meanwhile.
+func (s *soak) inject(f fault, load *load) error {
+	succeededBefore, failedBefore := load.totals()
+	faultErr := f.run()
+	err := errors.Join(faultErr, load.awaitRecovery())
+	succeeded, failed := load.totals()
+	log.Printf("%-20s %5d exchanges right, %4d failed visibly", f.name+":", succeeded-succeededBefore, failed-failedBefore)
+	switch {
+	case s.corruption.Load() != nil:
+		return *s.corruption.Load()
+	case err != nil:
+		return fmt.Errorf("%s: %w", f.name, err)
+	case f.harmless && failed > failedBefore:
+		return fmt.Errorf("%s, and others suffered: %w", f.name, *load.lastError.Load())
+	}
+	return nil
+}
+
+// originsIn returns a fault's run that keeps the origins in a mode for a time.
+func (s *soak) originsIn(mode int32, length time.Duration) func() error {
+	return func() error {
+		s.mode.Store(mode)
+		defer s.mode.Store(healthy)
+		time.Sleep(length)
 		return nil
-	})
+	}
 }
 
 func (s *soak) stopDNS() error {
 	s.DNS.SetHook(func(string, *dns.Msg) bool { return false })
 	defer s.DNS.SetHook(nil)
-	time.Sleep(faultLength) // on stale answers
-	_, err := s.askAdmin("POST", "/api/flush")
-	time.Sleep(faultLength) // and then without them
+	time.Sleep(faultLength) // the proxy serves stale answers
+	_, err := s.adminRequest("POST", "/api/flush")
+	time.Sleep(faultLength) // and now it has none
 	return err
 }
 
 func (s *soak) reloadOften() error {
-	for range 10 {
+	const reloads = 10
+	for range reloads {
 		if err := s.proxy.Process.Signal(syscall.SIGHUP); err != nil {
 			return err
 		}
-		time.Sleep(faultLength / 10)
+		time.Sleep(faultLength / reloads)
 	}
-	if !strings.Contains(s.proxy.Output(), "reloaded") {
-		return errors.New("the proxy did not reload")
-	}
-	return nil
+	return eventually(func() error {
+		if !strings.Contains(s.proxy.Output(), "reloaded") {
+			return errors.New("the proxy did not reload")
+		}
+		return nil
+	})
 }
 
-// openings are whole starts of connections, to be cut or slowed.
-func (s *soak) openings() []string {
-	upload := "/0 HTTP/1.1\r\nHost: a\r\nContent-Length: 99999\r\n\r\n"
+// connectionStarts returns the first bytes of a client of each protocol, for the faults to cut off or slow down.
+func (s *soak) connectionStarts() []string {
+	const (
+		upload           = "/0 HTTP/1.1\r\nHost: a\r\nContent-Length: 99999\r\n\r\n"
+		partialHello     = "\x16\x03\x01\x02\x00\x01\x00\x01\xfc"
+		socksGreeting    = "\x05\x01\x00"
+		socksConnectTo80 = "\x05\x01\x00\x03\x07h2.test\x00\x50"
+		socksAssociate   = "\x05\x03\x00\x01\x00\x00\x00\x00\x00\x00"
+	)
 	return []string{
-		"POST http://h2.test" + upload, "POST http://h3.test" + upload, fmt.Sprint("POST http://a.test:", s.plain.Port, upload),
-		fmt.Sprintf("CONNECT a.test:%d HTTP/1.1\r\n\r\nsome bytes", s.echo), "CONNECT h2.test:443 HTTP/1.1\r\n\r\n\x16\x03\x01\x02\x00\x01\x00\x01\xfc",
-		"\x05\x01\x00\x05\x01\x00\x03\x07h2.test\x00\x50GET / HT", "\x05\x01\x00\x05\x03\x00\x01\x00\x00\x00\x00\x00\x00",
+		"POST http://h2.test" + upload,
+		"POST http://h3.test" + upload,
+		fmt.Sprint("POST http://a.test:", s.plain.Port, upload),
+		fmt.Sprintf("CONNECT a.test:%d HTTP/1.1\r\n\r\nsome bytes", s.echoPort),
+		"CONNECT h2.test:443 HTTP/1.1\r\n\r\n" + partialHello,
+		socksGreeting + socksConnectTo80 + "GET / HT",
+		socksGreeting + socksAssociate,
 	}
 }
 
-// vanish leaves after every possible number of bytes, with a reset or without.
-func (s *soak) vanish() error {
-	for _, opening := range s.openings() {
-		for i := range 2 * (len(opening) + 10) {
-			conn, err := s.send("%s", opening[:min(i/2, len(opening))])
-			if err != nil {
-				return err
+// disconnectEarly has clients close after every possible number of bytes, with a FIN and with a reset.
+func (s *soak) disconnectEarly() error {
+	const repeatsInFull = 10
+	for _, start := range s.connectionStarts() {
+		closed := 0
+		for length := range len(start) + repeatsInFull {
+			for _, linger := range []int{finOnClose, resetOnClose} {
+				conn, err := s.dialProxy(start[:min(length, len(start))])
+				if err != nil {
+					return err
+				}
+				time.Sleep(time.Duration(closed%3) * time.Millisecond) // varies how far the proxy has got
+				conn.SetLinger(linger)
+				conn.Close()
+				closed++
 			}
-			time.Sleep(time.Duration(i%3) * time.Millisecond)
-			conn.SetLinger(i%2 - 1)
-			conn.Close()
 		}
 	}
 	return nil
 }
 
-// trickle sends a byte now and then, and expects the proxy to end each connection by itself.
-func (s *soak) trickle() error {
-	openings := slices.Repeat(s.openings(), 10)
-	errs := make([]error, len(openings))
+// sendSlowly has clients send one byte at a time, at different rates. The proxy must end each connection by itself.
+func (s *soak) sendSlowly() error {
+	const rates = 10
+	starts := slices.Repeat(s.connectionStarts(), rates)
+	errs := make([]error, len(starts))
 	var clients sync.WaitGroup
-	for i, opening := range openings {
-		clients.Go(func() {
-			conn, err := s.send("")
-			if errs[i] = err; err != nil {
-				return
-			}
-			defer conn.Close()
-			for _, c := range []byte(opening) {
-				conn.Write([]byte{c})
-				time.Sleep(time.Duration(5*(i%10)) * time.Millisecond)
-			}
-			if _, err := io.Copy(io.Discard, conn); os.IsTimeout(err) {
-				errs[i] = fmt.Errorf("%q was never ended", opening)
-			}
-		})
+	for i, start := range starts {
+		pause := time.Duration(i%rates) * 5 * time.Millisecond
+		clients.Go(func() { errs[i] = s.sendByteByByte(start, pause) })
 	}
 	clients.Wait()
 	return errors.Join(errs...)
 }
 
-// exhaustDescriptors wants each tunnel opened or turned away, and none left waiting.
+func (s *soak) sendByteByByte(text string, pause time.Duration) error {
+	conn, err := s.dialProxy("")
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	for _, c := range []byte(text) {
+		conn.Write([]byte{c})
+		time.Sleep(pause)
+	}
+	_, err = io.Copy(io.Discard, conn)
+	if os.IsTimeout(err) {
+		return fmt.Errorf("%q was never ended", text)
+	}
+	return nil
+}
+
+// exhaustDescriptors opens more tunnels than the proxy has descriptors for. Each must be opened or refused, and none
+// left waiting.
 func (s *soak) exhaustDescriptors() error {
-	var held []net.Conn
+	opened := 0
 	for range descriptorLimit {
-		conn, err := s.openTunnel(fmt.Sprint("127.0.0.1:", s.echo))
+		conn, err := s.openTunnel(fmt.Sprint("127.0.0.1:", s.echoPort))
 		if os.IsTimeout(err) {
 			return fmt.Errorf("a client was left waiting: %w", err)
-		} else if err == nil {
+		}
+		if err == nil {
 			defer conn.Close()
-			held = append(held, conn)
+			opened++
 		}
 	}
-	if len(held) == descriptorLimit {
+	if opened == descriptorLimit {
 		return errors.New("they did not run out")
 	}
 	time.Sleep(faultLength)

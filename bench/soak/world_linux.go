@@ -15,94 +15,107 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 )
 
-// A world is DNS and origins that can be told to misbehave.
-type world struct {
+// origins are DNS and the servers behind the proxy. They check what they receive, and can be told to misbehave.
+type origins struct {
 	*lab.Lab
 	plain, secure *lab.Origin
-	echo          uint16
-	mood          atomic.Int32
-	wrong         atomic.Pointer[error] // the first wrong byte that anyone saw
+	echoPort      uint16
+	mode          atomic.Int32
+	corruption    atomic.Pointer[error] // the first wrong byte that a client or an origin saw
 }
 
-// The moods of the origins.
+// The modes of the origins.
 const (
-	healthy = iota
-	resetting
-	stalling
+	healthy   = iota
+	resetting // they abort each response
+	stalling  // they stop sending, and keep the connection open
 )
 
-func newWorld() (*world, error) {
+// Arguments of SetLinger.
+const (
+	resetOnClose = 0
+	finOnClose   = -1
+)
+
+func startOrigins() (*origins, error) {
 	l, err := lab.New()
 	if err != nil {
 		return nil, err
 	}
-	w := &world{Lab: l}
-	w.plain = &lab.Origin{Plain: true, Handler: w}
-	w.secure = &lab.Origin{Protocols: []string{"h3", "h2", "http/1.1"}, Handler: w}
-	echo, err := l.ServeTCP("127.0.0.1:0", w.serveEcho)
-	w.echo = echo.Port()
-	key, keyErr := w.secure.RotateECH()
-	if err := errors.Join(err, keyErr, l.Start(w.plain), l.Start(w.secure)); err != nil {
+	o := &origins{Lab: l}
+	o.plain = &lab.Origin{Plain: true, Handler: o}
+	o.secure = &lab.Origin{Protocols: []string{"h3", "h2", "http/1.1"}, Handler: o}
+	echo, echoErr := l.ServeTCP("127.0.0.1:0", o.serveEcho)
+	key, keyErr := o.secure.RotateECH()
+	if err := errors.Join(echoErr, keyErr, l.Start(o.plain), l.Start(o.secure)); err != nil {
 		return nil, err
 	}
-	return w, l.DNS.SetZone(fmt.Sprintf(`
+	o.echoPort = echo.Port()
+	return o, l.DNS.SetZone(fmt.Sprintf(`
 		a.test       1 A     127.0.0.1
 		*.fresh.test 1 A     127.0.0.1
 		h2.test      1 HTTPS 1 a.test alpn=h2 port=%d ech=%s
 		h3.test      1 HTTPS 1 a.test alpn=h3 no-default-alpn port=%[1]d
 		*.many.test    HTTPS 1 . alpn=h2,h3
-		*.many.test    A     127.0.0.1`, w.secure.Port, key))
+		*.many.test    A     127.0.0.1`, o.secure.Port, key))
 }
 
-// content is the bytes that a seed stands for, so that each end can check every one by itself.
-func content(seed uint64) []byte {
+// payload generates the same bytes for the same seed, so that each end can check all that it receives.
+func payload(seed uint64) []byte {
 	var key [32]byte
 	copy(key[:], strconv.FormatUint(seed, 16))
 	source := rand.NewChaCha8(key)
-	data := make([]byte, 1+source.Uint64()%(1<<(4+source.Uint64()%17))) // up to 1 MiB, mostly small
+	random := source.Uint64()
+	maxSize := uint64(16) << (source.Uint64() % 17) // up to 1 MiB, mostly small
+	data := make([]byte, 1+random%maxSize)
 	source.Read(data)
 	return data
 }
 
 // verify reads a body. It may break off, but what arrives must be right, and a clean end must be the real end.
-func (w *world) verify(what string, body io.Reader, want []byte) error {
+func (o *origins) verify(what string, body io.Reader, want []byte) error {
 	got, err := io.ReadAll(body)
-	if !bytes.HasPrefix(want, got) || err == nil && len(got) != len(want) {
+	silentlyTruncated := err == nil && len(got) < len(want)
+	if !bytes.HasPrefix(want, got) || silentlyTruncated {
 		err = fmt.Errorf("%s: wrong content, %d bytes of %d, ending with error %w", what, len(got), len(want), err)
-		w.wrong.CompareAndSwap(nil, &err)
+		o.corruption.CompareAndSwap(nil, &err)
 	}
 	return err
 }
 
-// ServeHTTP checks the content of the seed in the path, and answers with that of the next, in a body of unknown length.
-func (w *world) ServeHTTP(out http.ResponseWriter, r *http.Request) {
+// ServeHTTP checks the upload against the seed in the path. It answers with the payload of the next seed, in a body
+// of unknown length.
+func (o *origins) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	seed, _ := strconv.ParseUint(r.URL.Path[1:], 10, 64)
-	if w.verify("upload over "+r.Proto, r.Body, content(seed)) != nil {
+	if err := o.verify("upload over "+r.Proto, r.Body, payload(seed)); err != nil {
 		panic(http.ErrAbortHandler)
 	}
-	data := content(seed + 1)
-	out.Write(data[:len(data)/2])
-	http.NewResponseController(out).Flush()
-	switch w.mood.Load() {
+	data := payload(seed + 1)
+	w.Write(data[:len(data)/2])
+	http.NewResponseController(w).Flush()
+	switch o.mode.Load() {
 	case stalling:
 		<-r.Context().Done()
-		fallthrough
+		panic(http.ErrAbortHandler)
 	case resetting:
 		panic(http.ErrAbortHandler)
 	}
-	out.Write(data[len(data)/2:])
+	w.Write(data[len(data)/2:])
 }
 
-func (w *world) serveEcho(conn *net.TCPConn) {
-	conn.SetLinger(0) // until the echo is whole
-	switch w.mood.Load() {
+// serveEcho sends back what it reads. When the origins are not healthy it resets the connection, at once or after the stall.
+func (o *origins) serveEcho(conn *net.TCPConn) {
+	conn.SetLinger(resetOnClose) // unless the echo completes
+	switch o.mode.Load() {
 	case stalling:
-		for w.mood.Load() == stalling {
+		for o.mode.Load() == stalling {
 			time.Sleep(100 * time.Millisecond)
 		}
 	case healthy:
-		if _, err := io.Copy(struct{ io.Writer }{conn}, struct{ io.Reader }{conn}); err == nil {
-			conn.SetLinger(-1)
+		// The wrappers keep io.Copy from using splice.
+		_, err := io.Copy(struct{ io.Writer }{conn}, struct{ io.Reader }{conn})
+		if err == nil {
+			conn.SetLinger(finOnClose)
 		}
 	}
 }

@@ -2,7 +2,6 @@
 package child
 
 import (
-	"bytes"
 	"fmt"
 	"net"
 	"os"
@@ -28,8 +27,8 @@ func Build(dir string) (string, error) {
 // A Process is a program, with whatever it forks.
 type Process struct {
 	*exec.Cmd
-	output string
-	exited chan struct{}
+	outputFile string
+	exited     chan struct{}
 }
 
 // Start starts a program in a process group of its own, with its output in dir, and waits until it listens on address.
@@ -39,23 +38,37 @@ func Start(dir, address string, args ...string) (*Process, error) {
 		return nil, err
 	}
 	defer output.Close()
-	p := &Process{Cmd: exec.Command(args[0], args[1:]...), output: output.Name(), exited: make(chan struct{})}
-	p.Dir, p.Stdout, p.Stderr = dir, output, output
+	p := &Process{Cmd: exec.Command(args[0], args[1:]...), outputFile: output.Name(), exited: make(chan struct{})}
+	p.Dir = dir
+	p.Stdout, p.Stderr = output, output
 	p.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	if err := p.Start(); err != nil {
 		return nil, err
 	}
 	go func() {
 		defer close(p.exited)
-		_ = p.Wait() // Alive and Output tell the rest
+		_ = p.Wait() // callers learn of an exit from Alive, and its cause from Output
 	}()
-	for start := time.Now(); p.Alive() && time.Since(start) < 20*time.Second; time.Sleep(20 * time.Millisecond) {
-		if conn, err := net.Dial("tcp", address); err == nil {
-			return p, conn.Close()
-		}
+	if !p.awaitListener(address) {
+		p.Stop()
+		return nil, fmt.Errorf("%q did not listen on %s:\n%s", args, address, p.Output())
 	}
-	p.Stop()
-	return nil, fmt.Errorf("%q did not listen on %s:\n%s", args, address, p.Output())
+	return p, nil
+}
+
+// awaitListener reports whether address accepts a connection before the program exits or takes too long.
+func (p *Process) awaitListener(address string) bool {
+	const timeout, pollInterval = 20 * time.Second, 20 * time.Millisecond
+	deadline := time.Now().Add(timeout)
+	for p.Alive() && time.Now().Before(deadline) {
+		conn, err := net.Dial("tcp", address)
+		if err == nil {
+			conn.Close()
+			return true
+		}
+		time.Sleep(pollInterval)
+	}
+	return false
 }
 
 // Alive reports whether the program still runs.
@@ -70,7 +83,7 @@ func (p *Process) Alive() bool {
 
 // Output returns what the program has printed.
 func (p *Process) Output() string {
-	text, _ := os.ReadFile(p.output)
+	text, _ := os.ReadFile(p.outputFile)
 	return string(text)
 }
 
@@ -86,21 +99,32 @@ type Usage struct {
 	Descriptors int
 }
 
+// MiB returns the memory in mebibytes.
+func (u Usage) MiB() float64 { return float64(u.KiB) / 1024 }
+
 // Usage adds up the process group.
 func (p *Process) Usage() (u Usage) {
-	dirs, _ := filepath.Glob("/proc/[0-9]*")
-	for _, dir := range dirs {
+	procDirs, _ := filepath.Glob("/proc/[0-9]*")
+	for _, dir := range procDirs {
 		pid, _ := strconv.Atoi(filepath.Base(dir))
-		if group, err := syscall.Getpgid(pid); err != nil || group != p.Process.Pid {
+		group, err := syscall.Getpgid(pid)
+		if err != nil || group != p.Process.Pid {
 			continue
 		}
 		descriptors, _ := os.ReadDir(dir + "/fd")
 		u.Descriptors += len(descriptors)
-		rollup, _ := os.ReadFile(dir + "/smaps_rollup")
-		if _, rest, ok := bytes.Cut(rollup, []byte("\nPss:")); ok {
-			size, _ := strconv.Atoi(strings.Fields(string(rest))[0])
-			u.KiB += size
-		}
+		u.KiB += proportionalSetSize(dir)
 	}
 	return u
+}
+
+// proportionalSetSize returns the KiB of the process in procDir, or zero if it has exited.
+func proportionalSetSize(procDir string) int {
+	rollup, _ := os.ReadFile(procDir + "/smaps_rollup")
+	_, rest, ok := strings.Cut(string(rollup), "\nPss:")
+	if !ok {
+		return 0
+	}
+	size, _ := strconv.Atoi(strings.Fields(rest)[0])
+	return size
 }
