@@ -21,6 +21,7 @@ import (
 
 var screenshots = flag.String("screenshots", "", "folder to save the page's screenshots in")
 
+// A browser is one tab of Chromium. Its methods fail the test on an error.
 type browser struct {
 	t   *testing.T
 	ctx context.Context
@@ -29,7 +30,10 @@ type browser struct {
 // startChromium starts a browser that resolves no name itself but direct.test, and upgrades nothing itself.
 func startChromium(t *testing.T, flags ...string) browser {
 	need(t, "chromium")
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("chromium"), chromedp.NoSandbox, chromedp.IgnoreCertErrors,
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath("chromium"),
+		chromedp.NoSandbox,
+		chromedp.IgnoreCertErrors,
 		chromedp.WSURLReadTimeout(time.Minute),
 		chromedp.Flag("host-resolver-rules", "MAP direct.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
 		chromedp.Flag("disable-features", "HttpsUpgrades,HttpsFirstBalancedModeAutoEnable,DnsOverHttps"))
@@ -51,6 +55,7 @@ func (b browser) do(actions ...chromedp.Action[chromedp.Void]) {
 	labtest.Check(b.t, chromedp.Do(b.ctx, actions...))
 }
 
+// eval returns the value of a JavaScript expression, as a string.
 func (b browser) eval(script string) string {
 	b.t.Helper()
 	value, err := chromedp.Run(b.ctx, chromedp.Evaluate[string]("String("+script+")"))
@@ -58,9 +63,24 @@ func (b browser) eval(script string) string {
 	return value
 }
 
+// await waits until a JavaScript expression is true.
 func (b browser) await(script string) {
 	b.t.Helper()
 	labtest.Eventually(b.t, script, func() bool { return b.eval(script) == "true" })
+}
+
+// awaitText waits until the element that a selector finds shows each of the parts.
+func (b browser) awaitText(selector string, parts ...string) {
+	b.t.Helper()
+	for _, part := range parts {
+		b.await(fmt.Sprintf(`document.querySelector(%q)?.innerText.includes(%q)`, selector, part))
+	}
+}
+
+// awaitRows waits until the admin page lists that many connections.
+func (b browser) awaitRows(count int) {
+	b.t.Helper()
+	b.await(fmt.Sprint(`document.querySelectorAll("#rows tr").length == `, count))
 }
 
 // visit returns where a navigation ended, and the page's text.
@@ -80,7 +100,9 @@ func (b browser) screenshot(name string) {
 
 func TestChromiumReachesAnAliasedSiteFromAnHTTPURL(t *testing.T) {
 	l := labtest.New(t)
-	resolver := startUnbound(l, startBIND(t, aliased(l.Origin(&lab.Origin{Name: "the shop"}).Port), "", ""), "")
+	origin := l.Origin(&lab.Origin{Name: "the shop"})
+	bind := startBIND(t, aliasedZone(origin.Port), "", "")
+	resolver := startUnbound(l, bind, "")
 	for scheme, door := range map[string]string{"http": "connect", "socks5": "socks5", "https": "connect"} {
 		t.Run(scheme, func(t *testing.T) {
 			p, address := startTLSProxy(l, resolver.plain)
@@ -90,7 +112,8 @@ func TestChromiumReachesAnAliasedSiteFromAnHTTPURL(t *testing.T) {
 			b := startChromium(t, "proxy-server="+scheme+"://"+address)
 			labtest.Equal(t, "page", b.visit("http://shop.test/"), "https://shop.test/ the shop")
 			p.await(`"origin":"http://shop.test".*"upgrade":"redirect"`)
-			labtest.Contains(t, run(t, "curl", "-sS", p.admin+"api/connections?filter=shop.test:443"), `"door":"`+door+`"`)
+			connections := run(t, "curl", "-sS", p.admin+"api/connections?filter=shop.test:443")
+			labtest.Contains(t, connections, `"door":"`+door+`"`)
 		})
 	}
 }
@@ -98,16 +121,20 @@ func TestChromiumReachesAnAliasedSiteFromAnHTTPURL(t *testing.T) {
 func TestChromiumSpeaksHTTP2ToTheTLSListener(t *testing.T) {
 	l := labtest.New(t)
 	l.Zone("plain.test A 127.0.0.1")
-	origin := l.Origin(&lab.Origin{Plain: true, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "via ", r.Header.Get("Via")) })})
+	echoVia := func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "via ", r.Header.Get("Via")) }
+	origin := l.Origin(&lab.Origin{Plain: true, Handler: http.HandlerFunc(echoVia)})
 	_, address := startTLSProxy(l, l.DNS.Addr.String())
-	labtest.Contains(t, startChromium(t, "proxy-server=https://"+address).visit(fmt.Sprint("http://plain.test:", origin.Port)), "via 2 svcbproxy")
+	b := startChromium(t, "proxy-server=https://"+address)
+	labtest.Contains(t, b.visit(fmt.Sprint("http://plain.test:", origin.Port)), "via 2 svcbproxy")
 }
 
 func TestPACAndErrorPage(t *testing.T) {
 	l := labtest.New(t)
-	l.Zone("proxied.test A 127.0.0.1") // and the proxy cannot resolve direct.test, nor the browser proxied.test
+	// Only the proxy can resolve proxied.test, and only the browser direct.test, so a page that loads shows its route.
+	l.Zone("proxied.test A 127.0.0.1")
 	first, second := l.Origin(&lab.Origin{Name: "first", Plain: true}), l.Origin(&lab.Origin{Name: "second", Plain: true})
-	p := startProxy(l, l.DNS.Addr.String(), "--pac-bypass", fmt.Sprintf("direct.test:%d,*.corp.test,10.0.0.0/8,fd00::/8", first.Port))
+	bypass := fmt.Sprintf("direct.test:%d,*.corp.test,10.0.0.0/8,fd00::/8", first.Port)
+	p := startProxy(l, l.DNS.Addr.String(), "--pac-bypass", bypass)
 	script := run(t, "curl", "-sS", "http://"+p.addr+"/proxy.pac")
 	b := startChromium(t, "proxy-pac-url=http://"+p.addr+"/proxy.pac")
 	labtest.Contains(t, b.visit(fmt.Sprint("http://proxied.test:", first.Port)), "first")
@@ -117,47 +144,75 @@ func TestPACAndErrorPage(t *testing.T) {
 	labtest.Contains(t, script, `isInNet(host, "10.0.0.0", "255.0.0.0")`)
 }
 
+// demoRows is how many connections TestPage makes: the demo's seven, and one that fails.
+const demoRows = 8
+
+// TestPage uses the admin page of the demo. Each step starts where the one before left the page.
 func TestPage(t *testing.T) {
 	demo := start(t, binary, "demo")
-	page := demo.await(`watch at (\S+)`)
-	run(t, "curl", "-sS", "-x", demo.await(`curl -i -x (\S+)`), "http://missing.test/")
+	pageURL := demo.await(`watch at (\S+)`)
+	proxyAddress := demo.await(`curl -i -x (\S+)`)
+	run(t, "curl", "-sS", "-x", proxyAddress, "http://missing.test/")
 	b := startChromium(t)
-	b.do(chromedp.EmulateViewport(1180, 600), chromedp.Navigate(page))
-	b.await(`document.querySelectorAll("#rows tr").length == 8`)
-	labtest.Contains(t, b.eval(`document.body.innerText`), "http://modern.test/", "h3", "accepted", "originate", "no such host")
-	labtest.Equal(t, "loaded from elsewhere", b.eval(`performance.getEntriesByType("resource").filter(r => !r.name.startsWith(location.origin))`), "")
+	b.do(chromedp.EmulateViewport(1180, 600), chromedp.Navigate(pageURL))
 
-	// By keyboard alone: past the flush button to the filter, past Pause to the one row that is left, and into it.
-	b.do(chromedp.KeyEvent(kb.Tab + kb.Tab + "bank"))
-	b.await(`document.querySelectorAll("#rows tr").length == 1`)
-	b.do(chromedp.KeyEvent(kb.Tab + kb.Tab + kb.Enter))
+	checkConnectionList(b)
+	checkKeyboardNavigation(b)
+	checkExplainAndFlush(b)
+	checkDarkMode(b)
+	checkNarrowWindow(b)
+}
+
+func checkConnectionList(b browser) {
+	b.awaitRows(demoRows)
+	b.awaitText("body", "http://modern.test/", "h3", "accepted", "originate", "no such host")
+	external := b.eval(`performance.getEntriesByType("resource").filter(r => !r.name.startsWith(location.origin))`)
+	labtest.Equal(b.t, "loaded from elsewhere", external, "")
+}
+
+func checkKeyboardNavigation(b browser) {
+	b.do(chromedp.KeyEvent(kb.Tab + kb.Tab + "bank")) // past the flush button, into the filter
+	b.awaitRows(1)
+	b.do(chromedp.KeyEvent(kb.Tab + kb.Tab + kb.Enter)) // past Pause, to open the row that is left
 	b.await(`document.activeElement.id == "detail-title"`)
-	labtest.Contains(t, b.eval(`document.querySelector("#detail").innerText`), "priority 1", "priority 2", "failed: connection refused", "won")
+	b.awaitText("#detail", "priority 1", "priority 2", "failed: connection refused", "won")
 	b.eval(`(filter.value = "", filter.dispatchEvent(new Event("input")))`)
-	b.await(`document.querySelectorAll("#rows tr").length == 8`)
+	b.awaitRows(demoRows)
 	b.screenshot("page")
 	b.do(chromedp.KeyEvent(kb.Escape))
-	labtest.Equal(t, "focus returns", b.eval(`document.activeElement.textContent`), "bank.test:443")
+	b.await(`document.activeElement.textContent == "bank.test:443"`) // the focus returns to the row
+}
 
+func checkExplainAndFlush(b browser) {
 	b.do(chromedp.SendKeys("#url", "http://shop.test/"+kb.Enter))
-	b.await(`explanation.innerText.includes("alias from shop.test")`)
+	b.awaitText("#explanation", "alias from shop.test")
 	b.do(chromedp.Focus("#flush"), chromedp.KeyEvent(kb.Enter))
-	b.await(`notice.innerText.includes("flushed") && document.querySelector("#status").innerText.includes(" 0 answers")`)
+	b.awaitText("#notice", "flushed")
+	b.awaitText("#status", " 0 answers")
+}
 
-	light := b.eval(`getComputedStyle(document.body).backgroundColor`)
-	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "dark"}}})
-	labtest.Check(t, err)
+func checkDarkMode(b browser) {
+	const background = `getComputedStyle(document.body).backgroundColor`
+	light := b.eval(background)
+	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+		Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "dark"}},
+	})
+	labtest.Check(b.t, err)
+	b.await(fmt.Sprintf("%s != %q", background, light))
 	b.eval(`[...document.querySelectorAll("#rows button")].find(b => b.innerText == "shop.test:443").click()`)
 	b.eval(`document.querySelectorAll("details").forEach(d => d.open = true)`)
 	b.await(`!detail.hidden`)
-	labtest.Equal(t, "dark looks like light", b.eval(`getComputedStyle(document.body).backgroundColor`) == light, false)
 	b.screenshot("dark")
+}
+
+func checkNarrowWindow(b browser) {
 	b.do(chromedp.EmulateViewport(360, 700))
-	labtest.Equal(t, "overflow on a narrow window", b.eval(`document.documentElement.scrollWidth > innerWidth`), "false")
+	b.await(`innerWidth == 360`)
+	labtest.Equal(b.t, "overflow on a narrow window", b.eval(`document.documentElement.scrollWidth > innerWidth`), "false")
 	b.screenshot("narrow")
 }
 
-func TestPageKeepsTextAsTextAndAsksForItsToken(t *testing.T) {
+func TestPageEscapesMarkupAndAsksForItsToken(t *testing.T) {
 	const markup = "<img/src=x/onerror=alert(1)>"
 	l := labtest.New(t)
 	l.Zone(`a.test HTTPS 1 . alpn="%s,h2" port=%d ipv4hint=127.0.0.1`, markup, l.Origin(&lab.Origin{}).Port)
@@ -167,7 +222,7 @@ func TestPageKeepsTextAsTextAndAsksForItsToken(t *testing.T) {
 	b.do(chromedp.Navigate(p.admin), chromedp.WaitVisible("#token"))
 	labtest.Equal(t, "rows without the token", b.eval(`rows.children.length`), "0")
 	b.do(chromedp.SendKeys("#token", "sesame"+kb.Enter), chromedp.Click("#rows button"), chromedp.WaitVisible("#detail"))
-	labtest.Contains(t, b.eval(`rows.innerText`), markup)
-	labtest.Contains(t, b.eval(`document.querySelector(".branches").innerText`), markup)
+	b.awaitText("#rows", markup)
+	b.awaitText(".branches", markup)
 	labtest.Equal(t, "images", b.eval(`document.images.length`), "0")
 }

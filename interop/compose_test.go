@@ -34,16 +34,31 @@ func importImage(t *testing.T, name string, env []string, paths ...string) strin
 // goImage has the toolchain and the modules that the binary needs. It is set to compile fast, not well.
 func goImage(t *testing.T, name string) string {
 	goEnv := func(name string) string { return strings.TrimSpace(run(t, "go", "env", name)) }
-	paths := []string{goEnv("GOROOT"), "/etc/ssl/certs/ca-certificates.crt"}
-	paths = append(paths, strings.Fields(run(t, "sh", "-c", `cd .. && go list -deps -f '{{with .Module}}{{if not .Main}}{{.Dir}} {{.GoMod}}{{end}}{{end}}' ./cmd/svcbproxy | tr ' ' '\n' | sort -u`))...)
-	for _, path := range paths {
-		if stem, ok := strings.CutSuffix(path, ".mod"); ok {
-			paths = append(paths, stem+".ziphash", stem+".zip")
-		}
+	goRoot := goEnv("GOROOT")
+	env := []string{
+		"PATH=" + goRoot + "/bin", "GOMODCACHE=" + goEnv("GOMODCACHE"), "GOPROXY=off",
+		"GOGC=400", "GOFLAGS=-gcflags=all=-N", "GOCACHE=/cache", "GOTMPDIR=/src",
 	}
-	return importImage(t, name, []string{"PATH=" + goEnv("GOROOT") + "/bin", "GOMODCACHE=" + goEnv("GOMODCACHE"), "GOPROXY=off", "GOGC=400", "GOFLAGS=-gcflags=all=-N", "GOCACHE=/cache", "GOTMPDIR=/src"}, paths...)
+	paths := append([]string{goRoot, "/etc/ssl/certs/ca-certificates.crt"}, moduleCachePaths(t)...)
+	return importImage(t, name, env, paths...)
 }
 
+// moduleCachePaths returns the parts of the module cache that building the binary reads.
+func moduleCachePaths(t *testing.T) []string {
+	const format = "{{with .Module}}{{if not .Main}}{{.Dir}} {{.GoMod}}{{end}}{{end}}"
+	paths := strings.Fields(run(t, "go", "list", "-C", "..", "-deps", "-f", format, "./cmd/svcbproxy"))
+	slices.Sort(paths)
+	paths = slices.Compact(paths)
+	var archives []string
+	for _, path := range paths {
+		if stem, ok := strings.CutSuffix(path, ".mod"); ok {
+			archives = append(archives, stem+".ziphash", stem+".zip")
+		}
+	}
+	return append(paths, archives...)
+}
+
+// debianImage has a shell, HAProxy and Unbound, with their shared libraries.
 func debianImage(t *testing.T, name string) string {
 	paths := []string{"/bin/sh", "/usr/sbin/haproxy", "/usr/sbin/unbound"}
 	libraries := regexp.MustCompile(`(/\S+) \(0x`).FindAllStringSubmatch(run(t, "ldd", paths...), -1)
@@ -73,15 +88,35 @@ services:
     networks: {default: {ipv4_address: 172.30.46.80}}
 `
 
+// overrideFiles are the files that override mounts. The origin answers with its client's address.
 var overrideFiles = map[string]string{
-	"test.conf": "server:\n local-zone: \".\" static\n local-data: \"origin.test A 172.30.46.80\"\nforward-zone:\n name: \".\"\n forward-addr: 127.0.0.1@1\n",
-	"origin.cfg": "global\n maxconn 100\nfrontend origin\n mode http\n timeout client 10s\n bind :80\n" +
-		" http-request return status 200 content-type text/plain lf-string %[src]\n",
+	"test.conf": `server:
+ local-zone: "." static
+ local-data: "origin.test A 172.30.46.80"
+forward-zone:
+ name: "."
+ forward-addr: 127.0.0.1@1
+`,
+	"origin.cfg": `global
+ maxconn 100
+frontend origin
+ mode http
+ timeout client 10s
+ bind :80
+ http-request return status 200 content-type text/plain lf-string %[src]
+`,
 }
+
+// replicaAddrs are the addresses that docker-compose.yml gives the replicas.
+var replicaAddrs = map[string]string{"replica-a": "172.30.46.11", "replica-b": "172.30.46.12"}
 
 // askOrigin makes a request through the proxy on a port, and returns the address that the origin saw it come from.
 func askOrigin(port int) (string, error) {
-	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{Proxy: http.ProxyURL(&url.URL{Scheme: "http", Host: local(port)}), DisableKeepAlives: true}}
+	proxyURL := &url.URL{Scheme: "http", Host: local(port)}
+	client := http.Client{
+		Timeout:   labtest.Patience,
+		Transport: &http.Transport{Proxy: http.ProxyURL(proxyURL), DisableKeepAlives: true},
+	}
 	resp, err := client.Get("http://origin.test/")
 	if err != nil {
 		return "", err
@@ -94,78 +129,133 @@ func askOrigin(port int) (string, error) {
 	return string(body), err
 }
 
-func TestComposeFleet(t *testing.T) {
+// A composeProject is docker-compose.yml, running: a single proxy, and a fleet of replicas behind a load balancer.
+type composeProject struct {
+	t                    *testing.T
+	command              []string // up to the subcommand
+	proxyPort, fleetPort int
+}
+
+func startComposeProject(t *testing.T) *composeProject {
 	need(t, "docker", "haproxy", "unbound")
 	if _, err := try(t, "docker", "info"); err != nil {
 		unavailable(t, "a Docker daemon")
 	}
-	project, dir, single, fleet := fmt.Sprint("svcbproxy-test-", os.Getpid()), t.TempDir(), freePort(t), freePort(t)
-	debian := debianImage(t, project+"-debian")
-	t.Setenv("GO_IMAGE", goImage(t, project+"-go"))
+	p := &composeProject{t: t, proxyPort: freePort(t), fleetPort: freePort(t)}
+	name := fmt.Sprint("svcbproxy-test-", os.Getpid())
+	debian := debianImage(t, name+"-debian")
+	t.Setenv("GO_IMAGE", goImage(t, name+"-go"))
 	t.Setenv("DEBIAN_IMAGE", debian)
-	t.Setenv("PROXY_PORT", fmt.Sprint(single))
-	t.Setenv("FLEET_PORT", fmt.Sprint(fleet))
-	for name, content := range overrideFiles {
-		labtest.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o644))
+	t.Setenv("PROXY_PORT", fmt.Sprint(p.proxyPort))
+	t.Setenv("FLEET_PORT", fmt.Sprint(p.fleetPort))
+
+	dir := t.TempDir()
+	for file, content := range overrideFiles {
+		labtest.Check(t, os.WriteFile(filepath.Join(dir, file), []byte(content), 0o644))
 	}
-	base := []string{"docker", "compose"}
-	if _, err := try(t, "docker", "compose", "version"); err != nil {
-		base = []string{"docker-compose"}
-	}
-	base = append(base, "-p", project, "-f", "../docker-compose.yml", "-f", labtest.File(t, "override.yml", fmt.Sprintf(override, dir, debian)), "--profile", "fleet")
-	compose := func(args ...string) string { t.Helper(); return run(t, base[0], slices.Concat(base[1:], args)...) }
+	overrideFile := labtest.File(t, "override.yml", fmt.Sprintf(override, dir, debian))
+	p.command = append(composeProgram(t), "-p", name, "-f", "../docker-compose.yml", "-f", overrideFile, "--profile", "fleet")
 	t.Cleanup(func() {
 		if t.Failed() {
-			t.Log(compose("logs", "--tail", "20"))
+			t.Log(p.compose("logs", "--tail", "20"))
 		}
-		compose("down", "--timeout", "1", "--rmi", "local")
+		p.compose("down", "--timeout", "1", "--rmi", "local")
 	})
-	compose("build", "proxy") // first, so that the replicas find it in the cache
-	compose("up", "-d", "--build")
+	p.compose("build", "proxy") // first, so that the replicas find it in the cache
+	p.compose("up", "-d", "--build")
+	return p
+}
 
-	replicas := map[string]string{"replica-a": "172.30.46.11", "replica-b": "172.30.46.12"}
-	awaitReplica := func(name string) {
-		t.Helper()
-		labtest.Eventually(t, name+" serves", func() bool { from, _ := askOrigin(fleet); return from == replicas[name] })
+// composeProgram returns Docker's compose plugin, or the older program if there is no plugin.
+func composeProgram(t *testing.T) []string {
+	if _, err := try(t, "docker", "compose", "version"); err != nil {
+		return []string{"docker-compose"}
 	}
-	labtest.Eventually(t, "the single proxy serves", func() bool { _, err := askOrigin(single); return err == nil })
-	container := strings.TrimSpace(compose("ps", "-q", "proxy"))
-	labtest.Eventually(t, "it is healthy, and not root", func() bool {
-		return run(t, "docker", "inspect", "-f", "{{.State.Health.Status}} {{.Config.User}}", container) == "healthy 65532:65532\n"
+	return []string{"docker", "compose"}
+}
+
+func (p *composeProject) compose(args ...string) string {
+	p.t.Helper()
+	return run(p.t, p.command[0], slices.Concat(p.command[1:], args)...)
+}
+
+// awaitReplica waits until the load balancer sends a request through the replica.
+func (p *composeProject) awaitReplica(name string) {
+	p.t.Helper()
+	labtest.Eventually(p.t, name+" serves", func() bool {
+		from, _ := askOrigin(p.fleetPort)
+		return from == replicaAddrs[name]
 	})
-	awaitReplica("replica-a")
-	awaitReplica("replica-b")
-	if logs := compose("logs", "replica-a"); strings.Contains(logs, `"client":"172.30.46.10:`) || !strings.Contains(logs, `"client":"172.30.46.`) {
-		t.Errorf("the replica does not see the client behind the balancer:\n%s", logs)
-	}
+}
 
+func TestComposeFleet(t *testing.T) {
+	p := startComposeProject(t)
+	p.checkSingleProxy()
+	p.awaitReplica("replica-a")
+	p.awaitReplica("replica-b")
+	p.checkReplicaSeesTheClient()
+	p.checkRollingRestart()
+	p.checkFailover()
+}
+
+func (p *composeProject) checkSingleProxy() {
+	labtest.Eventually(p.t, "the single proxy serves", func() bool {
+		_, err := askOrigin(p.proxyPort)
+		return err == nil
+	})
+	container := strings.TrimSpace(p.compose("ps", "-q", "proxy"))
+	labtest.Eventually(p.t, "it is healthy, and not root", func() bool {
+		state := run(p.t, "docker", "inspect", "-f", "{{.State.Health.Status}} {{.Config.User}}", container)
+		return state == "healthy 65532:65532\n"
+	})
+}
+
+func (p *composeProject) checkReplicaSeesTheClient() {
+	var logs string
+	labtest.Eventually(p.t, "the replica logs a request", func() bool {
+		logs = p.compose("logs", "replica-a")
+		return strings.Contains(logs, `"client":"172.30.46.`)
+	})
+	const balancer = "172.30.46.10"
+	if strings.Contains(logs, `"client":"`+balancer+`:`) {
+		p.t.Errorf("the replica does not see the client behind the balancer:\n%s", logs)
+	}
+}
+
+// checkRollingRestart restarts each replica in turn under load. No request may fail.
+func (p *composeProject) checkRollingRestart() {
+	const clients, maxRequests, thinkTime = 4, 100_000, 5 * time.Millisecond
 	var stop atomic.Bool
 	var sent atomic.Int32
 	var load sync.WaitGroup
-	defer load.Wait()
-	defer stop.Store(true)
-	for range 4 {
+	defer func() {
+		stop.Store(true)
+		load.Wait()
+		p.t.Logf("%d requests through the rolling restart", sent.Load())
+	}()
+	for range clients {
 		load.Go(func() {
-			for ; !stop.Load() && sent.Add(1) < 100000; time.Sleep(5 * time.Millisecond) {
-				if _, err := askOrigin(fleet); err != nil {
-					t.Errorf("lost in the rolling restart: %v", err)
+			for !stop.Load() && sent.Load() < maxRequests {
+				sent.Add(1)
+				if _, err := askOrigin(p.fleetPort); err != nil {
+					p.t.Errorf("lost in the rolling restart: %v", err)
 					return
 				}
+				time.Sleep(thinkTime)
 			}
 		})
 	}
-	for name := range replicas {
-		compose("restart", name)
-		awaitReplica(name)
+	for name := range replicaAddrs {
+		p.compose("restart", name)
+		p.awaitReplica(name)
 	}
-	stop.Store(true)
-	load.Wait()
-	t.Logf("%d requests through the rolling restart", sent.Load())
+}
 
-	compose("kill", "replica-a")
+func (p *composeProject) checkFailover() {
+	p.compose("kill", "replica-a")
 	for range 20 {
-		from, err := askOrigin(fleet)
-		labtest.Check(t, err)
-		labtest.Equal(t, "after the kill", from, replicas["replica-b"])
+		from, err := askOrigin(p.fleetPort)
+		labtest.Check(p.t, err)
+		labtest.Equal(p.t, "after the kill", from, replicaAddrs["replica-b"])
 	}
 }

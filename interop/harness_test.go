@@ -21,6 +21,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
+// binary is the path of the svcbproxy that TestMain builds.
 var binary string
 
 func TestMain(m *testing.M) {
@@ -31,7 +32,8 @@ func TestMain(m *testing.M) {
 	defer os.RemoveAll(dir)
 	binary = filepath.Join(dir, "svcbproxy")
 	build := exec.Command("go", "build", "-trimpath", "-o", binary, "./cmd/svcbproxy")
-	build.Dir, build.Env = "..", append(os.Environ(), "CGO_ENABLED=0")
+	build.Dir = ".."
+	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := build.CombinedOutput(); err != nil {
 		log.Panicf("%v\n%s", err, output)
 	}
@@ -43,6 +45,7 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+// unavailable skips the test for lack of something, or fails it under CI.
 func unavailable(t testing.TB, what string) {
 	t.Helper()
 	if os.Getenv("CI") != "" {
@@ -51,6 +54,7 @@ func unavailable(t testing.TB, what string) {
 	t.Skipf("%s is missing", what)
 }
 
+// need calls unavailable unless the programs are installed.
 func need(t testing.TB, programs ...string) {
 	t.Helper()
 	for _, program := range programs {
@@ -64,12 +68,14 @@ func need(t testing.TB, programs ...string) {
 func try(t testing.TB, program string, args ...string) (string, error) {
 	t.Helper()
 	need(t, program)
+	// Cleanups run programs too, and by then the test's context has ended.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(t.Context()), 8*time.Minute)
 	defer cancel()
 	output, err := exec.CommandContext(ctx, program, args...).CombinedOutput()
 	return string(output), err
 }
 
+// run is try for a program that must succeed.
 func run(t testing.TB, program string, args ...string) string {
 	t.Helper()
 	output, err := try(t, program, args...)
@@ -89,16 +95,22 @@ type process struct {
 	output bytes.Buffer
 }
 
+// start starts a program in a process group of its own, which is killed when the test ends.
 func start(t testing.TB, program string, args ...string) *process {
 	t.Helper()
 	need(t, program)
 	p := &process{Cmd: exec.Command(program, args...), t: t, exited: make(chan struct{})}
-	p.Stdout, p.Stderr, p.SysProcAttr = p, p, &syscall.SysProcAttr{Setpgid: true}
+	p.Stdout, p.Stderr = p, p
+	p.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	labtest.Check(t, p.Start())
-	go func() { defer close(p.exited); p.Wait() }()
+	go func() {
+		defer close(p.exited)
+		p.Wait()
+	}()
 	t.Cleanup(func() {
 		syscall.Kill(-p.Process.Pid, syscall.SIGKILL)
-		if <-p.exited; t.Failed() {
+		<-p.exited
+		if t.Failed() {
 			t.Logf("%s printed:\n%s", program, p.printed())
 		}
 	})
@@ -120,8 +132,9 @@ func (p *process) printed() string {
 // await waits for output that matches a pattern, and returns its last group.
 func (p *process) await(pattern string) string {
 	p.t.Helper()
-	var match []string
-	labtest.Eventually(p.t, pattern, func() bool { match = regexp.MustCompile(pattern).FindStringSubmatch(p.printed()); return match != nil })
+	re := regexp.MustCompile(pattern)
+	labtest.Eventually(p.t, pattern, func() bool { return re.MatchString(p.printed()) })
+	match := re.FindStringSubmatch(p.printed())
 	return match[len(match)-1]
 }
 
@@ -131,8 +144,10 @@ func freePort(t testing.TB) int {
 	t.Helper()
 	ports.Lock()
 	defer ports.Unlock()
-	for ports.last++; ports.last < 32000; ports.last++ {
-		if l, err := net.Listen("tcp", local(ports.last)); err == nil {
+	for ports.last < 32000 {
+		ports.last++
+		l, err := net.Listen("tcp", local(ports.last))
+		if err == nil {
 			l.Close()
 			return ports.last
 		}
@@ -141,11 +156,13 @@ func freePort(t testing.TB) int {
 	return 0
 }
 
+// ports holds the last port that freePort tried. The start depends on the process id, to keep concurrent runs apart.
 var ports = struct {
 	sync.Mutex
 	last int
 }{last: 20000 + os.Getpid()%100*100}
 
+// local returns the address of a port on loopback.
 func local[P int | uint16](port P) string { return fmt.Sprint("127.0.0.1:", port) }
 
 func awaitPort(t testing.TB, port int) {
@@ -162,11 +179,18 @@ type proxy struct {
 	addr, admin, caFile string
 }
 
+// startProxy starts the binary on free ports. Its timers are long, so that a busy machine does not change its choices.
 func startProxy(l *labtest.Lab, dns string, flags ...string) *proxy {
 	l.T.Helper()
 	p := &proxy{caFile: l.CAFile()}
-	p.process = start(l.T, binary, append([]string{"--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--dns", dns, "--ca-file", p.caFile, "--record-wait=5s", "--attempt-delay=2s"}, flags...)...)
-	p.addr, p.admin = p.await(`listening on (\S+) \(HTTP`), p.await(`admin +(\S+)`)
+	patience := labtest.Patience.String()
+	args := []string{
+		"--listen=127.0.0.1:0", "--admin=127.0.0.1:0", "--dns", dns, "--ca-file", p.caFile,
+		"--record-wait", patience, "--attempt-delay", patience, "--dns-timeout", patience, "--connect-timeout", patience,
+	}
+	p.process = start(l.T, binary, append(args, flags...)...)
+	p.addr = p.await(`listening on (\S+) \(HTTP`)
+	p.admin = p.await(`admin +(\S+)`)
 	return p
 }
 
@@ -178,8 +202,9 @@ func startTLSProxy(l *labtest.Lab, dns string, flags ...string) (*proxy, string)
 	return p, p.await(`listening on (\S+) \(TLS`)
 }
 
-// curl returns the response's head and body.
+// curl makes a request through the proxy, whose URL gets the scheme, and returns the response's head and body.
 func (p *proxy) curl(scheme string, args ...string) string {
 	p.t.Helper()
-	return run(p.t, "curl", append([]string{"-sSi", "--max-time", "20", "--cacert", p.caFile, "-x", scheme + "://" + p.addr}, args...)...)
+	options := []string{"-sSi", "--max-time", "60", "--cacert", p.caFile, "-x", scheme + "://" + p.addr}
+	return run(p.t, "curl", append(options, args...)...)
 }
