@@ -55,7 +55,7 @@ func TestManualListsEveryName(t *testing.T) {
 		{"internal/observe/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
 		{"internal/observe/accesslog/format.go", `(?:text|number|key)\("(\w+)"`, "monitoring"},
 		{"internal/fault/fault.go", `&Kind\{"(\w+)"`, "protocols"},
-		{"internal/tool/check/check.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
+		{"internal/tool/check/report.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
 	} {
 		page := readRepoFile(t, "docs/"+tt.page+".md")
 		for _, name := range captures(t, tt.pattern, readRepoFile(t, tt.source)) {
