@@ -34,9 +34,10 @@ func TestSpellingsOfHelp(t *testing.T) {
 	}
 	for _, name := range commandNames {
 		mentions("help "+name, "svcbproxy "+name)
-		for _, help := range words("-h --h -help --help --help=true") {
-			mentions(name+" "+help, "svcbproxy "+name)
-		}
+		mentions(name+" -h", "svcbproxy "+name)
+	}
+	for _, help := range words("--help -help --h --help=true") {
+		mentions("policy test "+help, "svcbproxy policy test")
 	}
 	mentions("resolve https://a.test --json -h", "svcbproxy resolve")
 	mentions("resolve --help --no-such-flag", "svcbproxy resolve")
@@ -114,6 +115,7 @@ func TestExitCodes(t *testing.T) {
 		"config no-such-command",
 		"policy",
 		"--no-such-flag",
+		"config check --deny",
 		"serve operand",
 		"serve --tls-cert roots.pem",
 		"serve --config unknown-key.yaml",

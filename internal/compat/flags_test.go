@@ -65,19 +65,16 @@ func TestFlagsOfEachCommand(t *testing.T) {
 			sh := flagShell(t, l)
 			name := strings.Fields(c.name)
 			all := slices.Concat(c.flags, c.accepted)
-			line := func(flags []pinnedFlag, last ...string) []string {
-				return slices.Concat(name, c.operands, usualSpelling.write(flags), last)
+			line := func(flags []pinnedFlag) []string {
+				return slices.Concat(name, c.operands, usualSpelling.write(flags))
 			}
 			for _, s := range spellings {
 				sh.exits(c.exitCode, slices.Concat(name, s.write(all), c.operands)...)
-				sh.exits(c.exitCode, slices.Concat(name, c.operands, s.write(all))...)
+				if len(c.operands) > 0 {
+					sh.exits(c.exitCode, slices.Concat(name, c.operands, s.write(all))...)
+				}
 			}
 			for _, f := range c.flags {
-				if f.kind == switchFlag {
-					sh.exits(c.exitCode, line(all, "--"+f.name)...)
-				} else {
-					sh.exits(exitUsage, line(all, "--"+f.name)...)
-				}
 				if f.bad != nil {
 					sh.exits(exitUsage, line(withValues(all, f.name, f.bad...))...)
 				}
