@@ -46,7 +46,8 @@ func checkAdmin(address string) error {
 }
 
 func checkPattern(pattern string) error {
-	if _, err := netip.ParsePrefix(pattern); err == nil {
+	network, _ := netip.ParsePrefix(pattern)
+	if network.IsValid() {
 		return fmt.Errorf("%s is a network, and this takes hosts; see --clients, --allow-net and --deny-net", pattern)
 	}
 	return new(hostname.Set).Add(pattern)

@@ -55,7 +55,8 @@ func (s *Settings) warnAboutRules() {
 		}
 	}
 	for _, pattern := range s.deny {
-		if _, err := netip.ParseAddr(pattern); err == nil {
+		addr, _ := netip.ParseAddr(pattern)
+		if addr.IsValid() {
 			warning := fmt.Sprintf("--deny %s does not stop names that lead to that address; --deny-net does", pattern)
 			s.Warnings = append(s.Warnings, warning)
 		}
