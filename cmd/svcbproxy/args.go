@@ -27,11 +27,26 @@ func normalizeArgs(root *cobra.Command, args []string) []string {
 		args = withDefaultCommand(args)
 	}
 
-	cmd, rest, err := root.Find(args)
-	if err != nil {
-		return args // cobra meets the same error, and returns it
+	cmd, rest := findCommand(root, args)
+	switch {
+	case cmd == root:
+		return args[:1] // the root reports this word as an unknown command
+	case cmd.HasSubCommands():
+		return commandWords(cmd) // a parent reports that its second word is missing
+	default:
+		return slices.Concat(commandWords(cmd), normalizeFlags(flagsOf(cmd), rest))
 	}
-	return slices.Concat(commandWords(cmd), normalizeFlags(flagsOf(cmd), rest))
+}
+
+// findCommand returns the command that the first words of args name, and the arguments after them. Cobra's Find would
+// look past flags and empty words, and could take a flag's value for the command.
+func findCommand(parent *cobra.Command, args []string) (cmd *cobra.Command, rest []string) {
+	for _, child := range parent.Commands() {
+		if len(args) > 0 && args[0] == child.Name() {
+			return findCommand(child, args[1:])
+		}
+	}
+	return parent, args
 }
 
 // isCompletionRequest reports whether a completion script is asking what the rest of args can be continued with.

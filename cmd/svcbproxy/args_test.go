@@ -26,6 +26,8 @@ func TestNormalizeArgs(t *testing.T) {
 		{"arguments after --", "convert -to json -- -file", "convert --to json -- -file"},
 		{"help before a mistake", "check -h --bogus", "check --help"},
 		{"help for a command", "help config check", "config check --help"},
+		{"an unknown command, and then a known one", "help - serve", "-"},
+		{"a flag between a command's words", "config --pprof check", "config"},
 		{"help alone", "-h", "help"},
 		{"version", "--version", "version"},
 		{"completing a command", "__complete res", "__complete res"},
