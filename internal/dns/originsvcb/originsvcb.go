@@ -197,54 +197,6 @@ func parseParams(r *svcb.Record, raw json.RawMessage) error {
 	return nil
 }
 
-// parseParam reads one parameter. Unlike in a zone file, the generic name of a known key, such as key3 for port, takes
-// the same form of value as its registered name.
-func parseParam(name string, raw json.RawMessage) (svcb.Param, error) {
-	key, _, err := svcb.ParseKey(name)
-	if err != nil {
-		return svcb.Param{}, err
-	}
-	items, err := parseItems(name, key, raw)
-	if err != nil {
-		return svcb.Param{}, err
-	}
-	for i, item := range items {
-		var octets []byte
-		for _, c := range item {
-			if c > math.MaxUint8 {
-				return svcb.Param{}, fmt.Errorf("%s holds %U, but each character stands for one octet", name, c)
-			}
-			octets = append(octets, byte(c))
-		}
-		items[i] = string(octets)
-	}
-	return svcb.NewParam(key, items...)
-}
-
-// parseItems reads a parameter's value: an array of strings if the key takes a list, or else one string.
-func parseItems(name string, key svcb.Key, raw json.RawMessage) ([]string, error) {
-	if string(raw) == "null" {
-		return nil, fmt.Errorf("%s is null; give it a value, or leave it out", name)
-	}
-	if key.IsList() {
-		var items []string
-		if err := json.Unmarshal(raw, &items); err != nil {
-			return nil, fmt.Errorf("%s must be an array of strings", name)
-		}
-		return items, nil
-	}
-	var item string
-	err := json.Unmarshal(raw, &item)
-	switch {
-	case err == nil:
-		return []string{item}, nil
-	case key == svcb.KeyPort: // the draft wants a string, but a number is unambiguous
-		return []string{string(raw)}, nil
-	default:
-		return nil, fmt.Errorf("%s must be a string", name)
-	}
-}
-
 // Marshal writes the document.
 func (d Document) Marshal() ([]byte, error) {
 	type endpoint struct {
@@ -265,29 +217,13 @@ func (d Document) Marshal() ([]byte, error) {
 		}
 		e := endpoint{Priority: r.Priority, Target: strings.TrimSuffix(r.Target, "."), Params: object{}}
 		for _, param := range r.Params {
-			value, err := marshalParam(param)
+			name, value, err := marshalParam(param)
 			if err != nil {
 				return nil, err
 			}
-			e.Params[param.Key.String()] = value
+			e.Params[name] = value
 		}
 		endpoints = append(endpoints, e)
 	}
 	return json.MarshalIndent(document{d.RegenInterval, endpoints}, "", "  ")
-}
-
-// marshalParam writes a parameter's value, with each octet as the code point of the same number.
-func marshalParam(param svcb.Param) ([]byte, error) {
-	items := param.Items()
-	for i, item := range items {
-		var codePoints []rune
-		for _, octet := range []byte(item) {
-			codePoints = append(codePoints, rune(octet))
-		}
-		items[i] = string(codePoints)
-	}
-	if param.Key.IsList() {
-		return json.Marshal(items)
-	}
-	return json.Marshal(items[0])
 }

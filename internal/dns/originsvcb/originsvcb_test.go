@@ -41,6 +41,18 @@ func TestParse(t *testing.T) {
 			`{"params": {"alpn": ["h3"], "no-default-alpn": "", "ipv6hint": ["::0:1"]}}`,
 			"[1 . alpn=h3 no-default-alpn ipv6hint=::1]",
 		},
+		{
+			`{"params": {"tls-supported-groups": ["29", 23], "docpath": ["n", "s"], "pvd": "", "oots": ["dot:10"]}}`,
+			`[1 . key9=\000\029\000\023 key10=\001n\001s key11 key12=\003dot\010]`,
+		},
+		{
+			`{"params": {"key9": ["29"], "docpath": "n,s", "echconfig": "AAAA"}}`,
+			`[1 . ech=AAAA key9=\000\029 key10=\001n\001s]`,
+		},
+		{ // as a writer that does not know these keys gives them
+			`{"params": {"key9": "\u0000\u001d", "key10": "/dns", "key11": "x"}}`,
+			`[1 . key9=\000\029 key10=/dns key11=x]`,
+		},
 	} {
 		doc, err := Parse([]byte(document(tt.endpoints)))
 		if err != nil || fmt.Sprint(doc.Records) != tt.want || doc.TTL() != 1800 {
@@ -70,6 +82,9 @@ func TestErrors(t *testing.T) {
 		document(`{"params": {"ech": "", "key5": ""}}`):   "twice",
 		document(`{"params": {"key99": "\u0100"}}`):       "one octet",
 		document(`{"params": {"mandatory": ["port"]}}`):   "absent",
+		document(`{"params": {"pvd": "x"}}`):              "takes no value",
+		document(`{"params": {"oots": [1]}}`):             "an item of oots must be a string",
+		document(`{"params": {"key9": [1, 1]}}`):          "a group twice",
 	} {
 		_, err := Parse([]byte(raw))
 		if !strings.Contains(fmt.Sprint(err), want) {

@@ -10,62 +10,9 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
-	"strings"
 
 	"golang.org/x/crypto/cryptobyte"
 )
-
-// A Key is a SvcParamKey.
-type Key uint16
-
-// The registered keys.
-const (
-	KeyMandatory Key = iota
-	KeyALPN
-	KeyNoDefaultALPN
-	KeyPort
-	KeyIPv4Hint
-	KeyECH
-	KeyIPv6Hint
-	KeyDoHPath
-	KeyOHTTP
-)
-
-var keyNames = []string{
-	"mandatory", "alpn", "no-default-alpn", "port", "ipv4hint", "ech", "ipv6hint", "dohpath", "ohttp",
-}
-
-func (k Key) String() string {
-	if int(k) < len(keyNames) {
-		return keyNames[k]
-	}
-	return k.generic()
-}
-
-func (k Key) generic() string { return "key" + strconv.Itoa(int(k)) }
-
-// InRFC9460 reports whether the key is in the initial registry of RFC 9460 (§14.3.2), and not a later addition.
-func (k Key) InRFC9460() bool { return k <= KeyIPv6Hint }
-
-// IsList reports whether the key's value is a list.
-func (k Key) IsList() bool {
-	return k == KeyMandatory || k == KeyALPN || k == KeyIPv4Hint || k == KeyIPv6Hint
-}
-
-// ParseKey reads a registered name, or the generic form keyNNNNN.
-func ParseKey(name string) (key Key, generic bool, err error) {
-	name = strings.ToLower(name)
-	if i := slices.Index(keyNames, name); i >= 0 {
-		return Key(i), false, nil
-	}
-	n, err := strconv.ParseUint(strings.TrimPrefix(name, "key"), 10, 16)
-	canonical := err == nil && Key(n).generic() == name // with the prefix, and without leading zeros
-	reserved := n == math.MaxUint16                     // §14.3.2
-	if !canonical || reserved {
-		return 0, false, fmt.Errorf("unknown parameter %.40q (want %s or keyNNNNN)", name, strings.Join(keyNames, ", "))
-	}
-	return Key(n), true, nil
-}
 
 // NewParam builds a parameter from the unescaped items of its presentation value: one, unless the key is a list.
 func NewParam(key Key, items ...string) (Param, error) {
@@ -83,13 +30,17 @@ func NewParam(key Key, items ...string) (Param, error) {
 		}
 		value = append(value, packed...)
 	}
-	return RawParam(key, value)
+	p := Param{key, value}
+	return p, p.Check()
 }
 
-// RawParam builds a parameter from its value in wire form.
+// RawParam builds a parameter from its value in wire form. An opaque key takes any value.
 func RawParam(key Key, value []byte) (Param, error) {
 	p := Param{key, value}
-	return p, p.check()
+	if key.IsOpaque() && len(value) <= math.MaxUint16 {
+		return p, nil
+	}
+	return p, p.Check()
 }
 
 func newMandatory(names []string) (Param, error) {
@@ -111,17 +62,17 @@ func newMandatory(names []string) (Param, error) {
 
 func packItem(key Key, item string) ([]byte, error) {
 	switch key {
-	case KeyALPN:
+	case KeyALPN, KeyDoCPath:
 		if item == "" || len(item) > math.MaxUint8 {
-			return nil, errors.New("an id has 1 to 255 bytes")
+			return nil, errors.New("an item has 1 to 255 bytes")
 		}
 		return append([]byte{byte(len(item))}, item...), nil
-	case KeyPort:
-		port, err := strconv.ParseUint(item, 10, 16)
+	case KeyPort, KeyTLSSupportedGroups:
+		number, err := strconv.ParseUint(item, 10, 16)
 		if err != nil {
 			return nil, errors.New("want a number up to 65535")
 		}
-		return binary.BigEndian.AppendUint16(nil, uint16(port)), nil
+		return binary.BigEndian.AppendUint16(nil, uint16(number)), nil
 	case KeyIPv4Hint, KeyIPv6Hint:
 		addr, err := netip.ParseAddr(item)
 		rightFamily := addr.Is4() == (key == KeyIPv4Hint)
@@ -131,6 +82,8 @@ func packItem(key Key, item string) ([]byte, error) {
 		return addr.AsSlice(), nil
 	case KeyECH:
 		return base64.StdEncoding.DecodeString(item)
+	case KeyOOTS:
+		return packWeight(item)
 	default:
 		return []byte(item), nil
 	}
@@ -140,84 +93,121 @@ func packItem(key Key, item string) ([]byte, error) {
 func (p Param) Items() []string {
 	switch p.Key {
 	case KeyMandatory:
-		return toStrings(unpackKeys(p.Value))
-	case KeyALPN:
-		ids, _ := unpackALPN(p.Value)
-		return ids
-	case KeyPort:
-		return []string{strconv.Itoa(int(binary.BigEndian.Uint16(p.Value)))}
+		return toStrings(unpackNumbers[Key](p.Value))
+	case KeyALPN, KeyDoCPath:
+		items, _ := unpackStrings(p.Value)
+		return items
+	case KeyPort, KeyTLSSupportedGroups:
+		return toStrings(unpackNumbers[uint16](p.Value))
 	case KeyIPv4Hint:
 		return toStrings(unpackAddrs(p.Value, net.IPv4len))
 	case KeyIPv6Hint:
 		return toStrings(unpackAddrs(p.Value, net.IPv6len))
 	case KeyECH:
 		return []string{base64.StdEncoding.EncodeToString(p.Value)}
+	case KeyOOTS:
+		weights, _ := unpackWeights(p.Value)
+		return toStrings(weights)
 	default:
 		return []string{string(p.Value)}
 	}
 }
 
-func toStrings[T fmt.Stringer](values []T) []string {
+func toStrings[T Key | uint16 | netip.Addr | transportWeight](values []T) []string {
 	out := make([]string, len(values))
 	for i, v := range values {
-		out[i] = v.String()
+		out[i] = fmt.Sprint(v)
 	}
 	return out
 }
 
-// check reports a value that does not have its key's format. The value of ech is not checked: an unusable
+// Check reports a value that does not have its key's format. The value of ech is not checked: an unusable
 // ECHConfigList counts as absent, and does not make the record malformed.
-func (p Param) check() error {
-	size := len(p.Value)
-	validLength := true
+func (p Param) Check() error {
+	if !p.hasValidLength() {
+		return p.lengthError()
+	}
 	switch p.Key {
 	case KeyMandatory:
-		keys := unpackKeys(p.Value)
-		strictlyRising := slices.IsSorted(keys) && len(slices.Compact(keys)) == size/2
-		if !strictlyRising {
+		keys := unpackNumbers[Key](p.Value)
+		if !slices.IsSorted(keys) || hasRepeats(keys) {
 			return errors.New("the keys in mandatory are repeated or out of order")
 		}
-		validLength = size > 0 && size%2 == 0
-	case KeyALPN:
-		_, validLength = unpackALPN(p.Value)
-	case KeyNoDefaultALPN, KeyOHTTP:
-		if size > 0 {
-			return fmt.Errorf("%s takes no value", p.Key)
+	case KeyTLSSupportedGroups:
+		if hasRepeats(unpackNumbers[uint16](p.Value)) {
+			return errors.New("tls-supported-groups lists a group twice")
 		}
-	case KeyPort:
-		validLength = size == 2
-	case KeyIPv4Hint:
-		validLength = size > 0 && size%net.IPv4len == 0
-	case KeyIPv6Hint:
-		validLength = size > 0 && size%net.IPv6len == 0
+	case KeyOOTS:
+		weights, _ := unpackWeights(p.Value)
+		return checkWeights(weights)
 	default:
-	}
-	switch {
-	case !validLength && size == 0:
-		return fmt.Errorf("%s needs a value", p.Key)
-	case !validLength || size > math.MaxUint16:
-		return fmt.Errorf("the value of %s has the wrong length", p.Key)
 	}
 	return nil
 }
 
-func unpackKeys(value []byte) []Key {
-	var keys []Key
-	for ; len(value) >= 2; value = value[2:] {
-		keys = append(keys, Key(binary.BigEndian.Uint16(value)))
+// hasValidLength reports whether the value is filled exactly by as many items as its key allows.
+func (p Param) hasValidLength() bool {
+	size := len(p.Value)
+	if size > math.MaxUint16 {
+		return false
 	}
-	return keys
+	switch p.Key {
+	case KeyMandatory, KeyTLSSupportedGroups:
+		return size > 0 && size%2 == 0
+	case KeyALPN:
+		_, ok := unpackStrings(p.Value)
+		return size > 0 && ok
+	case KeyDoCPath: // the root path has no segment
+		_, ok := unpackStrings(p.Value)
+		return ok
+	case KeyOOTS:
+		_, ok := unpackWeights(p.Value)
+		return size > 0 && ok
+	case KeyPort:
+		return size == 2
+	case KeyIPv4Hint:
+		return size > 0 && size%net.IPv4len == 0
+	case KeyIPv6Hint:
+		return size > 0 && size%net.IPv6len == 0
+	default:
+		return size == 0 || !p.Key.isFlag()
+	}
 }
 
-func unpackALPN(value cryptobyte.String) (ids []string, ok bool) {
+func (p Param) lengthError() error {
+	switch {
+	case p.Key.isFlag():
+		return fmt.Errorf("%s takes no value", p.Key)
+	case len(p.Value) == 0:
+		return fmt.Errorf("%s needs a value", p.Key)
+	}
+	return fmt.Errorf("the value of %s has the wrong length", p.Key)
+}
+
+func hasRepeats[T ~uint16](numbers []T) bool {
+	sorted := slices.Clone(numbers)
+	slices.Sort(sorted)
+	return len(slices.Compact(sorted)) < len(numbers)
+}
+
+func unpackNumbers[T ~uint16](value []byte) []T {
+	var numbers []T
+	for ; len(value) >= 2; value = value[2:] {
+		numbers = append(numbers, T(binary.BigEndian.Uint16(value)))
+	}
+	return numbers
+}
+
+// unpackStrings reads strings that each have a length byte, and are not empty.
+func unpackStrings(value cryptobyte.String) (items []string, ok bool) {
 	for !value.Empty() {
-		var id cryptobyte.String
-		if !value.ReadUint8LengthPrefixed(&id) || id.Empty() {
+		var item cryptobyte.String
+		if !value.ReadUint8LengthPrefixed(&item) || item.Empty() {
 			return nil, false
 		}
-		ids = append(ids, string(id))
+		items = append(items, string(item))
 	}
-	return ids, len(ids) > 0
+	return items, true
 }
 
 func unpackAddrs(value []byte, size int) []netip.Addr {

@@ -64,8 +64,8 @@ func Unpack(data []byte) (Record, error) {
 			return r, fmt.Errorf("%s is repeated or out of order", p.Key)
 		}
 		// An alias's parameters are ignored, whatever they hold (§2.4.2).
-		if !r.IsAlias() {
-			if err := p.check(); err != nil {
+		if !r.IsAlias() && !p.Key.IsOpaque() {
+			if err := p.Check(); err != nil {
 				return r, err
 			}
 		}
@@ -156,6 +156,19 @@ func (r Record) Consistent() error {
 	return nil
 }
 
+// CheckOpaque reports the first malformed value among those that Unpack lets pass. See [Key.IsOpaque].
+func (r Record) CheckOpaque() error {
+	if r.IsAlias() {
+		return nil
+	}
+	for _, p := range r.Params {
+		if err := p.Check(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Has reports whether the record has the parameter.
 func (r Record) Has(key Key) bool {
 	return slices.ContainsFunc(r.Params, func(p Param) bool { return p.Key == key })
@@ -172,11 +185,11 @@ func (r Record) Value(key Key) []byte {
 }
 
 // Mandatory returns the keys that a client must understand.
-func (r Record) Mandatory() []Key { return unpackKeys(r.Value(KeyMandatory)) }
+func (r Record) Mandatory() []Key { return unpackNumbers[Key](r.Value(KeyMandatory)) }
 
 // ALPN returns the listed protocol ids.
 func (r Record) ALPN() []string {
-	ids, _ := unpackALPN(r.Value(KeyALPN))
+	ids, _ := unpackStrings(r.Value(KeyALPN))
 	return ids
 }
 
@@ -193,4 +206,9 @@ func (r Record) Hints() []netip.Addr {
 	ipv6 := unpackAddrs(r.Value(KeyIPv6Hint), net.IPv6len)
 	ipv4 := unpackAddrs(r.Value(KeyIPv4Hint), net.IPv4len)
 	return append(ipv6, ipv4...)
+}
+
+// SupportedGroups returns the TLS named groups that the record lists, best first.
+func (r Record) SupportedGroups() []uint16 {
+	return unpackNumbers[uint16](r.Value(KeyTLSSupportedGroups))
 }

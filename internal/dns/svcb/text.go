@@ -7,24 +7,29 @@ import (
 	"strings"
 )
 
-// String returns the record's data in zone-file form. It is always one line of printable ASCII.
-func (r Record) String() string {
+// String returns the record's data in a zone-file form that every name server loads: the keys that came after RFC 9460
+// have the generic form keyNNNNN. It is always one line of printable ASCII.
+func (r Record) String() string { return r.format(Key.InRFC9460) }
+
+// Readable is String for a person: every registered key has its name.
+func (r Record) Readable() string { return r.format(Key.isRegistered) }
+
+// String returns the parameter as [Record.String] writes it.
+func (p Param) String() string { return p.format(Key.InRFC9460) }
+
+// format writes the record. byName says which keys have their names.
+func (r Record) format(byName func(Key) bool) string {
 	fields := []string{strconv.Itoa(int(r.Priority)), r.absoluteTarget()}
 	for _, p := range r.Params {
-		fields = append(fields, p.String())
+		fields = append(fields, p.format(byName))
 	}
 	return strings.Join(fields, " ")
 }
 
-var listEscaper = strings.NewReplacer(`\`, `\\`, `,`, `\,`)
-
-// String returns the parameter in zone-file form.
-func (p Param) String() string {
-	// Not every name server knows the keys that came after RFC 9460, so those get the generic form keyNNNNN. So does a
-	// malformed value, which has no other form.
-	name, value := p.Key.generic(), string(p.Value)
-	if p.Key.InRFC9460() && p.check() == nil {
-		name, value = p.Key.String(), p.presentationValue()
+func (p Param) format(byName func(Key) bool) string {
+	name, value := p.Key.Generic(), string(p.Value)
+	if byName(p.Key) && p.Check() == nil { // a malformed value has only the generic form
+		name, value = p.Key.String(), p.presentationValue(byName)
 	}
 	if value == "" {
 		return name
@@ -32,16 +37,21 @@ func (p Param) String() string {
 	return name + "=" + escape(value)
 }
 
-// presentationValue returns the items of a well-formed parameter as a comma-separated list (Appendix A.1).
-func (p Param) presentationValue() string {
+var listEscaper = strings.NewReplacer(`\`, `\\`, `,`, `\,`)
+
+// presentationValue returns the value of a well-formed parameter. A list has commas between its items (Appendix A.1).
+func (p Param) presentationValue(byName func(Key) bool) string {
 	items := p.Items()
+	if !p.Key.IsList() {
+		return items[0]
+	}
 	for i, item := range items {
 		items[i] = listEscaper.Replace(item)
 	}
 	if p.Key == KeyMandatory {
-		for i, key := range unpackKeys(p.Value) {
-			if !key.InRFC9460() {
-				items[i] = key.generic()
+		for i, key := range unpackNumbers[Key](p.Value) {
+			if !byName(key) {
+				items[i] = key.Generic()
 			}
 		}
 	}
@@ -74,11 +84,20 @@ func ParseParam(field string) (Param, error) {
 		return Param{}, err
 	}
 	value, err := Unescape(text)
-	switch {
-	case err != nil:
+	if err != nil {
 		return Param{}, fmt.Errorf("bad %s: %w", key, err)
-	case generic || value == "": // a generic key's value is the wire form (§2.1)
+	}
+	if generic { // its value is the wire form (§2.1)
 		return RawParam(key, []byte(value))
+	}
+	return ParseValue(key, value)
+}
+
+// ParseValue builds a parameter from its presentation value, without quotes and escapes other than those of a list.
+func ParseValue(key Key, value string) (Param, error) {
+	switch {
+	case value == "":
+		return NewParam(key)
 	case key.IsList():
 		return NewParam(key, splitList(value)...)
 	default:

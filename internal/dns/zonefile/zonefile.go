@@ -28,7 +28,7 @@ const DefaultTTL = 300
 type Zone struct {
 	Records  []dnsmsg.Record
 	Others   int      // records of other types
-	Warnings []string // what was dropped, each with file and line
+	Warnings []string // what was dropped or is doubtful, each with file and line
 }
 
 // Read parses the named file.
@@ -197,6 +197,9 @@ func (p *parser) addCNAME(r dnsmsg.Record, data []string) error {
 func (p *parser) addService(r dnsmsg.Record, service svcb.Record) (err error) {
 	if err := service.Consistent(); err != nil {
 		return err
+	}
+	if err := service.CheckOpaque(); err != nil {
+		p.warn("%v, so a client that knows this key may ignore every record of %s", err, r.Name)
 	}
 	if r.Data, err = service.Pack(); err != nil {
 		return err

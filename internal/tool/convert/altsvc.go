@@ -13,7 +13,10 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/wire/altsvc"
 )
 
-func (j *Job) originPort() uint16 { return cmp.Or(j.Origin.Port, 443) }
+// defaultPort returns the port of a protocol in a record without a port parameter.
+func (j *Job) defaultPort(alpn string) uint16 {
+	return cmp.Or(svcb.ProtocolPort(j.Origin.Scheme, alpn), j.Origin.Port, 443)
+}
 
 // lineBreak matches the end of a line, with the backslash that may continue it.
 var lineBreak = regexp.MustCompile(`(?:\\[ \t]*)?\n`)
@@ -51,14 +54,14 @@ func (j *Job) readAltSvc(field string) (rrset, error) {
 	return set, nil
 }
 
-// recordOf converts one alternative. It leaves out a target that is the owner, and a port that is the origin's.
+// recordOf converts one alternative. It leaves out a target that is the owner, and a port that is the default.
 func (j *Job) recordOf(alt altsvc.Alternative, priority uint16, owner string) (svcb.Record, error) {
 	record := svcb.Record{Priority: priority, Target: cmp.Or(alt.Host, j.Origin.Host, ".")}
 	if record.Target == owner {
 		record.Target = "."
 	}
 	port := alt.Port
-	if j.Origin.Host != "" && port == j.originPort() {
+	if j.Origin.Host != "" && port == j.defaultPort(alt.ALPN) {
 		port = 0 // no port parameter
 	}
 	if err := record.SetAlternative(alt.ALPN, port); err != nil {
@@ -88,15 +91,16 @@ func (j *Job) writeAltSvc(set rrset) (string, error) {
 
 // altSvcValues returns one value for each ALPN id that a service record lists.
 func (j *Job) altSvcValues(r svcb.Record, ttl uint32) []string {
-	alt := altsvc.Alternative{Host: r.Target, Port: r.Port(j.originPort()), MaxAge: ttl}
+	alt := altsvc.Alternative{Host: r.Target, MaxAge: ttl}
 	if r.Target == "." {
 		alt.Host = j.Origin.Host
 	}
 	if strings.HasPrefix(alt.Host, "*") {
 		alt.Host = "" // a wildcard becomes the empty host, which means the one that sends the field
 	}
-	if !r.Has(svcb.KeyALPN) || alt.Port == 0 {
-		j.warn("%q is left out: an Alt-Svc value needs a protocol in alpn, and a port", r)
+	hasPortZero := r.Has(svcb.KeyPort) && r.Port(0) == 0
+	if !r.Has(svcb.KeyALPN) || hasPortZero {
+		j.warn("%q is left out: an Alt-Svc value needs a protocol in alpn, and a port", r.Readable())
 		return nil
 	}
 	for _, param := range r.Params {
@@ -107,7 +111,7 @@ func (j *Job) altSvcValues(r svcb.Record, ttl uint32) []string {
 	}
 	var values []string
 	for _, id := range r.ALPN() {
-		alt.ALPN = id
+		alt.ALPN, alt.Port = id, r.Port(j.defaultPort(id))
 		values = append(values, alt.String())
 	}
 	return values

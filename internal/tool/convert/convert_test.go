@@ -112,6 +112,30 @@ func TestConvert(t *testing.T) {
 			to:   AltSvc,
 			want: `h2=":1"; ma=5, h2=":2"; ma=5`,
 		},
+		"later keys to JSON": {
+			in: "a.test 5 HTTPS 1 . echconfig=AAEC tls-supported-groups=29,23 docpath pvd oots=dot:10",
+			to: JSON,
+			want: `{"regeninterval":10,"endpoints":[{"priority":1,"params":` +
+				`{"docpath":[],"ech":"AAEC","oots":["dot:10"],"pvd":"","tls-supported-groups":["29","23"]}}]}`,
+		},
+		"a malformed later key in the generic form": {
+			in:      "a.test 5 HTTPS 1 . key9=x",
+			to:      JSON,
+			want:    `{"regeninterval":10,"endpoints":[{"priority":1,"params":{"key9":"x"}}]}`,
+			warning: "in:1: the value of tls-supported-groups has the wrong length",
+		},
+		"the default ports of a DNS server": {
+			in:   "_dns.a.test 5 SVCB 1 . alpn=dot,h2",
+			to:   AltSvc,
+			want: `dot="a.test:853"; ma=5, h2="a.test:443"; ma=5`,
+		},
+		"port 53 is no default for DNS over TLS": {
+			in:     `dot=":53"; ma=5, dot=":853"; ma=5`,
+			to:     Zone,
+			origin: "dns://a.test",
+			want: "_dns.a.test. 5 IN SVCB 1 a.test. alpn=dot port=53\n" +
+				"_dns.a.test. 5 IN SVCB 2 a.test. alpn=dot",
+		},
 		"HTTP record": {
 			in:   "a.test. 60 IN HTTP cdn.test.",
 			to:   Zone,
@@ -210,6 +234,10 @@ func drawParams(t *rapid.T) string {
 		"ipv6hint=::1",
 		"ech=AAEC",
 		"key7=/q{?dns}",
+		"tls-supported-groups=29,23",
+		"key10=" + decimalEscapes(alpn),
+		"pvd",
+		"oots=do53:100,dot:0",
 		"key999=" + decimalEscapes(value),
 	})
 	return strings.Join(rapid.SliceOfDistinct(choices, rapid.ID).Draw(t, "params"), " ")

@@ -15,6 +15,11 @@ func (j *Job) readJSON(text, to string) (rrset, error) {
 	set := j.originRRset()
 	set.ttl = doc.TTL()
 	set.records = doc.Records
+	for i, r := range doc.Records {
+		if err := r.CheckOpaque(); err != nil {
+			j.warn("endpoint %d: %v, so a client that knows this key may ignore every record", i+1, err)
+		}
+	}
 	if to == JSON && 2*set.ttl != doc.RegenInterval {
 		j.warn("regeninterval becomes %d, twice the TTL", 2*set.ttl)
 	}

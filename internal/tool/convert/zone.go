@@ -9,7 +9,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
@@ -164,7 +163,7 @@ func (j *Job) originQuestion(zone []dnsmsg.Record) (dnsmsg.Question, error) {
 	if len(candidates) != 1 {
 		return dnsmsg.Question{}, fmt.Errorf("%s has HTTPS or SVCB records for %d origins: %w", j.File, len(candidates), ErrNeedOrigin)
 	}
-	j.Origin.Scheme, j.Origin.Host, j.Origin.Port = hostname.CutPrefix(candidates[0].Name)
+	j.Origin.Scheme, j.Origin.Host, j.Origin.Port = svcb.OriginOf(candidates[0].Name)
 	return candidates[0], nil
 }
 
