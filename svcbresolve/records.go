@@ -37,20 +37,20 @@ func (p *pass) pickAlias(set recordSet, records []svcb.Record) string {
 	pick := rand.New(rand.NewPCG(uint64(set.Received.UnixNano()), 0)).IntN(aliases)
 	for i, r := range records {
 		if i != pick {
-			p.trace(set.faultStep(r.String(), "cancelled by the alias beside it"))
+			p.trace(set.faultStep(r.Readable(), "cancelled by the alias beside it"))
 		}
 	}
 	alias := records[pick]
 	switch {
 	case alias.Target == ".":
-		p.trace(set.step(ActionSkip, alias.String(), `an alias to "." counts as no record`))
+		p.trace(set.step(ActionSkip, alias.Readable(), `an alias to "." counts as no record`))
 	case !hostname.IsName(alias.Target):
-		p.trace(set.faultStep(alias.String(), "the target is not a host name"))
+		p.trace(set.faultStep(alias.Readable(), "the target is not a host name"))
 	case len(alias.Params) > 0:
-		p.trace(set.step(ActionAlias, alias.String(), "an alias's parameters are ignored"))
+		p.trace(set.step(ActionAlias, alias.Readable(), "an alias's parameters are ignored"))
 		return alias.Target
 	default:
-		p.trace(set.step(ActionAlias, alias.String(), ""))
+		p.trace(set.step(ActionAlias, alias.Readable(), ""))
 		return alias.Target
 	}
 	return ""
@@ -61,11 +61,15 @@ func (p *pass) usableServices(set recordSet, records []svcb.Record, origin Origi
 	var endpoints []Endpoint
 	for _, r := range records {
 		e, step := evaluateService(set, r, origin)
-		if step.Action == ActionKeep && len(endpoints) == maxServices {
+		if step.Action == ActionKeep && len(endpoints) >= maxServices {
 			step = set.step(ActionSkip, step.Data, fmt.Sprintf("only the best %d records are used", maxServices))
 		}
 		p.trace(step)
-		if step.Action == ActionKeep {
+		if step.Action != ActionKeep {
+			continue
+		}
+		for _, listener := range r.Listeners(e.ALPN, origin.Scheme, origin.Port) {
+			e.Port, e.ALPN = listener.Port, listener.ALPN
 			endpoints = append(endpoints, e)
 		}
 	}
@@ -86,12 +90,13 @@ func evaluateService(set recordSet, r svcb.Record, origin Origin) (Endpoint, Ste
 	if e.Target == "." {
 		e.Target = set.Owner // §2.5.2
 	}
-	text := r.String()
+	text := r.Readable()
 	if err := r.Consistent(); err != nil {
 		return e, set.faultStep(text, "inconsistent: "+err.Error())
 	}
 	for _, key := range r.Mandatory() {
-		if !key.InRFC9460() {
+		definedByScheme := origin.Scheme == svcb.SchemeDNS && key == svcb.KeyDoHPath
+		if !key.InRFC9460() && !definedByScheme {
 			return e, set.step(ActionSkip, text, fmt.Sprintf("%s is mandatory, and is not supported", key))
 		}
 	}
@@ -118,6 +123,7 @@ func evaluateService(set recordSet, r svcb.Record, origin Origin) (Endpoint, Ste
 		default:
 			step.Reason = fmt.Sprintf("ech cannot be used (%v), and counts as absent", err)
 			step.Fault = true
+			e.unusableECH = true
 		}
 	}
 	return e, step

@@ -67,6 +67,8 @@ type Endpoint struct {
 	Via []string `json:"via,omitempty"`
 	// Pending is set while more addresses may come. See [Result.Next].
 	Pending bool `json:"pending,omitempty"`
+
+	unusableECH bool // the record has ech, but no config in it can be used
 }
 
 // A Step is one line of the reasoning behind a Result.
@@ -142,10 +144,28 @@ func (r *Result) shuffled() *Result {
 			}
 			tied := out.Endpoints[start:end]
 			rand.Shuffle(len(tied), func(i, j int) { tied[i], tied[j] = tied[j], tied[i] })
+			demoteUnusableECH(tied)
 		}
 		start = end
 	}
 	return out
+}
+
+// demoteUnusableECH moves the endpoints with an unusable ECH key to the end, if another has a usable one. Otherwise a
+// zone that offers ECH everywhere would lose it on some connections by chance.
+func demoteUnusableECH(tied []Endpoint) {
+	if !slices.ContainsFunc(tied, func(e Endpoint) bool { return e.ECH != nil }) {
+		return
+	}
+	slices.SortStableFunc(tied, func(a, b Endpoint) int {
+		switch {
+		case a.unusableECH == b.unusableECH:
+			return 0
+		case a.unusableECH:
+			return 1
+		}
+		return -1
+	})
 }
 
 // endOfPriority returns the index of the first endpoint that ranks below endpoints[start], or len(endpoints). Only

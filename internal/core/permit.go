@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
@@ -55,6 +56,9 @@ func hasNoAddress(err error) bool {
 type endpointFilter = func(*svcbresolve.Endpoint) dial.Transports
 
 func (p *permit) dialRequest(plan *svcbresolve.Result, filter endpointFilter) dial.Request {
+	if plan.Origin.Scheme == svcb.SchemeDNS {
+		filter = keepingDNSProtocol(plan.Origin.Port, filter)
+	}
 	return dial.Request{
 		Plan:     plan,
 		Use:      filter,

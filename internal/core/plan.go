@@ -106,6 +106,18 @@ func overUDP(e *svcbresolve.Endpoint) dial.Transports {
 	return dial.UDP
 }
 
+// keepingDNSProtocol narrows the filter of a tunnel to a DNS server, whose records give each protocol its own port
+// (RFC 9461 §4.2). A client that asked for one port cannot speak the protocol that belongs to another.
+func keepingDNSProtocol(askedPort uint16, filter endpointFilter) endpointFilter {
+	return func(e *svcbresolve.Endpoint) dial.Transports {
+		ownsPort := func(alpn string) bool { return svcb.ProtocolPort(svcb.SchemeDNS, alpn) == e.Port }
+		if e.Port != askedPort && slices.ContainsFunc(e.ALPN, ownsPort) {
+			return 0
+		}
+		return filter(e)
+	}
+}
+
 // originOnly is the endpointFilter that ignores the records.
 func originOnly(e *svcbresolve.Endpoint) dial.Transports {
 	if e.Kind != svcbresolve.KindOrigin {
