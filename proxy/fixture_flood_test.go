@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"io"
 	"sync/atomic"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -22,14 +23,15 @@ func (fl *flood) writeTo(w io.Writer) error {
 }
 
 // awaitStall returns when the flood no longer moves. Nothing announces that the last buffer is full, so it counts round
-// trips through the proxy in which nothing was written: unlike a clock, those slow down with the machine.
+// trips through the proxy in which nothing was written: unlike a clock, those slow down with the machine. If the flood
+// never stalls, the probe's deadline ends the test.
 func (f *fixture) awaitStall(fl *flood) {
 	f.T.Helper()
 	const enough = 40
 	probe := f.echoTunnel("connect")
 	var lastWrites int64
-	quietRoundTrips := 0
-	labtest.Eventually(f.T, "the flood stalls", func() bool {
+	for quietRoundTrips := 0; quietRoundTrips < enough; {
+		time.Sleep(labtest.PollInterval)
 		probe.expectEcho("x")
 		quietRoundTrips++
 		writes := fl.writes.Load()
@@ -37,6 +39,5 @@ func (f *fixture) awaitStall(fl *flood) {
 			lastWrites = writes
 			quietRoundTrips = 0
 		}
-		return quietRoundTrips == enough
-	})
+	}
 }

@@ -34,9 +34,9 @@ func (r response) originSaw(what string) string { return r.Header.Get("Seen-" + 
 
 func (r response) proxyStatus() string { return r.Header.Get("Proxy-Status") }
 
-// context returns a context for one step, which ends with the test, or when the step has taken too long.
+// context returns a context for a request or a stream. It ends with the test, or after connLifetime.
 func (f *fixture) context() context.Context {
-	ctx, cancel := context.WithTimeout(f.T.Context(), labtest.Patience)
+	ctx, cancel := context.WithTimeout(f.T.Context(), connLifetime)
 	f.T.Cleanup(cancel)
 	return ctx
 }

@@ -25,7 +25,7 @@ type rawConn struct {
 
 // newRawConn closes conn when the test ends.
 func (f *fixture) newRawConn(conn net.Conn) *rawConn {
-	conn.SetDeadline(time.Now().Add(labtest.Patience))
+	conn.SetDeadline(time.Now().Add(connLifetime))
 	f.T.Cleanup(func() { conn.Close() })
 	return &rawConn{conn, bufio.NewReader(conn), f}
 }

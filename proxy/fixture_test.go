@@ -23,7 +23,9 @@ func TestMain(m *testing.M) { labtest.Main(m) }
 const (
 	// forever is a wait that no test outlasts, so a test that passes did not sit it out.
 	forever = time.Hour
-	anyPort = "127.0.0.1:0"
+	// connLifetime ends a client's connection or request that hangs. One may span many steps, so it outlasts a step's wait.
+	connLifetime = 3 * labtest.Patience
+	anyPort      = "127.0.0.1:0"
 )
 
 // A fixture is a lab and a proxy. The proxy starts at its first use, so that a test can change cfg before.

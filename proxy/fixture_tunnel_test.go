@@ -161,7 +161,7 @@ func (f *fixture) openHTTP3Stream(req *http.Request) (*http3.RequestStream, erro
 	if err != nil {
 		return nil, err
 	}
-	stream.SetDeadline(time.Now().Add(labtest.Patience))
+	stream.SetDeadline(time.Now().Add(connLifetime))
 	if err := stream.SendRequestHeader(req); err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
@@ -148,10 +149,24 @@ func TestHTTP10Client(t *testing.T) {
 		labtest.Equal(t, "Connection", got.Header.Get("Connection"), "keep-alive")
 
 		conn.send("GET %s HTTP/1.0\r\n\r\n", s.url("/"))
-		conn.halfClose()
 		head, body, _ := strings.Cut(conn.readToEnd(), "\r\n\r\n")
 		labtest.Lacks(t, head, "chunked")
 		labtest.Equal(t, "a body of unknown length", body, "ok")
+	})
+}
+
+// A half-close looks like a client that has left, but the proxy looks for that only in a request that has stood still for
+// a second. So a client on a slow machine tries again.
+func TestHalfClosedClientGetsAPromptResponse(t *testing.T) {
+	forEachProtocol(t, func(t *testing.T, f *fixture, protocol string) {
+		s := f.startSite(protocol, &lab.Origin{Name: "whole"})
+		labtest.Eventually(t, "the whole response arrives", func() bool {
+			conn := f.sendRaw("GET %s HTTP/1.0\r\n\r\n", s.url("/"))
+			defer conn.Close()
+			conn.halfClose()
+			all, err := io.ReadAll(conn)
+			return err == nil && strings.HasSuffix(string(all), "\r\n\r\nwhole\n")
+		})
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -53,25 +54,54 @@ func TestChallengeKeepsTheConnection(t *testing.T) {
 	labtest.Equal(t, "and again without", got.StatusCode, 407)
 }
 
-// maxWrongPasswords is how many a client may send at once. After those it earns another try every 5 seconds.
-const maxWrongPasswords = 10
+// A client may send maxWrongPasswords at once. After those it earns another try with each wrongPasswordInterval.
+const (
+	maxWrongPasswords     = 10
+	wrongPasswordInterval = 5 * time.Second
+)
+
+// guessUntilHeldBack sends wrong passwords until the status is 429, and returns how many got a 407 before.
+func (f *fixture) guessUntilHeldBack(url string) (guesses int) {
+	f.T.Helper()
+	for {
+		status := f.as("guess").get(url).StatusCode
+		if status == http.StatusTooManyRequests {
+			return guesses
+		}
+		guesses++
+		if status != http.StatusProxyAuthRequired || guesses > 10*maxWrongPasswords {
+			f.T.Fatalf("wrong password number %d got status %d", guesses, status)
+		}
+	}
+}
 
 func TestWrongPasswordsAreRateLimited(t *testing.T) {
+	f := newFixture(t).withUsers()
+	url := f.plainURL("")
+	f.as("apr1").expectGet(url, "200")
+
+	start := time.Now()
+	guesses := f.guessUntilHeldBack(url)
+	earned := int(time.Since(start) / wrongPasswordInterval) // none, unless the machine is slow
+
+	if guesses < maxWrongPasswords || guesses > maxWrongPasswords+earned {
+		t.Errorf("%d guesses were allowed, want %d and up to %d more", guesses, maxWrongPasswords, earned)
+	}
+	f.as("apr1").expectGet(url, "200") // who had logged in from that address before
+}
+
+// Otherwise the limit would tell a right guess from a wrong one.
+func TestRateLimitHoldsBackARightPasswordToo(t *testing.T) {
 	base := newFixture(t).withUsers()
 	url := base.plainURL("")
-	// On a slow machine the client can earn another try in mid-round. Then the round starts over, with a new proxy.
-	labtest.Eventually(t, "a client is held back after its last try", func() bool {
+	for range 3 { // the client can earn another try just before the last request
 		f := base.anotherProxy()
-		defer f.start().Close()
-		f.as("apr1").expectGet(url, "200")
-		for range maxWrongPasswords {
-			f.as("guess").expectGet(url, "407")
+		f.guessUntilHeldBack(url)
+		if f.as("sha").get(url).StatusCode == http.StatusTooManyRequests {
+			return
 		}
-		wrong := f.as("guess").get(url)
-		right := f.as("sha").get(url)      // or the limit would tell a right guess from a wrong one
-		f.as("apr1").expectGet(url, "200") // who had logged in from that address before
-		return wrong.StatusCode == http.StatusTooManyRequests && right.StatusCode == http.StatusTooManyRequests
-	})
+	}
+	t.Error("the right password was never held back")
 }
 
 func TestReloadRevokesAPassword(t *testing.T) {

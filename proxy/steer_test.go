@@ -129,5 +129,6 @@ func TestWildcardRecordNeverHidesThatNoGreetingWillCome(t *testing.T) {
 func TestSilentClientLearnsAtOnceThatTheOnlyServerHasClosed(t *testing.T) {
 	f := newFixture(t)
 	f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", f.closingServer())
+	f.fillDNSCache("a.test", 443) // so that the proxy knows that the host has no address of its own
 	f.tunnel("connect", "a.test:443").expectEnd()
 }

@@ -84,7 +84,7 @@ func TestAssociationBoundsItsDestinations(t *testing.T) {
 	_, relay := f.associate()
 	client := f.dialUDP(relay)
 	reach := func(n int) {
-		client.SetDeadline(time.Now().Add(labtest.Patience))
+		client.SetDeadline(time.Now().Add(connLifetime))
 		host := fmt.Sprintf("n%d.test", n)
 		client.expectEcho(socksUDPHeader(host, port) + fmt.Sprint(n))
 	}

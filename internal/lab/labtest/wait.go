@@ -12,7 +12,8 @@ import (
 // Patience is how long a test waits for something that must happen. It measures nothing.
 const Patience = 20 * time.Second
 
-const pollInterval = 5 * time.Millisecond
+// PollInterval is the pause between two looks at something that announces no change.
+const PollInterval = 5 * time.Millisecond
 
 // Main runs a package's tests, and fails if they leave a goroutine behind that does not end by itself.
 func Main(m *testing.M) {
@@ -52,7 +53,7 @@ func poll(done func() bool) bool {
 		if last {
 			return false
 		}
-		time.Sleep(pollInterval)
+		time.Sleep(PollInterval)
 	}
 }
 
