@@ -23,6 +23,8 @@ type Config struct {
 	ListenTLS []string
 	HTTP3     bool // also on the UDP ports of ListenTLS
 
+	NoFastPath bool // use package net's sockets, as on systems other than Linux; it cannot change in a reload either
+
 	TLSCert, TLSKey string
 	TLSClientCA     string
 	TLSClientAuth   string // "require" or "optional"

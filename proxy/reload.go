@@ -47,6 +47,8 @@ func (c *Config) changeNeedingRestart(old *Config) string {
 		return "listen-tls"
 	case c.HTTP3 != old.HTTP3:
 		return "http3"
+	case c.NoFastPath != old.NoFastPath:
+		return "no-fast-path"
 	case c.Admin != old.Admin:
 		return "admin"
 	case c.History != old.History:

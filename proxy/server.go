@@ -7,6 +7,7 @@ package proxy
 import (
 	"crypto/rand"
 	"crypto/tls"
+	"log/slog"
 	"net/netip"
 	"strings"
 	"sync"
@@ -45,7 +46,7 @@ func Start(cfg Config) (*Server, error) {
 	if err := cfg.validateLimits(); err != nil { // History is used before the rest is validated
 		return nil, &ConfigError{err}
 	}
-	s := newServer(cfg.History)
+	s := newServer(&cfg)
 	first, logOutput, err := s.build(cfg)
 	if err != nil {
 		s.release()
@@ -64,7 +65,7 @@ func Start(cfg Config) (*Server, error) {
 }
 
 // newServer makes the parts that outlive a reload.
-func newServer(history int) *Server {
+func newServer(cfg *Config) *Server {
 	s := &Server{log: accesslog.New(), stopped: make(chan struct{})}
 	s.handler = inbound.NewHandler(func() *inbound.Settings { return s.current.Load().inbound })
 	s.metrics = metrics.New(metrics.Gauges{
@@ -73,14 +74,26 @@ func newServer(history int) *Server {
 		LostLines:   s.log.Lost,
 	})
 	s.shared = sharedParts{
-		network:   sock.NewNetwork(),
+		network:   chooseNetwork(cfg),
 		relay:     new(relay.Relay),
-		journal:   journal.New(history, s.log, s.metrics),
+		journal:   journal.New(cfg.History, s.log, s.metrics),
 		pseudonym: core.Name + "-" + strings.ToLower(rand.Text()[:8]),
 		isOwn:     s.isOwn,
 		onQuery:   s.metrics.Query,
 	}
 	return s
+}
+
+// chooseNetwork returns the fast path's sockets, unless they are switched off or do not work on this system.
+func chooseNetwork(cfg *Config) sock.Network {
+	if cfg.NoFastPath {
+		return sock.Portable{}
+	}
+	network, whyPortable := sock.NewNetwork()
+	if whyPortable != nil {
+		slog.Warn("the fast path does not work on this system, so the portable one is used", "reason", whyPortable)
+	}
+	return network
 }
 
 // build reads every file that a configuration names, and opens its log.

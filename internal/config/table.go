@@ -109,6 +109,7 @@ func (s *Settings) table() Flags {
 			Duration(&s.IdleTimeout, "idle-timeout", ms, "how long a tunnel or request may move no byte either way"),
 			Duration(&s.DrainDelay, "drain-delay", 0, "how long after SIGTERM to go on accepting, with /readyz failing"),
 			Duration(&s.DrainTimeout, "drain-timeout", 0, "how long after that to wait for tunnels and requests"),
+			Switch(&s.NoFastPath, "no-fast-path", "on Linux, use Go's own sockets and copy tunnels, without epoll sets and splice"),
 		),
 	)
 }

@@ -11,6 +11,7 @@ const errHostUnreachable = windows.WSAEHOSTUNREACH
 var errnoKinds = map[syscall.Errno]*Kind{
 	windows.WSAECONNREFUSED:          Refused,
 	windows.ERROR_CONNECTION_REFUSED: Refused,
+	syscall.ECONNREFUSED:             Refused, // from sock, for a connection to itself
 	windows.WSAENETUNREACH:           NoRoute,
 	windows.WSAEHOSTUNREACH:          NoRoute,
 	windows.WSAEADDRNOTAVAIL:         NoRoute,

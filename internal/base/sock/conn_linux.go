@@ -3,6 +3,7 @@
 package sock
 
 import (
+	"cmp"
 	"io"
 	"net"
 	"net/netip"
@@ -23,11 +24,12 @@ const (
 // without a goroutine, through OnEvent and the methods that never wait.
 type Conn struct {
 	poller *poller
-	id     int32
 	remote netip.AddrPort
+	id     int32
 
 	events   atomic.Uint32 // every epoll event so far, as a mask
 	readable atomic.Bool   // false only if a read is known to find nothing
+	failure  stickyError
 	handler  atomic.Pointer[func()]
 	in, out  waiter
 
@@ -72,6 +74,45 @@ func (c *Conn) withFD(f func(fd int) (int, error)) (int, error) {
 	return f(c.fd)
 }
 
+// transfer is withFD for a call that may take the socket's error.
+func (c *Conn) transfer(f func(fd int) (int, error)) (int, error) {
+	return c.withFD(func(fd int) (int, error) {
+		n, err := f(fd)
+		if err != nil && !WouldBlock(err) {
+			c.failure.note(err)
+		}
+		return n, err
+	})
+}
+
+func (c *Conn) control(f func(fd uintptr)) {
+	_, _ = c.withFD(func(fd int) (int, error) {
+		f(uintptr(fd))
+		return 0, nil
+	})
+}
+
+// Failed reports whether Err has an error to return. It makes no system call.
+func (c *Conn) Failed() bool { return c.hasSeen(unix.EPOLLERR) || c.failure.get() != nil }
+
+// Err returns the error that has broken the connection, if any.
+func (c *Conn) Err() error {
+	_, err := c.transfer(func(fd int) (int, error) {
+		if !c.hasSeen(unix.EPOLLERR) {
+			return 0, nil
+		}
+		return 0, socketError(uintptr(fd))
+	})
+	return cmp.Or(c.failure.get(), err)
+}
+
+// endOfInput takes the lock to wait for a call that may have taken a reset away from the read.
+func (c *Conn) endOfInput() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.failure.endOfInput()
+}
+
 // readIfReady calls read, unless the socket is known to be empty. If read returns fewer bytes than fullRead, it has
 // emptied the socket, which saves the system call that would only return EAGAIN.
 func (c *Conn) readIfReady(fullRead int, read func(fd int) (int, error)) (int, error) {
@@ -79,7 +120,7 @@ func (c *Conn) readIfReady(fullRead int, read func(fd int) (int, error)) (int, e
 	if !wasReadable {
 		return 0, unix.EAGAIN
 	}
-	n, err := c.withFD(read)
+	n, err := c.transfer(read)
 	if WouldBlock(err) {
 		return 0, err
 	}
@@ -88,7 +129,7 @@ func (c *Conn) readIfReady(fullRead int, read func(fd int) (int, error)) (int, e
 		c.readable.Store(true)
 	}
 	if n == 0 && err == nil {
-		return 0, io.EOF
+		return 0, c.endOfInput()
 	}
 	return n, err
 }
@@ -103,7 +144,7 @@ func (c *Conn) TryRead(p []byte) (int, error) {
 
 // TryWrite is Write that never waits, and so may write only a part.
 func (c *Conn) TryWrite(p []byte) (int, error) {
-	return c.withFD(func(fd int) (int, error) { return send(fd, p) })
+	return c.transfer(func(fd int) (int, error) { return send(fd, p) })
 }
 
 // SpliceTo is TryRead into an empty pipe.
@@ -118,7 +159,7 @@ func (c *Conn) SpliceTo(pipe, size int) (int, error) {
 
 // SpliceFrom is TryWrite from a pipe.
 func (c *Conn) SpliceFrom(pipe, size int) (int, error) {
-	return c.withFD(func(fd int) (int, error) { return splice(pipe, fd, size) })
+	return c.transfer(func(fd int) (int, error) { return splice(pipe, fd, size) })
 }
 
 // Readable reports whether TryRead may have something to return.
@@ -168,7 +209,7 @@ func (c *Conn) peek() State {
 	if !c.readable.Load() {
 		return Quiet
 	}
-	n, err := c.withFD(func(fd int) (int, error) { return receive(fd, make([]byte, 1), unix.MSG_PEEK) })
+	n, err := c.transfer(func(fd int) (int, error) { return receive(fd, make([]byte, 1), unix.MSG_PEEK) })
 	switch {
 	case n > 0:
 		return Readable
@@ -211,13 +252,14 @@ func (c *Conn) SetLinger(int) error {
 }
 
 // LocalAddr implements net.Conn. It asks the kernel, since few connections need to know.
-func (c *Conn) LocalAddr() net.Addr {
-	var local netip.AddrPort
+func (c *Conn) LocalAddr() net.Addr { return net.TCPAddrFromAddrPort(c.localAddrPort()) }
+
+func (c *Conn) localAddrPort() (local netip.AddrPort) {
 	_, _ = c.withFD(func(fd int) (n int, err error) {
 		n, local, err = callReturningAddr(unix.SYS_GETSOCKNAME, fd, 0)
 		return n, err
 	})
-	return net.TCPAddrFromAddrPort(local)
+	return local
 }
 
 // RemoteAddr implements net.Conn.

@@ -3,4 +3,4 @@
 package sock
 
 // NewNetwork returns the fastest Network that this system has.
-func NewNetwork() Network { return Portable{} }
+func NewNetwork() (network Network, whyPortable error) { return Portable{}, nil }

@@ -18,12 +18,12 @@ const socketFlags = unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC
 
 // Listen lets package net make the socket, and then takes it over.
 func (all pollers) Listen(address string) (net.Listener, error) {
-	std, err := Portable{}.Listen(address)
+	std, err := listenTCP(address)
 	if err != nil {
 		return nil, err
 	}
 	defer std.Close()
-	fd, err := dupWithNoDelay(std.(*net.TCPListener))
+	fd, err := dupWithNoDelay(std)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +99,7 @@ func (all pollers) Dial(ctx context.Context, source netip.Addr, to netip.AddrPor
 		return nil, opError("connect", err)
 	}
 	c.out.deadline.Store(0)
-	return c, nil
+	return refuseSelfConnect(c, to)
 }
 
 // startConnect opens a socket, and begins to connect it without waiting.

@@ -11,8 +11,9 @@ var wsaPoll = windows.NewLazySystemDLL("ws2_32.dll").NewProc("WSAPoll")
 
 // Events of WSAPoll.
 const (
-	pollFailed   = 0x0001 | 0x0002 | 0x0004 // POLLERR, POLLHUP, POLLNVAL
-	pollReadable = 0x0100                   // POLLRDNORM
+	pollError    = 0x0001                      // POLLERR
+	pollFailed   = pollError | 0x0002 | 0x0004 // and POLLHUP, POLLNVAL
+	pollReadable = 0x0100                      // POLLRDNORM
 )
 
 // pollFD is WSAPOLLFD.
@@ -21,20 +22,26 @@ type pollFD struct {
 	events, revents int16
 }
 
-func peekSocket(socket syscall.Conn) State {
+// pollSocket returns a socket's events without waiting.
+func pollSocket(fd uintptr) int16 {
+	poll := pollFD{socket: fd, events: pollReadable}
+	_, _, _ = wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
+	return poll.revents
+}
+
+func peekSocket(socket syscall.Conn) (State, error) {
 	raw, err := socket.SyscallConn()
 	if err != nil {
-		return Ended
+		return Ended, err
 	}
 	state := Ended
-	_ = raw.Control(func(fd uintptr) {
-		poll := pollFD{socket: fd, events: pollReadable}
-		_, _, _ = wsaPoll.Call(uintptr(unsafe.Pointer(&poll)), 1, 0)
-		if poll.revents == 0 {
+	err = raw.Control(func(fd uintptr) {
+		events := pollSocket(fd)
+		if events == 0 {
 			state = Quiet
-		} else if poll.revents&pollFailed == 0 {
+		} else if events&pollFailed == 0 {
 			state = Readable
 		}
 	})
-	return state
+	return state, err
 }

@@ -4,6 +4,7 @@ package sock
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"runtime"
@@ -27,18 +28,23 @@ const (
 // idle tunnel would then have to keep.
 type pollers []*poller
 
-// NewNetwork returns the fastest Network that this system has.
-func NewNetwork() Network {
+// NewNetwork returns the fastest Network that works here. That is Portable if the fast one fails its probe, and then
+// whyPortable has the reason.
+func NewNetwork() (network Network, whyPortable error) {
 	var all pollers
 	for range min(runtime.GOMAXPROCS(0), maxPollers) {
-		if p, err := newPoller(); err == nil {
-			all = append(all, p)
+		p, err := newPoller()
+		if err != nil {
+			all.Close()
+			return Portable{}, fmt.Errorf("epoll: %w", err)
 		}
+		all = append(all, p)
 	}
-	if all == nil {
-		return Portable{}
+	if err := all.probe(); err != nil {
+		all.Close()
+		return Portable{}, err
 	}
-	return all
+	return all, nil
 }
 
 func (all pollers) Close() {

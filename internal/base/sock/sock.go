@@ -2,7 +2,6 @@
 package sock
 
 import (
-	"io"
 	"net"
 	"syscall"
 	"time"
@@ -37,16 +36,6 @@ func Reset(conn net.Conn) {
 		tcp.SetLinger(0)
 	}
 	raw.Close()
-}
-
-// Linger lets the peer read what was sent before the connection is closed. Closing with input unread sends a reset,
-// which can destroy a refusal on its way (RFC 9112 §9.6).
-func Linger(conn net.Conn) {
-	const timeout, maxBytes = 500 * time.Millisecond, 4 << 20
-	conn.SetDeadline(time.Now().Add(timeout))
-	if err := CloseWrite(conn); err == nil {
-		_, _ = io.CopyN(io.Discard, Raw(conn), maxBytes)
-	}
 }
 
 // WithPrefix returns a connection that reads prefix first. It hides the socket, so only use it off the hot path.
@@ -90,7 +79,8 @@ func Peek(conn net.Conn) State {
 	case interface{ peek() State }:
 		return socket.peek()
 	case syscall.Conn:
-		return peekSocket(socket)
+		state, _ := peekSocket(socket)
+		return state
 	}
 	return Quiet
 }

@@ -16,7 +16,9 @@ import (
 func TestMain(m *testing.M) { labtest.Main(m) }
 
 func forEachNetwork(t *testing.T, test func(*testing.T, Network)) {
-	for name, network := range map[string]Network{"fastest": NewNetwork(), "portable": Portable{}} {
+	fastest, err := NewNetwork()
+	labtest.Check(t, err)
+	for name, network := range map[string]Network{"fastest": fastest, "portable": Portable{}} {
 		t.Run(name, func(t *testing.T) { test(t, network) })
 		network.Close()
 	}

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
@@ -56,7 +57,7 @@ func attemptError(ctx context.Context, route Route, err error) error {
 func (d *Dialer) openSocket(ctx context.Context, route Route, deadline time.Time) (net.Conn, error) {
 	source := d.source(route.Addr)
 	if route.Transport == UDP {
-		return net.DialUDP("udp", &net.UDPAddr{IP: source.AsSlice()}, net.UDPAddrFromAddrPort(route.addrPort()))
+		return sock.DialUDP(source, route.addrPort())
 	}
 	return d.cfg.Network.Dial(ctx, source, route.addrPort(), deadline)
 }

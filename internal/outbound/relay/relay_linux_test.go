@@ -24,7 +24,9 @@ type testTunnel struct {
 
 // forEachCopier runs a test against the event copier, and then against the goroutine copier.
 func forEachCopier(t *testing.T, test func(*testing.T, testTunnel)) {
-	for name, network := range map[string]sock.Network{"events": sock.NewNetwork(), "goroutines": sock.Portable{}} {
+	fast, err := sock.NewNetwork()
+	labtest.Check(t, err)
+	for name, network := range map[string]sock.Network{"events": fast, "goroutines": sock.Portable{}} {
 		t.Run(name, func(t *testing.T) { test(t, startTunnel(t, network)) })
 		network.Close()
 	}
