@@ -5,9 +5,11 @@ package sock
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"runtime"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -47,8 +49,15 @@ func NewNetwork() (network Network, whyPortable error) {
 	return all, nil
 }
 
+// Close also closes the sockets that are left, since nothing would wake their readers any more.
 func (all pollers) Close() {
 	for _, p := range all {
+		p.mu.Lock()
+		left := slices.Collect(maps.Values(p.conns))
+		p.mu.Unlock()
+		for _, c := range left {
+			c.Close()
+		}
 		p.file.Close()
 		<-p.stopped
 	}
