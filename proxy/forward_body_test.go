@@ -3,7 +3,6 @@ package proxy_test
 // Forwarded HTTP: bodies and trailers.
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -95,10 +94,7 @@ func TestOriginFailsWhileTheUploadIsQuiet(t *testing.T) {
 		resp := s.sendRequest("POST", "/", chunkedHead+"1\r\nx\r\n").readHead()
 		s.Stop()
 
-		_, err := io.ReadAll(resp.Body)
-		if !errors.Is(err, io.ErrUnexpectedEOF) {
-			t.Errorf("the response ended with %v", err)
-		}
+		expectCutOff(t, "the response", resp.Body)
 	})
 }
 

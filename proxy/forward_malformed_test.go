@@ -21,14 +21,13 @@ func TestBadRequestsAreRefused(t *testing.T) {
 		{400, post + "Content-Length: 4\r\nTransfer-Encoding: chunked"},
 		{400, post + "Content-Length: 4\r\nContent-Length: 5"},
 		{400, post + "Content-Length: +4"},
-		{400, post + "Transfer-Encoding: gzip, chunked"},
+		{501, post + "Transfer-Encoding: gzip, chunked"},
 		{400, post + "Transfer-Encoding : chunked"},
 		{400, post + "Host: b"},
 		{400, post + "X: a\x00b"},
 		{400, post + "X: a\rb"},
 		{400, "POST http://a.test/ HTTP/1.0\r\nTransfer-Encoding: chunked"},
-		{400, "GET http://a.test/ HTTP/1.1"}, // without Host
-		{400, "GET http://me:secret@a.test/ HTTP/1.0"},
+		{400, "GET /proxy.pac HTTP/1.1"}, // without Host
 		{501, "GET ftp://a.test/ HTTP/1.0"},
 		{400, "GET / HTTP/1.0"},
 		{400, "GET http://[a.test]/ HTTP/1.0"},

@@ -84,7 +84,8 @@ func TestAuthenticatedConnectionServesOneClient(t *testing.T) {
 	labtest.Equal(t, "Alice", fetch(alice, "NTLM 1"), "NTLM 1;")
 	labtest.Equal(t, "Bob", fetch(bob, "negotiate 2"), "negotiate 2;")
 	labtest.Equal(t, "Alice again", fetch(alice, "NTLM 3"), "NTLM 1;NTLM 3;")
-	labtest.Equal(t, "Bob without credentials", fetch(bob, ""), ";")
+	labtest.Equal(t, "Bob without credentials", fetch(bob, ""), "negotiate 2;;")
+	labtest.Equal(t, "a stranger", fetch(f.dial(f.addr()), ""), ";")
 
 	alice.Close()
 	labtest.Eventually(t, "Alice's connection to the origin is closed", func() bool { return closed.Load() == 1 })

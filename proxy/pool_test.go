@@ -3,8 +3,6 @@ package proxy_test
 // Connections to origins: when they are reused, and when a request is sent again.
 
 import (
-	"bufio"
-	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -97,47 +95,6 @@ func TestRequestDoesNotWaitForeverOnAnothersDial(t *testing.T) {
 		f.sendRaw("GET http://a.test/ HTTP/1.0\r\n\r\n")
 	}
 	labtest.Eventually(t, "both requests dial", func() bool { return dials.Load() == 2 })
-}
-
-func TestRequestIsSentAgainOnlyWhenSafe(t *testing.T) {
-	for name, tt := range map[string]struct {
-		method, rest string
-		wantStatus   int
-		wantSends    int32
-	}{
-		"GET":             {"GET", "\r\n", 200, 2},
-		"POST":            {"POST", "Content-Length: 0\r\n\r\n", 502, 1},
-		"PUT with a body": {"PUT", "Content-Length: 4\r\n\r\nbody", 502, 1},
-	} {
-		t.Run(name, func(t *testing.T) {
-			f := newFixture(t)
-			var sends atomic.Int32
-			// The origin answers the first request on a connection, and hangs up when it has read the second.
-			port := f.TCP(func(conn *net.TCPConn) {
-				reader := bufio.NewReader(conn)
-				for i := range 2 {
-					req, err := http.ReadRequest(reader)
-					if err != nil {
-						return
-					}
-					io.ReadAll(req.Body)
-					if req.URL.Path == "/counted" {
-						sends.Add(1)
-					}
-					if i == 0 {
-						fmt.Fprint(conn, "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
-					}
-				}
-			})
-			client := f.dial(f.addr())
-			client.exchange("GET http://%s/ HTTP/1.1\r\nHost: a\r\n\r\n", loopback(port))
-
-			got := client.exchange("%s http://%s/counted HTTP/1.1\r\nHost: a\r\n%s", tt.method, loopback(port), tt.rest)
-
-			labtest.Equal(t, "status", got.StatusCode, tt.wantStatus)
-			labtest.Equal(t, "times sent", sends.Load(), tt.wantSends)
-		})
-	}
 }
 
 func TestRequestThatFailsIsRepeatedOnceAtMost(t *testing.T) {

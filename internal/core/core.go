@@ -73,7 +73,7 @@ func New(cfg Config) *Engine {
 			handshakeTimeout: cfg.HandshakeTimeout,
 			idleTimeout:      cfg.IdleTimeout,
 		},
-		HTTP: &Forwarder{admission: admission, pool: cfg.Outbound.Pool, joiner: joiner, pseudonym: cfg.Pseudonym},
+		HTTP: &Forwarder{admission: admission, pool: cfg.Outbound.Pool, joiner: joiner, hop: newHop(cfg.Pseudonym)},
 		UDP: &UDPForwarder{
 			admission:   admission,
 			dialer:      cfg.Outbound.Dialer,

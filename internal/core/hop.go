@@ -5,41 +5,113 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/net/http/httpguts"
-
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
-// This file has the fields that every proxy has to change as a message passes (RFC 9110 §7.6).
+// This file has the fields that every proxy has to change as a message passes (RFC 9110 §7.6). All others keep their
+// spelling, their order and their values.
 
-// rewriteForNextHop readies the fields of a message that arrived in that version of HTTP. protocols are those to switch
-// to, if any.
-func (f *Forwarder) rewriteForNextHop(header http.Header, version, protocols string) {
-	message.RemoveHopByHop(header)
-	header["Via"] = append(header["Via"], version+" "+f.pseudonym)
-	if protocols != "" {
-		header["Connection"] = []string{"Upgrade"}
-		header["Upgrade"] = []string{protocols}
+// A hop is this proxy as Via names it, after each version of HTTP in which a message can arrive.
+type hop map[string]string
+
+func newHop(pseudonym string) hop {
+	h := hop{}
+	for _, version := range []string{"1.0", "1.1", "2", "3"} {
+		h[version] = version + " " + pseudonym
 	}
+	return h
+}
+
+// rewriteRequest readies a request's fields for the next hop. protocols are those to switch to, if any.
+func (h hop) rewriteRequest(req *message.Request, protocols string, intercepted bool) {
+	header := &req.Header
+	keep := make([]string, 0, 4)
+	var options []string // for Connection
+	if protocols != "" {
+		header.Set("Upgrade", protocols)
+		keep, options = append(keep, "Upgrade"), append(options, "Upgrade")
+	}
+	if header.HasToken("TE", "trailers") { // without which gRPC does not work
+		header.Set("TE", "trailers")
+		keep, options = append(keep, "TE"), append(options, "TE") // RFC 9110 §10.1.4
+	}
+	if intercepted && authorizesAtOrigin(*header) {
+		keep = append(keep, "Proxy-Authorization")
+	}
+	removeHopByHop(header, keep, options)
+	header.Add("Via", h[req.Version])
+}
+
+// authorizesAtOrigin reports whether Proxy-Authorization, inside the client's TLS, is for a gateway in front of the origin.
+// Basic credentials may be ours, which never go on.
+func authorizesAtOrigin(header message.Header) bool {
+	fields := header.Values("Proxy-Authorization")
+	return len(fields) == 1 && !strings.HasPrefix(strings.ToLower(fields[0]), "basic")
+}
+
+// rewriteResponse readies the fields of a response, interim or final, for the client.
+func (h hop) rewriteResponse(resp *message.Response) {
+	if resp.Status == http.StatusSwitchingProtocols {
+		removeHopByHop(&resp.Header, []string{"Upgrade"}, []string{"Upgrade"})
+	} else {
+		removeHopByHop(&resp.Header, nil, nil)
+	}
+	resp.Header.Add("Via", h[resp.Version])
+}
+
+// removeHopByHop removes the fields of the last hop, except those in keep, and gives Connection the options of the next.
+func removeHopByHop(header *message.Header, keep, options []string) {
+	if options == nil {
+		header.RemoveHopByHop(keep...)
+		return
+	}
+	header.RemoveHopByHop(append(keep, "Connection")...)
+	header.Set("Connection", strings.Join(options, ", "))
+}
+
+// promiseConnectionLogins tells a client that its login will stay with its connection, without which it must not use NTLM
+// or Negotiate through a proxy (RFC 4559 §6).
+func promiseConnectionLogins(resp *message.Response) {
+	resp.Header.Set("Proxy-Support", "Session-Based-Authentication")
+	resp.Header.Add("Connection", "Proxy-Support")
 }
 
 // offeredProtocols returns the protocols that a request asks to switch to. HTTP/2 and TLS are left out: after those,
 // the connection would carry requests that policy never saw.
 func offeredProtocols(req *message.Request) string {
-	asksToSwitch := req.Header["Upgrade"] != nil && httpguts.HeaderValuesContainsToken(req.Header["Connection"], "upgrade")
-	if !asksToSwitch || req.Version != "1.1" || req.Body != nil {
+	asksToSwitch := req.Header.Has("Upgrade") && req.Header.HasToken("Connection", "upgrade")
+	if !asksToSwitch || req.Version != "1.1" {
 		return ""
 	}
 	var protocols []string
-	for protocol := range message.Tokens(req.Header["Upgrade"]) {
-		name, _, _ := strings.Cut(strings.ToLower(protocol), "/")
-		switch name {
+	for protocol := range req.Header.Tokens("Upgrade") {
+		switch protocolName(protocol) {
 		case "h2c", "h2", "http", "tls":
 		default:
 			protocols = append(protocols, protocol)
 		}
 	}
 	return strings.Join(protocols, ", ")
+}
+
+// protocolName returns a protocol in Upgrade without its version.
+func protocolName(protocol string) string {
+	name, _, _ := strings.Cut(strings.ToLower(protocol), "/")
+	return name
+}
+
+// switchesAsOffered reports whether a 101 names only protocols that were offered (RFC 9110 §7.8). Some name none.
+func switchesAsOffered(req *message.Request, resp *message.Response) bool {
+	offered := map[string]bool{}
+	for protocol := range req.Header.Tokens("Upgrade") {
+		offered[protocolName(protocol)] = true
+	}
+	for protocol := range resp.Header.Tokens("Upgrade") {
+		if !offered[protocolName(protocol)] {
+			return false
+		}
+	}
+	return true
 }
 
 // applyMaxForwards counts Max-Forwards down, and answers the request if it may go no further (RFC 9110 §7.6.2).

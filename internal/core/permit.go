@@ -69,8 +69,10 @@ func (p *permit) dialRequest(plan *svcbresolve.Result, filter endpointFilter) di
 	}
 }
 
-func (p *permit) upstreamRequest(plan *svcbresolve.Result, secure bool) *upstream.Request {
-	return &upstream.Request{Dial: p.dialRequest(plan, nil), Secure: secure, Client: p.request.Connection}
+func (p *permit) fillUpstreamRequest(req *upstream.Request, plan *svcbresolve.Result, secure bool) {
+	req.Dial = p.dialRequest(plan, nil)
+	req.Secure = secure
+	req.Client = p.request.Connection
 }
 
 // connected records the route that the request got, and shows its entry as live.

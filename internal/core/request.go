@@ -2,6 +2,7 @@ package core
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
@@ -22,8 +23,9 @@ type Request struct {
 	Via   []string
 	Entry *journal.Entry
 
-	gate    *access.Gate
-	journal *journal.Journal
+	gate     *access.Gate
+	journal  *journal.Journal
+	exchange atomic.Pointer[exchange] // once a forwarded request is going out
 }
 
 // NewRequest opens the journal entry of a request that came on the given connection.

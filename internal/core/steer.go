@@ -9,6 +9,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -107,7 +108,8 @@ func awaitsOriginAddress(plan *svcbresolve.Result) bool {
 // warmPool connects through the pool, for a tunnel whose requests the proxy expects to send itself.
 func (s *steering) warmPool(plan *svcbresolve.Result) dialFunc {
 	return func(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
-		req := s.permit.upstreamRequest(plan, true)
+		req := new(upstream.Request)
+		s.permit.fillUpstreamRequest(req, plan, true)
 		req.Dial.Attempts = attempts
 		err := s.tunneler.pool.Warm(ctx, req)
 		// A server whose TLS we refuse is still there: the client can be redirected to it, or told what is wrong.

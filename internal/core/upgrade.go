@@ -29,6 +29,16 @@ func chooseUpgrade(mode string, req *message.Request, switching bool) string {
 	return UpgradeOriginate
 }
 
+// hostAfterUpgrade returns the Host field for an http origin's https side. Only port 80 changes (RFC 9460 §9.5).
+func hostAfterUpgrade(host string, from Origin) string {
+	colon := strings.LastIndexByte(host, ':')
+	hasPort := colon > strings.LastIndexByte(host, ']')
+	if from.Port == httpPort && hasPort {
+		return host[:colon]
+	}
+	return host
+}
+
 // redirect is temporary and uncacheable, since it holds only as long as the record does.
 func redirect(to Origin, target string) *message.Response {
 	resp := message.Text(http.StatusTemporaryRedirect, to.Host+" has an HTTPS record, so it is reached over https.")
@@ -43,8 +53,9 @@ func checkUpgradeLoop(mode string, req *upstream.Request, resp *upstream.Respons
 		return nil
 	}
 	location, _, _ := strings.Cut(resp.Header.Get("Location"), "#")
-	back, target, err := SplitURL(req.Method, location)
-	leadsBack := err == nil && back.Scheme == "http" && back.Secure() == req.Dial.Plan.Origin && target == req.Target
+	url, err := SplitURL(req.Method, location)
+	back := url.Origin
+	leadsBack := err == nil && back.Scheme == "http" && back.Secure() == req.Dial.Plan.Origin && url.Target == req.Target
 	if !leadsBack {
 		return nil
 	}

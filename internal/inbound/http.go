@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"strings"
 
+	"golang.org/x/net/http/httpguts"
+
 	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/core"
@@ -37,7 +39,7 @@ func (c call) serveHTTP(ctx context.Context, msg *message.Request, client core.H
 func isOriginForm(target string) bool { return target[0] == '/' || target == "*" }
 
 func (c call) forward(ctx context.Context, msg *message.Request, client core.HTTPClient) error {
-	origin, target, err := c.peer.locate(msg)
+	origin, err := c.peer.locate(msg)
 	if err != nil {
 		return fault.From(err, fault.BadRequest)
 	}
@@ -45,27 +47,63 @@ func (c call) forward(ctx context.Context, msg *message.Request, client core.HTT
 		c.Entry.Origin = origin
 		return fault.Misdirected.Errorf("this tunnel is for %s only", c.peer.tunnel)
 	}
-	msg.Target = target
 	return c.settings.Engine.HTTP.Serve(ctx, c.Request, origin, msg, client)
 }
 
-// locate returns the origin that a request names, and its target in origin form.
-func (p *peer) locate(msg *message.Request) (origin core.Origin, target string, err error) {
-	if !isOriginForm(msg.Target) {
-		return core.SplitURL(msg.Method, msg.Target) // the URL beats Host (RFC 9112 §3.2.2)
+// locate returns the origin that a request names, and puts the request in origin form. Host keeps its spelling wherever it
+// names that origin, since a signature may cover it.
+func (p *peer) locate(msg *message.Request) (core.Origin, error) {
+	if isOriginForm(msg.Target) {
+		return p.locateInTunnel(msg)
 	}
-	origin = p.tunnel
-	if msg.Host != "" {
-		origin.Host, _, err = hostname.Split(msg.Host, origin.Port)
+	url, err := core.SplitURL(msg.Method, msg.Target)
+	if err != nil {
+		return core.Origin{}, err
 	}
-	return origin, msg.Target, err
+	msg.Target = url.Target
+	if msg.Host != url.Authority && !names(msg.Host, url.Origin) {
+		msg.Host = url.Authority // the URL beats Host (RFC 9112 §3.2.2)
+	}
+	if !httpguts.ValidHostHeader(msg.Host) { // as with an international name
+		msg.Host = url.Origin.Authority()
+	}
+	return url.Origin, nil
 }
 
-// refuseHTTP closes the call's entry as a failure, and tells the client. A browser gets a page.
+func (p *peer) locateInTunnel(msg *message.Request) (core.Origin, error) {
+	origin := p.tunnel
+	if msg.Host == "" {
+		msg.Host = origin.Authority()
+		return origin, nil
+	}
+	host, _, err := hostname.Split(msg.Host, origin.Port)
+	if host != origin.Host {
+		origin.Host = strings.Clone(host) // the history keeps it, and must not keep the whole head
+	}
+	if !httpguts.ValidHostHeader(msg.Host) {
+		msg.Host = origin.Authority()
+	}
+	return origin, err
+}
+
+// names reports whether a Host field names an origin.
+func names(field string, origin core.Origin) bool {
+	defaultPort := uint16(httpPort)
+	if origin.Scheme == "https" {
+		defaultPort = httpsPort
+	}
+	host, port, err := hostname.Split(field, defaultPort)
+	return err == nil && host == origin.Host && port == origin.Port
+}
+
+// refuseHTTP closes the call's entry as a failure, and tells the client, if it is still there. A browser gets a page.
 func (c call) refuseHTTP(msg *message.Request, client core.HTTPClient, err error) {
 	failure := fault.From(err, fault.Internal)
 	c.Entry.Status = failure.Status
 	c.Finish(failure)
+	if failure.Kind == fault.ClientGone {
+		return
+	}
 	resp := refusalResponse(failure)
 	if msg.Method == http.MethodGet && strings.Contains(msg.Header.Get("Accept"), "text/html") {
 		pages.Explain(resp, failure, c.Entry.Origin.Host)

@@ -1,9 +1,11 @@
 package inbound
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/connect"
@@ -18,15 +20,24 @@ import (
 // An http1Client reads the requests of an HTTP/1 session, and answers the current one.
 type http1Client struct {
 	*session
-	req      *h1.Request
-	watchdog watchdog
-	reusable bool // the response has left the connection fit for another request
+	req           h1.Request
+	watchdog      watchdog
+	reusable      bool  // the response has left the connection fit for another request
+	cutOff        error // why the response is incomplete
+	endsByClosing bool  // nothing else marks the end of the response
+
+	backlogLimited bool
+
+	// The watchdog owns these while it runs.
+	inputEnded bool
+	probed     bool
 }
 
 // serveHTTP1 serves requests until the connection ends or becomes a tunnel. The handshake's deadline is running.
 func (s *session) serveHTTP1() {
 	c := &http1Client{session: s}
 	for c.serveRequest() {
+		c.req.Reset()
 		if !c.awaitRequest() {
 			return
 		}
@@ -35,46 +46,43 @@ func (s *session) serveHTTP1() {
 
 // serveRequest serves one request, and reports whether another may follow.
 func (c *http1Client) serveRequest() bool {
-	var err error
-	c.req, err = c.wire.ReadRequest()
-	if err != nil {
+	if err := c.wire.ReadRequest(&c.req); err != nil {
 		c.rejectHead(err)
 		return false
 	}
-	c.reusable = false
+	c.reusable, c.probed = false, false
 	c.dispatch(&c.req.Request)
-	if !c.reusable && !c.handedOver() {
-		c.linger()
+	if c.handedOver() {
+		return false
 	}
-	return c.reusable && c.ctx.Err() == nil
+	// What is left of a body must never be taken for the next request.
+	if c.reusable && c.req.Consumed() && c.ctx.Err() == nil {
+		return true
+	}
+	c.prepareToClose()
+	return false
 }
 
 func (c *http1Client) dispatch(msg *message.Request) {
 	switch {
 	case msg.Method == http.MethodConnect:
 		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnect, msg)
-		c.handler.serveConnect(c.ctx, call, msg.Target, c)
-	case !c.inTunnel() && connect.IsUDPUpgrade(msg.Method, msg.Target, msg.Header):
+		// The tunnel's entry keeps the host, and must not keep the whole head.
+		c.handler.serveConnect(c.ctx, call, strings.Clone(msg.Target), c)
+	case !c.inTunnel() && asksForUDP(msg):
 		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnectUDP, msg)
-		call.serveConnectUDP(c.ctx, msg.Target, c)
+		call.serveConnectUDP(c.ctx, strings.Clone(msg.Target), c)
 	default:
 		call := c.handler.newHTTPCall(&c.peer, c.httpDoor(), msg)
 		c.conn.SetDeadline(time.Time{})
-		c.watchdog.start(call, c.conn, c.shutdown.cancel)
+		c.watchdog.start(call, c)
 		call.serveHTTP(c.ctx, msg, c)
 		c.watchdog.stop()
 	}
 }
 
-// linger lets the client read the last response, if closing now could meet more of its input and so send a reset.
-func (c *http1Client) linger() {
-	uploading := !c.req.Consumed()
-	if uploading {
-		c.wire = nil // the upload may still be reading the buffers, so they cannot go back to the pool
-	}
-	if uploading || c.req.KeepAlive || c.req.Method == http.MethodConnect {
-		sock.Linger(c.conn)
-	}
+func asksForUDP(msg *message.Request) bool {
+	return msg.Header.Has("Upgrade") && connect.IsUDPUpgrade(msg.Method, msg.Target, msg.Header.ToHTTP())
 }
 
 // awaitRequest waits for the first byte of another request, and then starts the clock for its head.
@@ -103,41 +111,68 @@ func (c *http1Client) rejectHead(err error) {
 	switch {
 	case errors.Is(err, h1.ErrHeadTooLarge):
 		failure = fault.HeadTooLarge.Errorf("the request head is over %d bytes (--max-head)", c.handler.settings().MaxHead)
+	case errors.Is(err, h1.ErrUnsupportedCoding): // RFC 9112 §6.1
+		failure = fault.Unsupported.Errorf("%w", err)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		failure = fault.SlowClient.Errorf("the request head did not arrive in time (--handshake-timeout)")
 	case failure.Kind == fault.Terminated:
 		return
 	}
 	c.handler.logFailure(&c.peer, c.httpDoor(), failure)
-	c.req = &h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
+	bodyMayFollow := c.req.Method != "" && failure.Kind != fault.SlowClient
+	c.req = h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
 	c.refuse(failure)
-	sock.Linger(c.conn)
+	if bodyMayFollow {
+		c.discardUpload()
+	} else {
+		sock.Linger(c.conn)
+	}
 }
 
 // Inform implements core.HTTPClient.
-func (c *http1Client) Inform(status int, header http.Header) {
-	if err := c.wire.WriteInterim(&message.Response{Status: status, Header: header}); err != nil {
-		c.cancel(fault.From(err, fault.ClientGone))
+func (c *http1Client) Inform(resp *message.Response) {
+	if err := c.wire.WriteInterim(resp); err != nil {
+		c.cancel(fault.ClientGone.Errorf("sending an interim response: %w", err))
 	}
 }
 
-// Respond implements core.HTTPClient. It keeps the connection only if the request has been read to its end: what is
-// left of a body must never be taken for the next request.
-func (c *http1Client) Respond(resp *message.Response) (err error) {
-	keepAlive := c.client.Refusal == nil && !c.handler.noKeepAlive.Load() && c.req.Consumed()
-	c.reusable, err = c.wire.WriteResponse(c.req, resp, keepAlive)
-	endsByClosing := resp.Length == message.Unknown && c.req.Version == "1.0"
-	if err != nil && endsByClosing { // nothing but a reset can show that it was cut off
-		sock.Reset(c.conn)
-	}
-	return err
+// Respond implements core.HTTPClient.
+func (c *http1Client) Respond(resp *message.Response) error {
+	c.limitBacklogFor(resp)
+	bodyWillEnd := c.req.Consumed() || resp.AwaitsBody
+	keepAlive := bodyWillEnd && c.client.Refusal == nil && !c.handler.noKeepAlive.Load()
+	c.endsByClosing = resp.Length == message.Unknown && c.req.Version == "1.0"
+	c.reusable, c.cutOff = c.wire.WriteResponse(&c.req, resp, keepAlive)
+	return c.cutOff
 }
 
-// SwitchProtocols implements core.ProtocolSwitcher.
-func (c *http1Client) SwitchProtocols(resp *message.Response) (core.ClientConn, error) {
+// limitBacklogFor keeps the kernel from taking megabytes of a large HTTP/2 or HTTP/3 response at once. That would make a
+// client that does not read look fast, and so earn its stream a large window.
+func (c *http1Client) limitBacklogFor(resp *message.Response) {
+	const large = 256 << 10
+	multiplexed := resp.Version == "2" || resp.Version == "3"
+	mayBeLarge := resp.Length == message.Unknown || resp.Length > large
+	if multiplexed && mayBeLarge && !c.backlogLimited {
+		sock.LimitUnsent(c.conn)
+		c.backlogLimited = true
+	}
+}
+
+// AwaitUpload implements core.HTTPClient.
+func (c *http1Client) AwaitUpload(ctx context.Context, uploaded <-chan struct{}) {
+	if !c.reusable { // the client may be waiting for that
+		sock.CloseWrite(c.conn)
+	}
+	select {
+	case <-uploaded:
+	case <-ctx.Done():
+	}
+}
+
+// HandOver implements core.ProtocolSwitcher.
+func (c *http1Client) HandOver() core.ClientConn {
 	c.watchdog.stop()
-	err := c.wire.WriteInterim(resp)
-	return c.handOver(), err
+	return c.handOver()
 }
 
 // Accept implements core.TunnelClient.
@@ -149,7 +184,7 @@ func (c *http1Client) Accept(nextHop string) (core.ClientConn, error) {
 // AcceptUDP implements core.UDPClient.
 func (c *http1Client) AcceptUDP(nextHop string) (connect.Packets, error) {
 	c.renewWriteDeadline()
-	header := connect.UDPUpgradeHeader(connectedStatus(nextHop))
+	header := message.FromHTTP(connect.UDPUpgradeHeader(connectedStatus(nextHop)))
 	err := c.wire.WriteInterim(&message.Response{Status: http.StatusSwitchingProtocols, Header: header})
 	c.conn.SetDeadline(time.Time{})
 	return connect.NewCapsules(sock.WithPrefix(c.conn, c.wire.TakeBuffered())), err
@@ -157,6 +192,9 @@ func (c *http1Client) AcceptUDP(nextHop string) (connect.Packets, error) {
 
 // refuse always closes, since bytes meant for the tunnel may follow the request.
 func (c *http1Client) refuse(failure *fault.Error) {
+	if failure.Kind == fault.ClientGone {
+		return
+	}
 	c.renewWriteDeadline()
-	c.wire.WriteResponse(c.req, refusalResponse(failure), false) //nolint:errcheck // The connection ends either way.
+	c.wire.WriteResponse(&c.req, refusalResponse(failure), false) //nolint:errcheck // The connection ends either way.
 }

@@ -28,7 +28,7 @@ const (
 // serveLocal answers a request that is addressed to the proxy itself. An error means that it has not.
 func (c call) serveLocal(ctx context.Context, msg *message.Request, client core.HTTPClient) error {
 	path := core.LoggedPath(msg.Target)
-	c.Entry.Method = msg.Method
+	c.Entry.Method = core.LoggedMethod(msg.Method)
 	c.Entry.Path = path
 	switch {
 	case c.Client.Refusal != nil:

@@ -52,9 +52,9 @@ func (h *Handler) newCall(p *peer, door journal.Door) call {
 // newHTTPCall is newCall for a request in any version of HTTP.
 func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) call {
 	c := h.newCall(p, door)
-	c.Via = msg.Header["Via"]
-	if field := msg.Header["Proxy-Authorization"]; field != nil && !p.inTunnel() {
-		c.Client.Credentials = access.ParseBasic(field[0])
+	c.Via = msg.Header.Values("Via")
+	if msg.Header.Has("Proxy-Authorization") && !p.inTunnel() {
+		c.Client.Credentials = access.ParseBasic(msg.Header.Get("Proxy-Authorization"))
 	}
 	return c
 }

@@ -2,11 +2,13 @@ package inbound
 
 import (
 	"context"
+	"maps"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -14,7 +16,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
-	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
@@ -30,6 +31,8 @@ type streamServer struct {
 	peer    *peer
 	ctx     context.Context // cancelled when the connection ends or is aborted
 	running sync.RWMutex    // read-locked by each stream; unlike a WaitGroup, it can turn a latecomer away
+
+	freeStreamTaken atomic.Bool
 }
 
 // wait returns when every stream has ended, and lets no other start.
@@ -47,14 +50,13 @@ func (s *streamServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer stop()
 
 	p := *s.peer // a copy, since one stream may be refused alone
-	if p.client.Refusal == nil && !p.inTunnel() {
-		p.client.Refusal = s.handler.admitStream(p.client.Addr.Addr())
-		if p.client.Refusal == nil {
-			defer s.handler.releaseStream(p.client.Addr.Addr())
-		}
+	if p.client.Refusal == nil {
+		var release func()
+		release, p.client.Refusal = s.admit()
+		defer release()
 	}
-	client := &streamClient{w: w, r: r}
-	s.dispatch(ctx, cancel, &p, client)
+	client := &streamClient{w: w, r: r, cancel: cancel}
+	s.dispatch(ctx, &p, client)
 	if client.tunnelDone != nil {
 		<-client.tunnelDone
 	}
@@ -63,7 +65,21 @@ func (s *streamServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s *streamServer) dispatch(ctx context.Context, cancel context.CancelCauseFunc, p *peer, client *streamClient) {
+// admit counts a stream against the limits, or says why it is refused. Either way, release must follow its end.
+//
+// An intercepted tunnel is already counted, and that count covers one stream, as it does one HTTP/1 request.
+func (s *streamServer) admit() (release func(), refusal error) {
+	if s.peer.inTunnel() && s.freeStreamTaken.CompareAndSwap(false, true) {
+		return func() { s.freeStreamTaken.Store(false) }, nil
+	}
+	client := s.peer.client.Addr.Addr()
+	if refusal := s.handler.admitStream(client); refusal != nil {
+		return func() {}, refusal
+	}
+	return func() { s.handler.releaseStream(client) }, nil
+}
+
+func (s *streamServer) dispatch(ctx context.Context, p *peer, client *streamClient) {
 	r := client.r
 	msg := p.streamRequest(r)
 	switch {
@@ -78,28 +94,27 @@ func (s *streamServer) dispatch(ctx context.Context, cancel context.CancelCauseF
 		s.handler.serveConnect(ctx, call, r.Host, client)
 	default:
 		call := s.handler.newHTTPCall(p, p.httpDoor(), msg)
-		serveStreamHTTP(ctx, cancel, call, msg, client)
+		serveStreamHTTP(ctx, call, msg, client)
 	}
 }
 
-func serveStreamHTTP(ctx context.Context, cancel context.CancelCauseFunc, c call, msg *message.Request, client *streamClient) {
+func serveStreamHTTP(ctx context.Context, c call, msg *message.Request, client *streamClient) {
 	// quic-go drops :scheme, and a guess could send https in the clear.
 	if client.r.ProtoMajor == 3 && !c.peer.addressesProxy(client.r) {
 		c.refuseHTTP(msg, client, fault.Unsupported.Errorf("over HTTP/3 this proxy takes CONNECT and CONNECT-UDP only"))
 		return
 	}
-	fitsRequestLine := h1.ValidTarget(msg.Target) && httpguts.ValidHeaderFieldName(msg.Method)
+	fitsRequestLine := message.ValidTarget(msg.Target) && httpguts.ValidHeaderFieldName(msg.Method)
 	if !fitsRequestLine { // on which it may go out
 		c.refuseHTTP(msg, client, fault.BadRequest.Errorf("malformed method or path"))
 		return
 	}
 	var dog watchdog
-	dog.start(c, nil, func(cause error) {
-		cancel(cause)
-		http.NewResponseController(client.w).SetWriteDeadline(time.Now().Add(watchInterval))
-	})
+	dog.start(c, client)
 	defer dog.stop()
+	client.request = c.Request
 	c.serveHTTP(ctx, msg, client)
+	client.cutOff = client.cutOff || client.status == 0 // or net/http would make up a 200
 }
 
 // streamRequest returns a request as HTTP/1 would have it: with a URL as its target, unless it is for the proxy itself
@@ -110,19 +125,19 @@ func (p *peer) streamRequest(r *http.Request) *message.Request {
 		Target:  r.RequestURI,
 		Host:    r.Host,
 		Version: strconv.Itoa(r.ProtoMajor),
-		Header:  r.Header,
+		Header:  message.FromHTTP(r.Header),
 		Length:  r.ContentLength,
 	}
 	expectsNoBody := r.Method == http.MethodGet || r.Method == http.MethodHead
 	switch {
 	case r.ContentLength != 0:
 		msg.Body = message.Stream(r.Body, r.ContentLength, &r.Trailer)
-	case expectsNoBody && r.Header["Content-Length"] == nil:
+	case expectsNoBody && !msg.Header.Has("Content-Length"):
 		msg.Length = message.Unknown
 	}
-	delete(msg.Header, "Content-Length")
-	delete(msg.Header, "Host")
-	message.DeclareTrailer(msg.Header, r.Trailer)
+	if len(r.Trailer) > 0 { // net/http has taken the field apart
+		msg.Header.Set("Trailer", strings.Join(slices.Sorted(maps.Keys(r.Trailer)), ", "))
+	}
 
 	scheme := "https"
 	if r.TLS == nil { // the only trace that net/http leaves of :scheme

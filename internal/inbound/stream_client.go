@@ -1,9 +1,10 @@
 package inbound
 
 import (
-	"maps"
+	"context"
 	"net/http"
 	"strconv"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/core"
@@ -11,43 +12,104 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
+// How long an upload may pause once its response is complete. Most clients stop sending when they are refused.
+const (
+	refusedUploadSilence = 100 * time.Millisecond
+	openUploadSilence    = 2 * time.Second
+)
+
 // A streamClient answers one request of an HTTP/2 or HTTP/3 connection.
 type streamClient struct {
 	w          http.ResponseWriter
 	r          *http.Request
 	tunnelDone chan struct{} // closed when the tunnel, if one was accepted, has ended
+	cancel     context.CancelCauseFunc
+	request    *core.Request // if it is forwarded
+	status     int           // of the final response, once it has begun
 	cutOff     bool          // the response is incomplete, so the stream must be reset
 }
 
 // Inform implements core.HTTPClient.
-func (c *streamClient) Inform(status int, header http.Header) {
-	maps.Copy(c.w.Header(), header)
-	c.w.WriteHeader(status)
+func (c *streamClient) Inform(resp *message.Response) {
+	c.addFields(resp.Header)
+	c.w.WriteHeader(resp.Status)
 	clear(c.w.Header())
+}
+
+func (c *streamClient) addFields(fields message.Header) {
+	for field := range fields.ForStream() {
+		c.w.Header().Add(field.Name, field.Value)
+	}
 }
 
 // Respond implements core.HTTPClient.
 func (c *streamClient) Respond(resp *message.Response) error {
 	header := c.w.Header()
 	header["Content-Type"], header["Date"] = nil, nil // which net/http would make up
-	maps.Copy(header, resp.Header)
+	c.addFields(resp.Header)
 	if resp.Length != message.Unknown {
 		header.Set("Content-Length", strconv.FormatInt(resp.Length, 10))
 	}
+	c.status = resp.Status
 	c.w.WriteHeader(resp.Status)
 	if resp.Body == nil || !message.HasBody(c.r.Method, resp.Status) {
 		return nil
 	}
-	if err := message.Copy(c.w, http.NewResponseController(c.w).Flush, resp.Body); err != nil {
+	if err := message.Copy(streamSink{c.w}, resp.Body); err != nil {
 		c.cutOff = true
 		return err
 	}
-	for name, values := range resp.Body.Trailer() {
-		if message.AllowedInTrailer(name) {
-			header[http.TrailerPrefix+name] = values
+	for field := range resp.Body.Trailer().ForStream() {
+		if field.AllowedInTrailer() {
+			name := http.TrailerPrefix + http.CanonicalHeaderKey(field.Name)
+			header[name] = append(header[name], field.Value)
 		}
 	}
 	return nil
+}
+
+type streamSink struct{ http.ResponseWriter }
+
+func (s streamSink) Flush() error { return http.NewResponseController(s.ResponseWriter).Flush() }
+
+// AwaitUpload implements core.HTTPClient. net/http ends a response only together with its request, so a client that waits
+// for the end of the response before it sends more has to be recognised by its silence.
+func (c *streamClient) AwaitUpload(ctx context.Context, uploaded <-chan struct{}) {
+	if err := (streamSink{c.w}).Flush(); err != nil {
+		return
+	}
+	var silence <-chan time.Time // never, for a body of known length that is wanted: the idle clock bounds that
+	switch {
+	case c.status >= http.StatusMultipleChoices:
+		silence = time.Tick(refusedUploadSilence)
+	case c.r.ContentLength == message.Unknown:
+		silence = time.Tick(openUploadSilence)
+	}
+	for {
+		before := c.request.Progress()
+		select {
+		case <-uploaded:
+			return
+		case <-ctx.Done():
+			return
+		case <-silence:
+			if c.request.Progress() == before {
+				return
+			}
+		}
+	}
+}
+
+// progress implements watchedClient. Flow control keeps a stream's backlog small, so its writes show its progress.
+func (c *streamClient) progress() int64 { return 0 }
+
+// presence implements watchedClient. The stream's context tells when the client leaves.
+func (c *streamClient) presence() presence { return present }
+
+// abort implements watchedClient.
+func (c *streamClient) abort(cause error) {
+	c.cancel(cause)
+	http.NewResponseController(c.w).SetWriteDeadline(time.Now().Add(refusalTimeout))
 }
 
 // Accept implements core.TunnelClient.

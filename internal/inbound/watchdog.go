@@ -1,40 +1,52 @@
 package inbound
 
 import (
-	"context"
-	"net"
 	"sync"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
-const watchInterval = time.Second
+const watchInterval = 500 * time.Millisecond
 
-// A watchdog cancels an HTTP request that has stopped moving, or whose client has left. It is one idle clock for both
-// directions and every version of HTTP, and a request that ends within a second never wakes it.
+// A watchedClient is a client as a watchdog sees it. Its methods are called from the watchdog's timer.
+type watchedClient interface {
+	// progress returns a number that changes when the client takes bytes that wait in the kernel.
+	progress() int64
+	presence() presence
+	// abort ends the request, and any wait for the client.
+	abort(cause error)
+}
+
+type presence int
+
+const (
+	present    presence = iota
+	halfClosed          // it will send no more, and may still be reading
+	gone
+)
+
+// A watchdog ends an HTTP request that has stopped moving, or whose client has left. It is one idle clock for both
+// directions and every version of HTTP, and a request that ends quickly never wakes it.
 type watchdog struct {
-	mu     sync.Mutex
-	timer  *time.Timer
-	entry  *journal.Entry // nil while stopped
-	client net.Conn       // nil for a stream, whose context tells when the client leaves
-	cancel context.CancelCauseFunc
+	mu      sync.Mutex
+	timer   *time.Timer
+	request *core.Request // nil while stopped
+	client  watchedClient
 
 	idleTimeout time.Duration
-	moved       int64 // bytes, at the last check
+	progress    int64 // at the last check
 	lastMoved   time.Time
 }
 
-func (w *watchdog) start(c call, client net.Conn, cancel context.CancelCauseFunc) {
+func (w *watchdog) start(c call, client watchedClient) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.entry = c.Entry
+	w.request = c.Request
 	w.client = client
-	w.cancel = cancel
 	w.idleTimeout = c.settings.IdleTimeout
-	w.moved = 0
+	w.progress = 0
 	w.lastMoved = c.Entry.Start
 	w.schedule()
 }
@@ -51,34 +63,33 @@ func (w *watchdog) schedule() {
 func (w *watchdog) stop() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.entry = nil
+	w.request = nil
 	w.timer.Stop()
 }
 
 func (w *watchdog) check() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.entry == nil {
+	if w.request == nil {
 		return
 	}
-	moved := w.entry.Sent.Load() + w.entry.Received.Load()
-	switch {
-	case moved != w.moved:
-		w.moved = moved
-		w.lastMoved = time.Now()
-	case time.Since(w.lastMoved) >= w.idleTimeout:
-		w.abort(fault.ErrIdle)
+	switch w.client.presence() {
+	case gone:
+		w.client.abort(fault.ErrClientGone)
 		return
-	case w.client != nil && sock.Peek(w.client) == sock.Ended:
-		w.abort(fault.ErrClientGone)
+	case halfClosed:
+		w.request.CloseWrite()
+	case present:
+	}
+
+	progress := w.request.Progress() + w.client.progress()
+	if progress != w.progress {
+		w.progress = progress
+		w.lastMoved = time.Now()
+	}
+	if time.Since(w.lastMoved) >= w.idleTimeout {
+		w.client.abort(fault.ErrIdle)
 		return
 	}
 	w.schedule()
-}
-
-func (w *watchdog) abort(cause error) {
-	w.cancel(cause)
-	if w.client != nil {
-		w.client.SetDeadline(time.Now().Add(watchInterval)) // time for a refusal, and an end to a blocked write
-	}
 }

@@ -67,6 +67,6 @@ func Explain(resp *message.Response, failure *fault.Error, host string) {
 	}
 	html := message.Local(resp.Status, "text/html; charset=utf-8", page.String())
 	resp.Length, resp.Body = html.Length, html.Body
-	resp.Header["Content-Type"] = html.Header["Content-Type"]
+	resp.Header.Set("Content-Type", html.Header.Get("Content-Type"))
 	resp.Header.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; sandbox")
 }

@@ -12,6 +12,10 @@ import (
 )
 
 const (
+	// A stream's window is what a paused download holds. quic-go widens it only for a reader that keeps up.
+	firstStreamWindow = 256 << 10
+	maxStreamWindow   = 6 << 20
+
 	quicKeepAlive = 15 * time.Second // under the time that NATs keep a silent UDP flow
 	// quicWindow is a connection's receive window. It is huge because the streams serve different clients: if a few
 	// paused downloads could fill it, they would stall all others. The streams' own windows bound the memory.
@@ -42,6 +46,8 @@ func (d *Dialer) dialQUIC(ctx context.Context, to netip.AddrPort, config *tls.Co
 		KeepAlivePeriod:                quicKeepAlive,
 		MaxIncomingStreams:             -1, // an HTTP/3 server opens no bidirectional stream
 		MaxIncomingUniStreams:          serverStreams,
+		InitialStreamReceiveWindow:     firstStreamWindow,
+		MaxStreamReceiveWindow:         maxStreamWindow,
 		InitialConnectionReceiveWindow: quicWindow,
 		MaxConnectionReceiveWindow:     quicWindow,
 	})

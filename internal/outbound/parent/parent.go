@@ -57,7 +57,7 @@ func (p *Proxy) String() string { return p.Scheme + "://" + hostname.Join(p.Host
 func (p *Proxy) SpeaksHTTP() bool { return strings.HasPrefix(p.Scheme, "http") }
 
 // Authorize adds the parent's credentials, if it has any, to a request that is sent to it.
-func (p *Proxy) Authorize(header http.Header) {
+func (p *Proxy) Authorize(header *message.Header) {
 	if p.user == nil {
 		return
 	}
@@ -95,16 +95,19 @@ func (p *Proxy) httpConnect(conn net.Conn, authority string, via []string) (earl
 		Method: http.MethodConnect,
 		Target: authority,
 		Host:   authority,
-		Header: http.Header{"Via": via},
 		Length: message.Unknown,
 	}
-	p.Authorize(req.Header)
+	for _, hops := range via {
+		req.Header.Add("Via", hops)
+	}
+	p.Authorize(&req.Header)
 	chunked := wire.WriteRequestHead(req)
 	if err := wire.WriteContent(nil, chunked); err != nil {
 		return nil, err
 	}
+	var resp h1.Response
 	for { // past any 1xx responses
-		resp, err := wire.ReadResponse(req.Method)
+		err := wire.ReadResponse(&resp, req.Method)
 		switch {
 		case err != nil:
 			return nil, err

@@ -41,7 +41,7 @@ func (p *Pool) markAltSvcBroken(req *Request) {
 
 // learnAltSvc notes a response's Alt-Svc field, which replaces the last (RFC 7838 §3.1).
 func (p *Pool) learnAltSvc(req *Request, resp *Response) {
-	origin, field := req.origin(), resp.Header["Alt-Svc"]
+	origin, field := req.origin(), resp.Header.Values("Alt-Svc")
 	if field == nil || origin.Scheme != "https" || resp.Status == http.StatusMisdirectedRequest {
 		return
 	}

@@ -3,36 +3,49 @@ package upstream
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
-// uploadGrace is how long a finished response waits for its upload's last write to return.
-const uploadGrace = 20 * time.Millisecond
-
-// An http1Conn does its work in the caller's goroutine. Only a request body gets one of its own, so that an early
-// answer is seen.
+// An http1Conn is a transport that carries one request at a time, in the goroutines of that request.
 type http1Conn struct {
 	conn  net.Conn
 	wire  *h1.Conn
 	abort func()
+
+	spent    bool // it can carry no other request
+	detached bool // it has switched protocols, and is no longer ours to close
+	// maxIdle is how long it may stay idle and still be used, or zero if the origin has not said.
+	maxIdle time.Duration
+
+	// Of the current request.
+	req       *Request
+	chunked   bool
+	sent      atomic.Bool // the request has been written whole
+	stopAbort func() bool
+	response  h1.Response
 }
 
 func newHTTP1(conn net.Conn) *http1Conn {
 	return &http1Conn{conn: conn, wire: h1.NewConn(conn, maxHead), abort: func() { sock.Reset(conn) }}
 }
 
-func (c *http1Conn) reserve(inFlight int) bool { return inFlight == 0 }
+func (c *http1Conn) Reserve(int64) bool { return true }
+func (c *http1Conn) Unreserve(int64)    {}
+func (c *http1Conn) Usable() bool       { return !c.spent }
 
-// alive also refuses a connection with bytes that nobody asked for, which would pass for the next client's response.
-func (c *http1Conn) alive() bool {
+// quiet reports whether an idle connection is open and has no bytes that nobody asked for, which would pass for the
+// next client's response.
+func (c *http1Conn) quiet() bool {
 	if c.conn != sock.Raw(c.conn) { // TLS may hold some that the socket no longer shows
 		c.conn.SetReadDeadline(sock.Past)
 		defer c.conn.SetReadDeadline(time.Time{})
@@ -44,75 +57,114 @@ func (c *http1Conn) alive() bool {
 	return c.wire.Buffered() == 0 && sock.Peek(c.conn) == sock.Quiet
 }
 
-func (c *http1Conn) roundTrip(ctx context.Context, req *Request) (*Response, error) {
-	stop := context.AfterFunc(ctx, c.abort)
-	uploaded, err := c.write(req)
-	var resp *h1.Response
-	if err == nil {
-		resp, err = c.read(req)
-	}
-	if err != nil {
-		stop()
-		return nil, err
-	}
-	if resp.Status == http.StatusSwitchingProtocols {
-		stop()
-		return &Response{Response: resp.Response, Switched: c.conn, Early: c.wire.TakeBuffered()}, nil
-	}
-	return &Response{Response: resp.Response, finish: func() bool {
-		return stop() && resp.KeepAlive && resp.Consumed() && succeeded(uploaded)
-	}}, nil
+// delivered reports whether the origin is known to have all that was written, so that a reset would lose nothing.
+func (c *http1Conn) delivered() bool {
+	left, known := sock.Unacked(c.conn)
+	return known && left == 0
 }
 
-func (c *http1Conn) write(req *Request) (uploaded chan error, err error) {
-	chunked := c.wire.WriteRequestHead(&req.Request)
+func (c *http1Conn) Close() error {
+	if c.detached {
+		return nil
+	}
+	return c.conn.Close()
+}
+
+func (c *http1Conn) open(ctx context.Context, req *Request, _ bool) (stream, error) {
+	c.chunked = c.wire.WriteRequestHead(&req.Request)
+	c.sent.Store(false)
+	c.req = req
+	c.stopAbort = context.AfterFunc(ctx, c.abort)
+	req.setSending(c)
 	if req.Body == nil {
-		if err := c.wire.WriteContent(nil, false); err != nil {
-			return nil, &lostError{error: err}
-		}
-		return nil, nil
+		// After an error the origin may still have said why, so that is left to ReadResponse.
+		c.sent.Store(c.wire.WriteContent(nil, false) == nil)
 	}
-	uploaded = make(chan error, 1)
-	go func(body message.Body) {
-		defer fault.Contain(func(error) { c.abort() })
-		err := c.wire.WriteContent(body, chunked)
-		// If the origin stopped reading, its answer may say why. If the client stopped sending, the origin must see it.
-		_, originStopped := errors.AsType[message.WriteError](err)
-		if err != nil && !originStopped {
-			c.abort()
-		}
-		uploaded <- err
-	}(req.Body)
-	return uploaded, nil
+	return http1Stream{c}, nil
 }
 
-func succeeded(uploaded chan error) bool {
-	if uploaded == nil {
-		return true
+// An http1Stream is an http1Conn while it carries a request.
+type http1Stream struct{ *http1Conn }
+
+// SendBody ends the connection's sending half as the client ended its own, if the body was cut off.
+func (c http1Stream) SendBody(body message.Body) error {
+	err := c.wire.WriteContent(body, c.chunked)
+	switch {
+	case err == nil:
+		c.sent.Store(true)
+	case message.IsWriteError(err), errors.Is(err, errWithdrawn):
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		sock.CloseWrite(c.conn)
+	default:
+		c.abort()
 	}
-	select {
-	case err := <-uploaded:
-		return err == nil
-	case <-time.After(uploadGrace):
-		return false
-	}
+	return err
 }
 
-func (c *http1Conn) read(req *Request) (*h1.Response, error) {
-	if _, err := c.wire.Peek(1); err != nil {
-		return nil, &lostError{error: err}
+func (c http1Stream) ReadResponse() (*message.Response, error) {
+	if err := c.wire.AwaitMessage(); err != nil {
+		return nil, fmt.Errorf("the connection ended before a response: %w", err)
 	}
-	for range maxInterim {
-		resp, err := c.wire.ReadResponse(req.Method)
-		switch {
-		case err != nil:
-			return nil, err
-		case resp.Status == http.StatusSwitchingProtocols && !req.Switch:
-			return nil, errors.New("the origin switched protocols unasked")
-		case resp.Status == http.StatusSwitchingProtocols, resp.Status >= http.StatusOK:
-			return resp, nil
-		}
-		req.Inform(resp.Status, resp.Header)
+	if err := c.wire.ReadResponse(&c.response, c.req.Method); err != nil {
+		c.spent = true
+		return nil, fmt.Errorf("%w: %w", message.ErrMalformed, err)
 	}
-	return nil, errors.New("too many interim responses")
+	if timeout, announced := c.response.IdleTimeout(); announced {
+		c.maxIdle = timeout - min(time.Second, timeout/2) // so that a request arrives before the origin's clock runs out
+		c.spent = c.spent || timeout == 0
+	}
+	return &c.response.Response, nil
+}
+
+// detach gives the connection up after a 101, with the input that was read ahead.
+func (c http1Stream) detach() (conn net.Conn, early []byte) {
+	c.detached = true
+	return c.conn, c.wire.TakeBuffered()
+}
+
+func (c http1Stream) Close() {
+	halfClosed := c.req.setSending(nil)
+	aborted := !c.stopAbort()
+	complete := c.sent.Load() && c.response.Status >= http.StatusOK && c.response.Reusable()
+	c.spent = c.spent || aborted || halfClosed || !complete
+	c.req, c.stopAbort = nil, nil
+	c.response.Reset()
+}
+
+// setSending notes the HTTP/1 connection that the request holds, and reports whether it has been half-closed.
+func (req *Request) setSending(c *http1Conn) (halfClosed bool) {
+	req.mu.Lock()
+	defer req.mu.Unlock()
+	req.sending = c
+	return req.halfClosed
+}
+
+func (req *Request) isHalfClosed() bool {
+	req.mu.Lock()
+	defer req.mu.Unlock()
+	return req.halfClosed
+}
+
+// CloseWrite passes on that the client has closed its sending half, if the request has a connection to itself and has been
+// sent. Only the origin can say whether that means that the client has left, and it then decides as it would without a
+// proxy. A parent is not told, since many take it for a departure. Any goroutine may call it, any number of times.
+func (req *Request) CloseWrite() {
+	req.mu.Lock()
+	defer req.mu.Unlock()
+	c := req.sending
+	if c == nil || !c.sent.Load() || req.halfClosed || req.Dial.Parent != nil {
+		return
+	}
+	req.halfClosed = true
+	sock.CloseWrite(c.conn)
+}
+
+// Progress returns a number that changes when the origin takes bytes that wait in the kernel. Any goroutine may ask.
+func (req *Request) Progress() int64 {
+	req.mu.Lock()
+	defer req.mu.Unlock()
+	if req.sending == nil {
+		return 0
+	}
+	return sock.Progress(req.sending.conn)
 }

@@ -1,16 +1,17 @@
 // Package upstream sends HTTP requests to origins, over pooled HTTP/1.1, HTTP/2 and HTTP/3 connections.
+//
+// Pooling is the proxy's choice, so it must cost a client nothing. sharing.go has the rules for which connection a
+// request may take, and this file those for sending it again.
 package upstream
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
-	"slices"
-	"strings"
+	"sync"
+	"syscall"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
@@ -18,8 +19,9 @@ import (
 )
 
 const (
-	maxSends   = 4 // of one request
-	maxInterim = 16
+	maxSends = 8 // of one request
+	// maxSharedSends is how often a request competes with others for a connection that takes only a few more.
+	maxSharedSends = 3
 )
 
 // A Request is a message and how to reach its origin.
@@ -28,189 +30,135 @@ type Request struct {
 	// Dial has the plan, guard and parent. The pool fills in the protocols.
 	Dial   dial.Request
 	Secure bool
-	// Switch is set if the request asks to switch protocols, which takes an HTTP/1.1 connection of its own.
+	// Switch is set if the request asks to switch protocols, which takes HTTP/1.1.
 	Switch bool
-	// Inform is called with each interim response.
-	Inform func(status int, header http.Header)
+	// Inform, if set, is called with each interim response, in the goroutine of RoundTrip.
+	Inform func(*message.Response)
 	// Client lasts as long as the client's connection, and tells it from every other.
 	Client context.Context
+
 	// Route is set to where the request last went, even if it failed there.
 	Route dial.Route
 
-	repeated bool // the origin may have acted on it once already
-	needsNew bool // so the second time must not be lost to a connection as stale as the first
-}
+	needs   needs
+	content *replayBody // nil if there is no body
 
-// A Response is an origin's answer. It must be closed.
-type Response struct {
-	message.Response
-	Reused bool
-	// Switched is the connection after a 101, which then belongs to the caller, and Early is what was read from it.
-	Switched net.Conn
-	Early    []byte
-
-	finish func() (reusable bool)
-	conn   *conn
-}
-
-// Close ends the exchange, and gives its connection back to the pool.
-func (r *Response) Close() {
-	if r.Switched == nil {
-		r.conn.pool.release(r.conn, r.finish())
-	}
-}
-
-// A transport is one connection that speaks one version of HTTP.
-type transport interface {
-	// reserve claims room for a request, given how many are in flight.
-	reserve(inFlight int) bool
-	alive() bool
-	// roundTrip uses the reservation. It returns a *lostError if the request met no answer at all.
-	roundTrip(ctx context.Context, req *Request) (*Response, error)
-}
-
-// A lostError is the failure of a connection under a request.
-type lostError struct {
-	error
-	unprocessed bool // the origin is known not to have acted on it
-}
-
-func (e *lostError) Unwrap() error { return e.error }
-
-// RoundTrip sends a request. It sends it again, on another connection, only when that cannot make anything happen twice.
-func (p *Pool) RoundTrip(ctx context.Context, req *Request) (*Response, error) {
-	p.prepare(ctx, req)
-	content := req.Body
-	for sends := 1; ; sends++ {
-		var body *watchedBody
-		if content != nil {
-			body = &watchedBody{Body: content}
-			req.Body = body
-		}
-		resp, again, err := p.send(ctx, req)
-		mayRetry := again && sends < maxSends && ctx.Err() == nil
-		if mayRetry && body.withdraw() {
-			if resp != nil {
-				resp.Close()
-			}
-			continue
-		}
-		if err != nil {
-			return nil, blame(ctx, body, err)
-		}
-		return resp, nil
-	}
-}
-
-func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bool, err error) {
-	c, route, reused, err := p.acquire(ctx, req)
-	if err != nil {
-		return nil, false, err
-	}
-	req.Route = route
-	setAltUsed(req, route.Endpoint)
-	resp, err = c.roundTrip(ctx, req)
-	if err != nil {
-		lost, isLost := errors.AsType[*lostError](err)
-		unprocessed := isLost && lost.unprocessed
-		repeatable := idempotent(req.Method) && !req.repeated // once only (RFC 9110 §9.2.2)
-		p.release(c, c.multiplexed() && !unprocessed)
-		switch {
-		case unprocessed:
-			again = true
-		case isLost && reused && repeatable:
-			again = true
-			req.repeated = true
-			req.needsNew = !c.multiplexed()
-		case ctx.Err() == nil && route.Endpoint.Kind == kindAltSvc:
-			p.markAltSvcBroken(req)
-		}
-		return nil, again, fault.From(fmt.Errorf("%s: %w", route.Authority(), err), fault.BadResponse)
-	}
-	resp.conn, resp.Reused = c, reused
-	if resp.Status == http.StatusMisdirectedRequest && route.Endpoint.Kind == kindAltSvc { // RFC 7838 §6
-		p.markAltSvcBroken(req)
-		return resp, true, nil
-	}
-	p.learnAltSvc(req, resp)
-	return resp, false, nil
-}
-
-// blame finds the first cause of a failure, which the connection only saw the effect of.
-func blame(ctx context.Context, body *watchedBody, err error) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	if body != nil && body.err.Load() != nil {
-		return fault.BadRequest.Errorf("reading the request's body: %w", *body.err.Load())
-	}
-	return err
-}
-
-func idempotent(method string) bool {
-	return slices.Contains([]string{"GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE", "QUERY"}, method)
-}
-
-// logsConnectionIn reports whether a request's credentials would hold for whatever follows on its connection (RFC 4559).
-func logsConnectionIn(header http.Header) bool {
-	return slices.ContainsFunc(header["Authorization"], func(field string) bool {
-		scheme, _, _ := strings.Cut(field, " ")
-		return strings.EqualFold(scheme, "NTLM") || strings.EqualFold(scheme, "Negotiate")
-	})
-}
-
-var (
-	alpnAll   = []string{"h2", "http/1.1"}
-	alpnHTTP1 = []string{"http/1.1"}
-)
-
-// prepare chooses the protocols. A record's ALPN set picks the transports, and on each we offer all that we speak
-// there (RFC 9460 §7.1.2).
-func (p *Pool) prepare(ctx context.Context, req *Request) {
-	switch {
-	case req.Secure && req.Switch:
-		req.Dial.ALPN, req.Dial.Use = alpnHTTP1, overHTTP1
-	case req.Secure:
-		req.Dial.ALPN, req.Dial.Use = alpnAll, overAnyHTTP
-		req.Dial.Alternatives = p.alternatives(ctx, req)
-	case req.Dial.Parent != nil && req.Dial.Parent.SpeaksHTTP() && !req.Switch:
-		// Few parents allow a CONNECT to port 80.
-		req.Dial.Forward = true
-		if req.Target == "*" {
-			req.Target = ""
-		}
-		req.Target = "http://" + req.Host + req.Target
-		req.Dial.Parent.Authorize(req.Header)
-	}
-}
-
-func overHTTP1(e *svcbresolve.Endpoint) dial.Transports {
-	if e.ALPN == nil || slices.Contains(e.ALPN, "http/1.1") {
-		return dial.TCP
-	}
-	return 0
-}
-
-// overAnyHTTP returns the transports on which an endpoint offers some version of HTTP.
-func overAnyHTTP(e *svcbresolve.Endpoint) dial.Transports {
-	use := overHTTP1(e)
-	if slices.Contains(e.ALPN, "h2") {
-		use |= dial.TCP
-	}
-	if slices.Contains(e.ALPN, "h3") {
-		use |= dial.QUIC
-	}
-	return use
+	mu         sync.Mutex
+	sending    *http1Conn // while the request holds an HTTP/1 connection
+	halfClosed bool       // the client's half-close has been passed on
 }
 
 func (req *Request) origin() svcbresolve.Origin { return req.Dial.Plan.Origin }
 
-func setAltUsed(req *Request, e *svcbresolve.Endpoint) {
-	origin := req.origin()
-	isAlternative := e.Kind == kindAltSvc || e.Target != origin.Host || e.Port != origin.Port
-	if isAlternative {
-		req.Header.Set("Alt-Used", hostname.Join(e.Target, e.Port))
-	} else if req.Secure {
-		delete(req.Header, "Alt-Used")
+// RoundTrip sends a request. It sends it again only when that cannot make anything happen twice.
+func (p *Pool) RoundTrip(ctx context.Context, req *Request) (*Response, error) {
+	if req.Body != nil {
+		req.content = newReplayBody(req.Body, req.Length, p.replayBudget)
+		defer req.content.stopKeeping()
 	}
+	p.prepare(ctx, req)
+	for sends := 1; ; sends++ {
+		resp, again, err := p.send(ctx, req)
+		mayRetry := again && sends < maxSends && ctx.Err() == nil && !req.isHalfClosed()
+		if !mayRetry || !req.content.rewind() {
+			return resp, req.blame(ctx, err)
+		}
+		if resp != nil {
+			resp.Close()
+		}
+		if sends >= maxSharedSends {
+			req.needs.fresh, req.needs.alone = true, true
+		}
+	}
+}
+
+// send makes one try, and reports whether another is both safe and likely to do better.
+func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bool, err error) {
+	lease, err := p.acquire(ctx, req)
+	if err != nil {
+		return nil, false, err
+	}
+	req.Route = lease.route
+	setAltUsed(req, lease.route.Endpoint)
+	resp = &Response{Reused: lease.reused, req: req, conn: lease.conn}
+	if err := resp.exchange(ctx); err != nil {
+		again = p.retriesAfterError(ctx, req, resp, err)
+		resp.Close()
+		return nil, again, fault.From(fmt.Errorf("%s: %w", lease.route.Authority(), err), fault.BadResponse)
+	}
+	p.learnAltSvc(req, resp)
+	return resp, p.retriesAfterResponse(req, resp), nil
+}
+
+func (p *Pool) retriesAfterError(ctx context.Context, req *Request, resp *Response, err error) bool {
+	unanswered := !resp.informed && !errors.Is(err, message.ErrMalformed)
+	switch {
+	case ctx.Err() != nil:
+		return false
+	case errors.Is(err, message.ErrHTTP1Required):
+		return p.fallBackToHTTP1(req)
+	case errors.Is(err, message.ErrNotProcessed):
+		resp.conn.refused.Store(true)
+		return true
+	case unanswered && resp.Reused && req.needs.repeatable:
+		req.repeatOnce()
+		return true
+	case req.Route.Endpoint.Kind == kindAltSvc:
+		p.markAltSvcBroken(req)
+	}
+	return false
+}
+
+func (p *Pool) retriesAfterResponse(req *Request, resp *Response) bool {
+	// An origin may close an idle connection with a 408, which then crosses the request (RFC 9110 §15.5.9).
+	closedAsIdle := resp.Status == http.StatusRequestTimeout && resp.Reused && !resp.conn.multiplexed()
+	switch {
+	case resp.Status == http.StatusMisdirectedRequest && req.Route.Endpoint.Kind == kindAltSvc: // RFC 7838 §6
+		p.markAltSvcBroken(req)
+		return true
+	case closedAsIdle && req.needs.repeatable:
+		req.repeatOnce()
+		return true
+	}
+	return false
+}
+
+// repeatOnce is for a request that the origin may have acted on (RFC 9110 §9.2.2). Its second try must not be lost to a
+// connection as stale as the first.
+func (req *Request) repeatOnce() {
+	req.needs.repeatable = false
+	req.needs.fresh = true
+}
+
+// blame finds the first cause of a failure, which the connection only saw the effect of.
+func (req *Request) blame(ctx context.Context, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case req.content.failure() != nil:
+		return bodyFailure(req.content.failure())
+	}
+	return err
+}
+
+// BlameCutOff returns the client's doing, if that made the origin break its response off, and otherwise err.
+func (req *Request) BlameCutOff(err error) error {
+	switch {
+	case req.content.failure() != nil:
+		return bodyFailure(req.content.failure())
+	case req.isHalfClosed():
+		return fault.ErrClientGone
+	}
+	return err
+}
+
+// bodyFailure tells a client that has left from one whose body was malformed or ended early.
+func bodyFailure(err error) error {
+	kind := fault.BadRequest
+	if _, broken := errors.AsType[syscall.Errno](err); broken {
+		kind = fault.ClientGone
+	}
+	return kind.Errorf("reading the request's body: %w", err)
 }

@@ -54,13 +54,15 @@ func (p *Prober) get(ctx context.Context, lookup, origin svcbresolve.Origin, tar
 	if askedForRecords && len(plan.Endpoints) == 1 {
 		return nil, false, errors.New("there is no record to try")
 	}
-	resp, err := p.pool.RoundTrip(ctx, &upstream.Request{
-		Request: message.Request{
-			Method: http.MethodGet, Target: target, Host: origin.Authority(), Length: message.Unknown,
-			Header: http.Header{"Accept": {"application/json"}, "Cache-Control": {"no-cache"}, "User-Agent": {"svcbproxy"}},
-		},
-		Dial: dial.Request{Plan: plan, Guard: p.guard}, Secure: true, Inform: func(int, http.Header) {},
-	})
+	req := &upstream.Request{
+		Request: message.Request{Method: http.MethodGet, Target: target, Host: origin.Authority(), Length: message.Unknown},
+		Dial:    dial.Request{Plan: plan, Guard: p.guard},
+		Secure:  true,
+	}
+	req.Header.Add("User-Agent", "svcbproxy")
+	req.Header.Add("Accept", "application/json")
+	req.Header.Add("Cache-Control", "no-cache")
+	resp, err := p.pool.RoundTrip(ctx, req)
 	if err != nil {
 		return nil, false, err
 	}

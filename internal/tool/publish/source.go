@@ -14,7 +14,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
-	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -102,7 +102,7 @@ func splitURL(url string) (origin svcbresolve.Origin, target string, err error) 
 	}
 	_, path, _ := strings.Cut(rest, "/")
 	target = "/" + path
-	if origin.Scheme != "https" || !h1.ValidTarget(target) {
+	if origin.Scheme != "https" || !message.ValidTarget(target) {
 		return origin, "", fmt.Errorf("%s: want an https URL, since only a verified server may speak for its records", origin)
 	}
 	return origin, target, nil

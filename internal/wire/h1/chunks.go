@@ -6,6 +6,8 @@ import (
 	"errors"
 	"io"
 	"strconv"
+
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
 // A chunk's extensions are dropped. Its size line may be as long as its data and sizeLineSlack, and over a whole body
@@ -18,22 +20,25 @@ const (
 var errMalformedChunk = errors.New("malformed chunked encoding")
 
 // A chunkReader returns the data of chunks as soon as any has arrived, and io.EOF before the trailer (RFC 9112 §7.1).
+//
+// In a request only CRLF ends a line, since parsers that disagree on line ends allow request smuggling.
 type chunkReader struct {
-	in     *bufio.Reader
-	left   int64 // of this chunk's data
-	begun  bool  // so the next size follows a line end
-	excess int64
-	err    error
+	lenient  bool  // take what browsers take in a response
+	repaired bool  // it had to
+	left     int64 // of this chunk's data
+	begun    bool  // so the next size follows a line end
+	excess   int64
+	err      error
 }
 
-func (c *chunkReader) Read(p []byte) (n int, err error) {
+func (c *chunkReader) read(in *bufio.Reader, p []byte) (n int, err error) {
 	// Small chunks that have all arrived go on as one.
-	for c.err == nil && n < len(p) && (n == 0 || c.ready()) {
+	for c.err == nil && n < len(p) && (n == 0 || c.ready(in)) {
 		if c.left == 0 {
-			c.err = c.nextChunk()
+			c.err = c.nextChunk(in)
 			continue
 		}
-		read, err := c.in.Read(p[n:][:min(int64(len(p)-n), c.left)])
+		read, err := in.Read(p[n:][:min(int64(len(p)-n), c.left)])
 		n += read
 		c.left -= int64(read)
 		c.err = unexpected(err)
@@ -44,18 +49,31 @@ func (c *chunkReader) Read(p []byte) (n int, err error) {
 	return 0, c.err
 }
 
-// ready reports whether what has arrived holds data, and not just framing.
-func (c *chunkReader) ready() bool {
-	unread, _ := c.in.Peek(c.in.Buffered())
-	if c.left == 0 {
-		_, unread, _ = bytes.Cut(bytes.TrimLeft(unread, "\r\n"), []byte("\n"))
+// ready reports whether what has arrived holds data or the body's very end, and not just framing.
+func (c *chunkReader) ready(in *bufio.Reader) bool {
+	unread := peekBuffered(in)
+	switch {
+	case c.err == io.EOF:
+		return endsTrailer(unread)
+	case c.err != nil:
+		return false
+	case c.left > 0:
+		return len(unread) > 0
 	}
-	return c.err == nil && len(unread) > 0
+	sizeLine, rest, _ := bytes.Cut(bytes.TrimLeft(unread, "\r\n"), []byte("\n"))
+	if size, _ := parseChunkSize(sizeLine); size == 0 {
+		return endsTrailer(rest)
+	}
+	return len(rest) > 0
 }
 
-func (c *chunkReader) nextChunk() error {
+func endsTrailer(data []byte) bool {
+	return bytes.HasPrefix(data, []byte("\r\n")) || bytes.Contains(data, []byte("\r\n\r\n"))
+}
+
+func (c *chunkReader) nextChunk(in *bufio.Reader) error {
 	if c.begun {
-		rest, err := c.readLine()
+		rest, err := c.readLine(in)
 		if err != nil {
 			return err
 		}
@@ -63,15 +81,17 @@ func (c *chunkReader) nextChunk() error {
 			return errMalformedChunk
 		}
 	}
-	line, err := c.readLine()
+	line, err := c.readLine(in)
 	if err != nil {
 		return err
 	}
-	digits, _, _ := bytes.Cut(line, []byte(";"))
-	size, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t")), 16, 63)
-	c.begun, c.left = true, int64(size)
+	if c.lenient {
+		line = bytes.TrimLeft(line, " \t")
+	}
+	size, ok := parseChunkSize(line)
+	c.begun, c.left = true, size
 	c.excess = max(0, c.excess+int64(len(line)-sizeLineSlack)-c.left)
-	if err != nil || c.excess > maxChunkExcess {
+	if !ok || c.excess > maxChunkExcess {
 		return errMalformedChunk
 	}
 	if size == 0 {
@@ -80,22 +100,50 @@ func (c *chunkReader) nextChunk() error {
 	return nil
 }
 
-// readLine accepts only CRLF as a line end. Parsers that disagree on line ends allow request smuggling.
-func (c *chunkReader) readLine() ([]byte, error) {
-	line, err := c.in.ReadSlice('\n')
-	if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
-		return nil, unexpected(err)
-	}
-	line, ok := bytes.CutSuffix(line, []byte("\r\n"))
-	if !ok || bytes.IndexByte(line, '\r') >= 0 {
+func parseChunkSize(line []byte) (size int64, ok bool) {
+	digits, _, _ := bytes.Cut(line, []byte(";"))
+	n, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t\r")), 16, 63)
+	return int64(n), err == nil
+}
+
+func (c *chunkReader) readLine(in *bufio.Reader) ([]byte, error) {
+	line, err := in.ReadSlice('\n')
+	if errors.Is(err, bufio.ErrBufferFull) {
 		return nil, errMalformedChunk
 	}
+	if err != nil {
+		return nil, unexpected(err)
+	}
+	line, hadCR := bytes.CutSuffix(line[:len(line)-1], []byte("\r"))
+	if !hadCR && !c.lenient || bytes.IndexByte(line, '\r') >= 0 {
+		return nil, errMalformedChunk
+	}
+	c.repaired = c.repaired || !hadCR
 	return line, nil
 }
 
-func unexpected(err error) error {
-	if err == io.EOF {
-		return io.ErrUnexpectedEOF
+// readTrailer reads what follows the last chunk.
+func (c *chunkReader) readTrailer(in *bufio.Reader, limit int) (message.Header, error) {
+	next, err := in.Peek(1)
+	if err == io.EOF && c.lenient { // the last chunk has shown that the content is whole
+		c.repaired = true
+		return nil, nil
 	}
-	return err
+	if err != nil {
+		return nil, unexpected(err)
+	}
+	if next[0] == '\r' && bytes.HasPrefix(peekBuffered(in), []byte("\r\n")) {
+		in.Discard(len("\r\n"))
+		return nil, nil
+	}
+	head := headReader{in: in, budget: limit, lenient: c.lenient}
+	trailer, err := head.readFields(nil)
+	if err == nil && head.bareLF {
+		err = head.repair(errMalformedChunk.Error())
+	}
+	c.repaired = c.repaired || head.repaired
+	if err != nil {
+		c.err = err // so that another Read does not start a trailer in the middle of this one
+	}
+	return trailer, err
 }

@@ -1,0 +1,109 @@
+package upstream
+
+import (
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
+)
+
+// This file decides which requests may share a connection, at once or one after the other.
+
+const (
+	// A head over these may make an HTTP/2 server end the whole connection (RFC 9113 §10.5). They are half of what nginx takes.
+	usualField     = 4 << 10
+	usualHead      = 8 << 10
+	usualFieldsMax = 100
+
+	// trustedIdle is how long a connection may idle before it is doubted. No server closes one sooner that it has not yet
+	// served, and no NAT forgets one.
+	trustedIdle = time.Second
+)
+
+// needs is what a request asks of its connection.
+type needs struct {
+	repeatable bool  // it may be sent again after the origin could have acted on it
+	fresh      bool  // only a connection that has carried nothing will do
+	alone      bool  // it could stall or break a multiplexed connection, so it shares none with another client
+	credit     int64 // the flow-control credit to reserve for its body
+	login      bool  // its connection is logged in as its client
+	http1      bool  // TLS must offer HTTP/1.1 only
+	grpc       bool
+	warming    bool // it is no request, and only makes sure that there is a connection
+}
+
+func needsOf(req *Request) needs {
+	size, kept := req.content.wholeSize(req.Length)
+	n := needs{
+		repeatable: kept && idempotent(req.Method),
+		alone:      !kept || hasUnusualHead(&req.Request),
+		grpc:       req.Secure && isGRPC(req.Header),
+	}
+	if kept {
+		n.credit = size
+	}
+	// No gRPC body has a length. Its calls stay together on their client's connection, as they would without a proxy.
+	n.fresh = req.Switch || !kept && !n.grpc
+	return n
+}
+
+// suits reports whether a request may take the connection now. The pool's mutex is held.
+func (c *conn) suits(req *Request, now time.Time) bool {
+	needs := req.needs
+	idle := c.inFlight == 0
+	switch {
+	case !idle && !c.multiplexed(), idle && c.expired(now), c.refused.Load():
+		return false
+	case idle && !c.used && now.Sub(c.idleSince) < trustedIdle:
+		return true
+	case needs.login: // there is no other that would do
+		return true
+	case needs.fresh:
+		return false
+	case !c.multiplexed():
+		// The origin may be closing it, and would not say whether it had acted on the request (RFC 9112 §9.3.1).
+		return needs.repeatable
+	case c.Protocol == "h3" && !needs.repeatable && c.inDoubt(now): // HTTP/2 can be asked with a ping
+		return false
+	case c.tenant != nil:
+		return c.tenant == req.Client
+	}
+	return idle || !needs.alone
+}
+
+// inDoubt reports whether the connection has idled, and shown no sign of life since.
+func (c *conn) inDoubt(now time.Time) bool {
+	if c.inFlight == 0 {
+		return now.Sub(c.idleSince) >= trustedIdle
+	}
+	return c.doubted
+}
+
+// expired reports whether an idle connection is near the time-out that its origin has announced.
+func (c *conn) expired(now time.Time) bool {
+	http1, isHTTP1 := c.transport.(*http1Conn)
+	return isHTTP1 && http1.maxIdle > 0 && now.Sub(c.idleSince) >= http1.maxIdle
+}
+
+func idempotent(method string) bool {
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace, http.MethodPut, http.MethodDelete,
+		"QUERY", "PROPFIND", "REPORT", "SEARCH":
+		return true
+	}
+	return false
+}
+
+func hasUnusualHead(req *message.Request) bool {
+	total, longest := req.Header.Size()
+	return max(longest, len(req.Target)) > usualField || total+len(req.Target) > usualHead || len(req.Header) > usualFieldsMax
+}
+
+func isGRPC(header message.Header) bool {
+	mediaType := header.Get("Content-Type")
+	if end := strings.IndexAny(mediaType, "+;"); end >= 0 {
+		mediaType = mediaType[:end]
+	}
+	return mediaType == "application/grpc"
+}

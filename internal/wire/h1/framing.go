@@ -1,0 +1,104 @@
+package h1
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/wire/message"
+)
+
+// This file has the fields that say where a message ends, and whether another follows (RFC 9112 §6 and §9).
+
+const (
+	contentLength    = "Content-Length"
+	transferEncoding = "Transfer-Encoding"
+)
+
+var errBadLength = errors.New("malformed or conflicting Content-Length")
+
+// declaredLength returns what Content-Length says. A length that is repeated counts once (RFC 9112 §6.3).
+func declaredLength(header message.Header) (int64, error) {
+	length := int64(message.Unknown)
+	for _, field := range header {
+		if !field.Is(contentLength) {
+			continue
+		}
+		for digits := range strings.SplitSeq(field.Value, ",") {
+			n, err := strconv.ParseUint(message.TrimSpace(digits), 10, 63)
+			conflicts := length != message.Unknown && length != int64(n)
+			if err != nil || conflicts {
+				return message.Unknown, errBadLength
+			}
+			length = int64(n)
+		}
+	}
+	return length, nil
+}
+
+// isCoding also compares lengths, because EqualFold alone takes the Kelvin sign for a "k".
+func isCoding(token, name string) bool {
+	return len(token) == len(name) && strings.EqualFold(token, name)
+}
+
+// requestFraming allows one reading only: chunked alone, or a length alone.
+func requestFraming(header message.Header, version string) (length int64, chunked bool, err error) {
+	length, err = declaredLength(header)
+	if err != nil || !header.Has(transferEncoding) {
+		return length, false, err
+	}
+	codings := header.Values(transferEncoding)
+	switch {
+	case length != message.Unknown:
+		return 0, false, errors.New("both Content-Length and Transfer-Encoding")
+	case version == "1.0":
+		return 0, false, errors.New("HTTP/1.0 has no Transfer-Encoding")
+	case len(codings) == 1 && isCoding(codings[0], "chunked"):
+		return message.Unknown, true, nil
+	case parseCodings(header).onlyAddsCompression():
+		return 0, false, ErrUnsupportedCoding
+	}
+	return 0, false, errors.New("malformed Transfer-Encoding: want chunked")
+}
+
+// codings is what Transfer-Encoding says.
+type codings struct {
+	chunked     bool
+	compression string // the compression codings, as a list
+	misordered  bool   // one of those comes after chunked
+	meaningless bool   // it has a word that changes nothing, such as identity, or chunked a second time
+}
+
+func parseCodings(header message.Header) (c codings) {
+	var compression []string
+	for token := range header.Tokens(transferEncoding) {
+		switch {
+		case isCoding(token, "chunked") && !c.chunked:
+			c.chunked = true
+		case isCompression(token):
+			compression = append(compression, strings.ToLower(token))
+			c.misordered = c.misordered || c.chunked
+		default:
+			c.meaningless = true
+		}
+	}
+	c.compression = strings.Join(compression, ", ")
+	return c
+}
+
+func (c codings) onlyAddsCompression() bool {
+	return c.chunked && c.compression != "" && !c.misordered && !c.meaningless
+}
+
+func isCompression(token string) bool {
+	return isCoding(token, "gzip") || isCoding(token, "deflate") || isCoding(token, "compress") ||
+		isCoding(token, "x-gzip") || isCoding(token, "x-compress")
+}
+
+// keepAlive reports whether the sender of a head means to use its connection again.
+func keepAlive(header message.Header, version string) bool {
+	says := func(option string) bool {
+		return header.HasToken("Connection", option) || header.HasToken("Proxy-Connection", option)
+	}
+	return !says("close") && (version == "1.1" || says("keep-alive"))
+}
