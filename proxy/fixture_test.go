@@ -116,7 +116,12 @@ func (f *fixture) start() *proxy.Server {
 		server, err = proxy.Start(f.cfg)
 	}
 	labtest.Check(f.T, err)
-	f.T.Cleanup(server.Close)
+	f.T.Cleanup(func() {
+		server.Close()
+		if f.T.Failed() {
+			f.T.Logf("the access log:\n%s", f.log.String())
+		}
+	})
 	f.server = server
 	return server
 }
