@@ -50,8 +50,9 @@ type listeners struct {
 	admin         net.Listener
 	adminServer   *http.Server
 
-	bound []netip.AddrPort // of them all
-	local atomic.Pointer[localAddrs]
+	bound    []netip.AddrPort // of them all
+	boundUDP []netip.AddrPort // of those that also serve QUIC
+	local    atomic.Pointer[localAddrs]
 }
 
 type localAddrs struct {
@@ -82,6 +83,7 @@ func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *
 			return err
 		}
 		ls.quic = append(ls.quic, q)
+		ls.boundUDP = append(ls.boundUDP, sock.AddrPort(l.Addr()))
 	}
 	if cfg.Admin == off {
 		return nil
@@ -101,8 +103,14 @@ func (ls *listeners) listenTCP(network sock.Network, address, flag string) (net.
 }
 
 // reachedBy reports whether a connection to dest would arrive at one of the listeners.
-func (ls *listeners) reachedBy(dest netip.AddrPort) bool {
-	for _, bound := range ls.bound {
+func (ls *listeners) reachedBy(dest netip.AddrPort) bool { return ls.covers(ls.bound, dest) }
+
+// reachedByUDP is like reachedBy, for a UDP flow. The number of a TCP port may be another program's for UDP.
+func (ls *listeners) reachedByUDP(dest netip.AddrPort) bool { return ls.covers(ls.boundUDP, dest) }
+
+// covers reports whether a socket bound to one of the addresses would get what is sent to dest.
+func (ls *listeners) covers(addrs []netip.AddrPort, dest netip.AddrPort) bool {
+	for _, bound := range addrs {
 		if bound.Port() != dest.Port() {
 			continue
 		}

@@ -112,7 +112,10 @@ func (s *Server) build(cfg Config) (*generation, *accesslog.Output, error) {
 
 // isOwn reports whether a connection or a datagram to dest would come back to the proxy.
 func (s *Server) isOwn(dest netip.AddrPort, udp bool) bool {
-	return s.listeners.reachedBy(dest) || udp && s.handler.IsUDPRelay(dest)
+	if udp {
+		return s.listeners.reachedByUDP(dest) || s.handler.IsUDPRelay(dest)
+	}
+	return s.listeners.reachedBy(dest)
 }
 
 // Resolver returns the resolver in use, until the next reload.

@@ -48,6 +48,38 @@ func TestUDPIsUnderPolicy(t *testing.T) {
 	})
 }
 
+func TestOwnUDPPortIsNeverADestination(t *testing.T) {
+	forEachUDPDoor(t, func(_ *testing.T, f *fixture, door string) {
+		flow, err := f.tryFlow(door, f.tlsAddr()) // which serves HTTP/3
+		if err == nil {                           // SOCKS learns the destination only with a datagram
+			flow.send([]byte("x"))
+		}
+		f.awaitLog(`udp"`, "the proxy itself")
+	})
+}
+
+func TestUDPServerMayHaveThePortNumberOfATCPListener(t *testing.T) {
+	forEachUDPDoor(t, func(t *testing.T, base *fixture, door string) {
+		var f *fixture
+		var server net.PacketConn
+		labtest.Eventually(t, "a listener whose port is free for UDP", func() bool {
+			f = base.anotherProxy()
+			var err error
+			server, err = net.ListenPacket("udp", f.addr())
+			return err == nil
+		})
+		defer server.Close()
+
+		flow, err := f.tryFlow(door, f.addr())
+		labtest.Check(t, err)
+		labtest.Check(t, flow.send([]byte("x")))
+
+		server.SetReadDeadline(time.Now().Add(labtest.Patience))
+		_, _, err = server.ReadFrom(make([]byte, maxDatagram))
+		labtest.Check(t, err)
+	})
+}
+
 func TestAssociationHasOneSenderAndEndsWithItsConnection(t *testing.T) {
 	f := newFixture(t)
 	f.Zone("a.test A 127.0.0.1")
