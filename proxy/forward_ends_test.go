@@ -161,7 +161,7 @@ func TestRequestEndsWhenItsClientLeavesBeforeAResponse(t *testing.T) {
 }
 
 func TestOriginsEndArrivesAsWhatItWas(t *testing.T) {
-	forEach(t, []string{"close", "reset"}, func(t *testing.T, f *fixture, end string) {
+	forEach(t, []string{"close", "reset"}, func(_ *testing.T, f *fixture, end string) {
 		seen := make(chan struct{})
 		port := f.TCP(func(conn *net.TCPConn) {
 			readRawHead(bufio.NewReader(conn))

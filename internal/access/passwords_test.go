@@ -35,18 +35,27 @@ func TestRightPasswordIsHashedOnce(t *testing.T) {
 
 func TestHashesFromOpenSSL(t *testing.T) {
 	for _, hash := range []string{
-		"$1$IxQFokcV$hpLP6UmvpWuZtvEbRom7p1", "$apr1$9PCzuwlJ$gz06a5fZ2VjMheKJnfidc0", "$5$wMwrI8pzmzc5Odj/$pDxAGAOc7iohR.fxY/GjcpoZI7a9H9/5XoZQCC3GP7C",
+		"$1$IxQFokcV$hpLP6UmvpWuZtvEbRom7p1",
+		"$apr1$9PCzuwlJ$gz06a5fZ2VjMheKJnfidc0",
+		"$5$wMwrI8pzmzc5Odj/$pDxAGAOc7iohR.fxY/GjcpoZI7a9H9/5XoZQCC3GP7C",
 		"$6$rounds=5000$abc$IdWKNKTJEb8LxY7CGg8YBXlvtfZzFw7Mp/r6niK9YB2mdvgY..TKjv1T..8RadRt2qvUHYRLr/TsVArtr91iR1",
 	} {
 		p, err := parsePasswords("f", "me:"+hash)
-		if err != nil || p.Check(netip.IPv6Loopback(), "me", "secret") != nil || p.Check(netip.IPv6Loopback(), "me", "other") == nil {
-			t.Errorf("%s: %v", hash, err)
+		if err != nil {
+			t.Fatalf("%s: %v", hash, err)
+		}
+		accepts := func(password string) bool { return p.Check(netip.IPv6Loopback(), "me", password) == nil }
+		if !accepts("secret") || accepts("other") {
+			t.Errorf("%s does not tell the right password from a wrong one", hash)
 		}
 	}
 }
 
 func TestBadLineIsNamedAndNotRepeated(t *testing.T) {
-	for _, line := range []string{"you:hunter2", "hunter2", ":" + shaOfSecret, "me:" + shaOfSecret, "you:$2y$hunter2", "you:$apr1$salt$hunter2", "you:$5$hunter2$salt$hash"} {
+	for _, line := range []string{
+		"you:hunter2", "hunter2", ":" + shaOfSecret, "me:" + shaOfSecret,
+		"you:$2y$hunter2", "you:$apr1$salt$hunter2", "you:$5$hunter2$salt$hash",
+	} {
 		_, err := parsePasswords("f", "# users\nme:"+shaOfSecret+"\n"+line)
 		if text := fmt.Sprint(err); !strings.HasPrefix(text, "f:3: ") || strings.Contains(text, "hunter2") {
 			t.Errorf("%s: %v", line, err)

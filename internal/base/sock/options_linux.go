@@ -44,7 +44,7 @@ func pollStatus(fd uintptr) int16 {
 	fds := []unix.PollFd{{Fd: int32(fd)}}
 	for {
 		_, err := unix.Poll(fds, 0)
-		if err != unix.EINTR { //nolint:errorlint // It is returned bare.
+		if err != unix.EINTR {
 			return fds[0].Revents
 		}
 	}
