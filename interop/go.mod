@@ -7,6 +7,7 @@ replace github.com/svcbproxy/svcbproxy => ../
 require (
 	github.com/chromedp/cdproto v0.160.1
 	github.com/chromedp/chromedp v0.24.0
+	github.com/miekg/dns v1.1.73
 	github.com/quic-go/quic-go v0.66.0
 	github.com/svcbproxy/svcbproxy v0.0.0-00010101000000-000000000000
 	golang.org/x/net v0.64.0
@@ -15,8 +16,8 @@ require (
 
 require (
 	github.com/go-json-experiment/json v0.0.0-20260213210345-44df1a37e875 // indirect
-	github.com/miekg/dns v1.1.73 // indirect
 	github.com/quic-go/qpack v0.6.0 // indirect
+	github.com/yosida95/uritemplate/v3 v3.0.2 // indirect
 	go.uber.org/goleak v1.3.0 // indirect
 	golang.org/x/crypto v0.61.0 // indirect
 	golang.org/x/sync v0.25.0 // indirect

@@ -55,7 +55,7 @@ func TestManualListsEveryName(t *testing.T) {
 		{"internal/observe/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
 		{"internal/observe/accesslog/json.go", `(?:event\.\w+\(|addText\(event, )"(\w+)"`, "monitoring"},
 		{"internal/fault/fault.go", `&Kind\{"(\w+)"`, "protocols"},
-		{"internal/tool/check/report.go", `(?m)^\t"([a-z3-]+)": +"`, "developers"},
+		{"internal/tool/check/report.go", `(?m)^\tcode\w+ += "([a-z3-]+)"`, "developers"},
 	} {
 		page := readRepoFile(t, "docs/"+tt.page+".md")
 		for _, name := range captures(t, tt.pattern, readRepoFile(t, tt.source)) {

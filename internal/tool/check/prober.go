@@ -5,8 +5,10 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -22,9 +24,23 @@ const DefaultTimeout = 5 * time.Second
 
 const maxParallelProbes = 16 // for each endpoint
 
+// ALPN ids that need care.
+const (
+	bareTCP          = "" // no TLS at all
+	alpnDNSOverTLS   = "dot"
+	alpnCoAPOverDTLS = "co"
+)
+
+// The values of Probe.Certificate.
+const (
+	certificateValid   = "valid"
+	certificateInvalid = "invalid"
+)
+
 // A Prober makes connections to find out whether they work.
 type Prober struct {
 	Resolver *svcbresolve.Resolver
+	roots    *x509.CertPool
 	guard    dial.Guard
 	dialer   *dial.Dialer
 	pool     *upstream.Pool
@@ -36,6 +52,7 @@ func NewProber(resolver *svcbresolve.Resolver, roots *x509.CertPool, guard dial.
 	dialer := dial.New(dial.Config{Timeout: timeout, RootCAs: roots, NoResumption: true})
 	return &Prober{
 		Resolver: resolver,
+		roots:    roots,
 		guard:    guard,
 		dialer:   dialer,
 		pool:     upstream.NewPool(dialer, resolver, timeout),
@@ -68,23 +85,35 @@ type Probe struct {
 	Error       string    `json:"error,omitempty"`
 
 	offeredECH bool
+	group      tls.CurveID // of the key exchange
 	err        error
 }
 
-// ProbeEndpoint connects to each address and hint of an endpoint, over each of the protocols, as a client of host would.
-func (p *Prober) ProbeEndpoint(ctx context.Context, host string, e svcbresolve.Endpoint, protocols []string) []Probe {
-	probes := newProbes(e, protocols)
+// Protocols returns what to offer an endpoint: its ALPN set, or what its scheme implies. The empty id means bare TCP.
+func Protocols(origin svcbresolve.Origin, e svcbresolve.Endpoint) []string {
+	switch {
+	case e.ALPN != nil:
+		return slices.DeleteFunc(slices.Clone(e.ALPN), func(id string) bool { return id == alpnCoAPOverDTLS })
+	case origin.Scheme == "https":
+		return []string{"http/1.1"}
+	}
+	return []string{bareTCP}
+}
+
+// ProbeEndpoint connects to each address and hint of an endpoint, over each of its protocols, as a client would.
+func (p *Prober) ProbeEndpoint(ctx context.Context, origin svcbresolve.Origin, e svcbresolve.Endpoint) Trial {
+	t := Trial{origin: origin, Endpoint: e, Probes: newProbes(e, Protocols(origin, e))}
 	var running sync.WaitGroup
 	semaphore := make(chan struct{}, maxParallelProbes)
-	for i := range probes {
+	for i := range t.Probes {
 		semaphore <- struct{}{}
 		running.Go(func() {
 			defer func() { <-semaphore }()
-			p.run(ctx, host, e, &probes[i])
+			p.run(ctx, t, &t.Probes[i])
 		})
 	}
 	running.Wait()
-	return probes
+	return t
 }
 
 // newProbes returns a probe, not yet run, for each protocol at each distinct address and hint of an endpoint.
@@ -105,7 +134,7 @@ func newProbes(e svcbresolve.Endpoint, protocols []string) []Probe {
 				Address:    netip.AddrPortFrom(addr, e.Port),
 				Hint:       e.FromHints || !slices.Contains(e.Addrs, addr),
 				Protocol:   protocol,
-				offeredECH: e.ECH != nil && protocol != "",
+				offeredECH: e.ECH != nil && protocol != bareTCP,
 			})
 		}
 	}
@@ -113,8 +142,8 @@ func newProbes(e svcbresolve.Endpoint, protocols []string) []Probe {
 }
 
 // run makes the probe's connection, and fills in its results.
-func (p *Prober) run(ctx context.Context, host string, e svcbresolve.Endpoint, probe *Probe) {
-	req := p.dialRequest(host, e, probe)
+func (p *Prober) run(ctx context.Context, t Trial, probe *Probe) {
+	req := p.dialRequest(t, probe.Address.Addr(), probe.Protocol)
 	start := time.Now()
 	conn, err := p.dialer.Dial(ctx, req)
 	probe.Duration = time.Since(start).Microseconds()
@@ -126,16 +155,17 @@ func (p *Prober) run(ctx context.Context, host string, e svcbresolve.Endpoint, p
 	probe.recordSuccess(conn)
 }
 
-// dialRequest narrows the endpoint to the probe's address and protocol, so that the dialer has nothing to fall back to.
-func (p *Prober) dialRequest(host string, e svcbresolve.Endpoint, probe *Probe) *dial.Request {
-	e.Addrs = []netip.Addr{probe.Address.Addr()}
+// dialRequest narrows the endpoint to one address and protocol, so that the dialer has nothing to fall back to.
+func (p *Prober) dialRequest(t Trial, addr netip.Addr, protocol string) *dial.Request {
+	e := t.Endpoint
+	e.Addrs = []netip.Addr{addr}
 	e.Pending = false
-	plan := &svcbresolve.Result{Origin: svcbresolve.Origin{Host: host}, Endpoints: []svcbresolve.Endpoint{e}}
+	plan := &svcbresolve.Result{Origin: svcbresolve.Origin{Host: t.serverName()}, Endpoints: []svcbresolve.Endpoint{e}}
 	req := &dial.Request{Plan: plan, Guard: p.guard}
-	if probe.Protocol != "" {
-		req.ALPN, req.QUICProtocol = []string{probe.Protocol}, probe.Protocol
+	if protocol != bareTCP {
+		req.ALPN, req.QUICProtocol = []string{protocol}, protocol
 	}
-	if svcb.OverQUIC(probe.Protocol) {
+	if svcb.OverQUIC(protocol) {
 		req.Use = func(*svcbresolve.Endpoint) dial.Transports { return dial.QUIC }
 	}
 	return req
@@ -144,10 +174,16 @@ func (p *Prober) dialRequest(host string, e svcbresolve.Endpoint, probe *Probe) 
 func (probe *Probe) recordSuccess(conn *dial.Conn) {
 	probe.Reachable = true
 	probe.ECH = conn.ECH
-	if state, ok := tlsState(conn); ok {
-		probe.Certificate = "valid"
-		probe.Expires = state.PeerCertificates[0].NotAfter
-		probe.ALPN = conn.Protocol
+	state, ok := tlsState(conn)
+	if !ok {
+		return
+	}
+	probe.Certificate = certificateValid
+	probe.Expires = state.PeerCertificates[0].NotAfter
+	probe.group = state.CurveID
+	probe.ALPN = state.NegotiatedProtocol
+	if svcb.IsHTTP(probe.Protocol) {
+		probe.ALPN = conn.Protocol // which is http/1.1 if the server ignored ALPN
 	}
 }
 
@@ -168,7 +204,7 @@ func (probe *Probe) recordFailure(err error) {
 	probe.Reachable = failure.Kind == fault.Certificate || failure.Kind == fault.TLS
 	probe.Untested = fault.NoLocalRoute(err)
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		probe.Certificate = "invalid"
+		probe.Certificate = certificateInvalid
 	}
 }
 
@@ -176,5 +212,16 @@ func (probe *Probe) recordFailure(err error) {
 // without a retry.
 func (probe Probe) Works() bool {
 	echWorks := !probe.offeredECH || probe.ECH == dial.ECHAccepted
-	return probe.err == nil && probe.ALPN == probe.Protocol && echWorks
+	needsNoALPN := probe.Protocol == alpnDNSOverTLS // RFC 7858 came before its ALPN id, and many servers ignore it
+	return probe.err == nil && (probe.ALPN == probe.Protocol || needsNoALPN) && echWorks
 }
+
+// HasValidCertificate reports whether the server proved that it may serve the origin.
+func (probe Probe) HasValidCertificate() bool { return probe.Certificate == certificateValid }
+
+// errorMentions looks into the error's text, since crypto/tls has no type for the alerts that it receives over TCP.
+func (probe Probe) errorMentions(text string) bool {
+	return probe.err != nil && strings.Contains(probe.err.Error(), text)
+}
+
+func (probe Probe) server() string { return fmt.Sprintf("%s at %s", probe.Target, probe.Address) }

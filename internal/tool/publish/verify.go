@@ -199,16 +199,16 @@ func (f *Factory) probeWithECH(ctx context.Context, s Source, r svcb.Record, e s
 
 // probe fails unless every address of the endpoint works with every protocol.
 func (f *Factory) probe(ctx context.Context, s Source, e svcbresolve.Endpoint) error {
-	probes := f.Prober.ProbeEndpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e))
+	trial := f.Prober.ProbeEndpoint(ctx, s.origin, e)
+	probes := trial.Probes
 	for _, probe := range probes {
 		// An address that this machine has no route to is accepted if an A or AAAA record gives it, since the new
 		// record then sends clients nowhere new (§7).
 		if probe.Untested && !probe.Hint {
 			continue
 		}
-		code, detail := check.Diagnose(probe, probes)
-		if code != "" {
-			return errors.New(detail)
+		if fault, failed := trial.Diagnose(probe); failed {
+			return errors.New(fault.Detail)
 		}
 	}
 	if !slices.ContainsFunc(probes, check.Probe.Works) {
@@ -238,7 +238,7 @@ func (f *Factory) verifyAlias(ctx context.Context, s Source, target string) erro
 		if e.Port == plan.Origin.Port { // the default port, which for a client that follows the alias is the origin's
 			e.Port = s.origin.Port
 		}
-		probes := f.Prober.ProbeEndpoint(ctx, s.origin.Host, e, check.Protocols(s.origin, e))
+		probes := f.Prober.ProbeEndpoint(ctx, s.origin, e).Probes
 		for _, probe := range probes {
 			if probe.Certificate == "valid" {
 				return nil
