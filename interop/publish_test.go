@@ -67,7 +67,7 @@ func TestKeyRotationReachesTheProxyThroughBIND(t *testing.T) {
 // publishUnusualRecords publishes six records that are hard to write as text, and returns the fragment's path.
 func publishUnusualRecords(t *testing.T) string {
 	l := labtest.New(t)
-	l.Zone("*.test A 127.0.0.1")
+	l.Zone("shop.test A 127.0.0.1\nb.test A 127.0.0.1")
 	origin, _ := startECHOrigin(l)
 	fragment := filepath.Join(t.TempDir(), "https.zone")
 	args := []string{
@@ -86,7 +86,8 @@ func publishUnusualRecords(t *testing.T) string {
 	addSource("_2._x.a.test SVCB", `{}, {"priority": 65535, "target": "b.test",
 		"params": {"ipv6hint": ["::1"], "port": "1", "mandatory": ["port", "ipv6hint"]}}`)
 	addSource("_3._x.a.test SVCB", `{"params": {"key65280": "`+everyOctet.String()+`", "key65281": "",
-		"ohttp": "", "dohpath": "/q{?dns}", "mandatory": ["ohttp", "dohpath"]}}`)
+		"ohttp": "", "dohpath": "/q{?ct,dns}",
+		"tls-supported-groups": ["29", "23"], "docpath": ["a,b", "c"], "pvd": "", "oots": ["dot:10"], "mandatory": ["ohttp", "dohpath"]}}`)
 	addSource("b.test HTTPS", fmt.Sprintf(`{"params": {"port": "%d", "alpn": ["h2"], "no-default-alpn": ""}}`, origin.Port))
 	run(t, binary, args...)
 	return fragment
@@ -115,11 +116,11 @@ func TestNamedCheckzoneAcceptsEveryFragment(t *testing.T) {
 
 // One such record would keep BIND from loading the whole zone.
 func TestPublishRefusesABadDoHPath(t *testing.T) {
-	for _, path := range []string{"nonsense", "/q"} {
+	for _, path := range []string{"nonsense", "/q", "/q{?dns", "/q{?a.b,dns}"} {
 		doc := labtest.File(t, "doc.json", `{"regeninterval": 2, "endpoints": [{"params": {"dohpath": "`+path+`"}}]}`)
 		output, err := try(t, binary, "publish", "--once", "--dns", "off", "--source", "_1._x.a.test SVCB "+doc)
-		if err == nil {
-			t.Errorf("published: %s", output)
+		if err == nil || !strings.Contains(output, "dohpath") {
+			t.Errorf("%s: %v, %s", path, err, output)
 		}
 	}
 }
@@ -127,12 +128,14 @@ func TestPublishRefusesABadDoHPath(t *testing.T) {
 // BenchmarkPublishThousandOrigins times one round, with each origin fetched and its ECH key proved.
 func BenchmarkPublishThousandOrigins(b *testing.B) {
 	l := labtest.New(b)
-	l.Zone("*.test A 127.0.0.1")
 	origin, _ := startECHOrigin(l)
+	var zone strings.Builder
 	args := []string{"publish", "--once", "--dns", l.DNS.Addr.String(), "--ca-file", l.CAFile()}
 	for i := range 1000 {
 		args = append(args, fmt.Sprintf("https://site%d.test:%d", i, origin.Port))
+		fmt.Fprintf(&zone, "site%d.test A 127.0.0.1\n", i)
 	}
+	l.Zone("%s", zone.String())
 	var peakKiB int64
 	for b.Loop() {
 		cmd := exec.Command(binary, args...)

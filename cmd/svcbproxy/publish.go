@@ -78,10 +78,16 @@ func (a *app) publish(ctx context.Context, loader *config.Loader, opts *publishO
 	defer resolver.Close()
 	prober := check.NewProber(resolver, settings.RootCAs, publish.Guard{}, opts.timeout)
 	defer prober.Close()
+	publicDNS, err := publish.NewDNS(ctx, settings.DNS)
+	if err != nil {
+		return err
+	}
+	defer publicDNS.Close()
 
 	factory := &publish.Factory{
 		Sources:     sources,
 		Prober:      prober,
+		DNS:         publicDNS,
 		Output:      output,
 		Concurrency: opts.concurrency,
 		DryRun:      opts.dryRun,

@@ -33,20 +33,30 @@ const (
 	maxRRsetSize = 32 << 10
 )
 
-// An Output is where records are published. Get and Put are called from many goroutines.
+// An Output is where records are published. All but Commit are called from many goroutines.
 type Output interface {
 	// Get returns the RRset as it is published.
 	Get(context.Context, dnsmsg.Question) ([]dnsmsg.Record, error)
+	// Survey looks at the zone, through DNS if it has no better view, and fails if the source's RRset would harm it.
+	Survey(context.Context, *DNS, Source) (Survey, error)
 	// Put replaces an RRset. It may take effect only at Commit.
-	Put(context.Context, dnsmsg.Question, []dnsmsg.Record) error
+	Put(context.Context, Change) error
 	// Commit makes earlier Puts take effect. It does nothing if they all have.
 	Commit(context.Context) error
+}
+
+// A Change replaces the RRset of a source.
+type Change struct {
+	Source
+	Survey
+	Old, New []dnsmsg.Record
 }
 
 // A Factory keeps the records of its sources, and of nothing else, up to date.
 type Factory struct {
 	Sources     []Source
 	Prober      *check.Prober
+	DNS         *DNS
 	Output      Output
 	Concurrency int
 	DryRun      bool // print the difference to Diff, and change nothing
@@ -55,6 +65,9 @@ type Factory struct {
 
 	mu sync.Mutex // guards writes to Diff and Log
 }
+
+// errChangeStands is wrapped by an error of Put that leaves the new records in the zone.
+var errChangeStands = errors.New("its records were changed")
 
 // errFailed is returned by Once if any source failed. Each failure has been logged.
 var errFailed = errors.New("not every origin could be published")
@@ -164,7 +177,10 @@ func (f *Factory) refresh(ctx context.Context, s Source) outcome {
 		return o
 	}
 	o.failed = true
-	if ctx.Err() == nil {
+	switch {
+	case errors.Is(err, errChangeStands):
+		f.logf("%s: %v", s.Question, err)
+	case ctx.Err() == nil:
 		f.logf("%s: failed, and its records stay as they are: %v", s.Question, err)
 	}
 	return o
@@ -193,10 +209,12 @@ func (f *Factory) update(ctx context.Context, s Source, o *outcome) error {
 		return nil
 	}
 
-	if err := f.checkOwner(ctx, s); err != nil {
+	survey, err := f.Output.Survey(ctx, f.DNS, s)
+	if err != nil {
 		return err
 	}
-	working, faults, err := f.selectWorking(ctx, s, doc.Records, len(published) > 0)
+	change := Change{Source: s, Survey: survey, Old: published}
+	working, faults, err := f.selectWorking(ctx, change, doc.Records)
 	if err != nil {
 		return err
 	}
@@ -206,28 +224,26 @@ func (f *Factory) update(ctx context.Context, s Source, o *outcome) error {
 	}
 
 	doc.Records = working
-	verified, err := doc.RRset(s.Question)
+	change.New, err = doc.RRset(s.Question)
 	if err != nil {
 		return err
 	}
-	if sameRRset(verified, published) {
+	if sameRRset(change.New, change.Old) {
 		return nil
 	}
-	return f.replace(ctx, s, published, verified)
+	return f.apply(ctx, change)
 }
 
 // selectWorking returns the records that work, and why each other does not. It fails if the RRset had better stay as it
 // is than be replaced by those records.
-func (f *Factory) selectWorking(
-	ctx context.Context, s Source, records []svcb.Record, isPublished bool,
-) (working []svcb.Record, faults []string, err error) {
+func (f *Factory) selectWorking(ctx context.Context, c Change, records []svcb.Record) (working []svcb.Record, faults []string, err error) {
 	timeout := verifyTimeoutFactor * f.Prober.Timeout()
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errors.New("the origin has used up its time"))
 	defer cancel()
-	working, faults = f.verifyAll(ctx, s, records)
+	working, faults = f.verifyAll(ctx, c, records)
 
 	// A key that is announced a moment too early must not take ECH away from the site.
-	losesECH := isPublished && anyHasECH(records) && !anyHasECH(working)
+	losesECH := len(c.Old) > 0 && anyHasECH(records) && !anyHasECH(working)
 	// A record that failed only because time ran out may well work.
 	cutShort := len(faults) > 0 && ctx.Err() != nil
 	if len(working) == 0 || losesECH || cutShort {
@@ -240,22 +256,22 @@ func anyHasECH(records []svcb.Record) bool {
 	return slices.ContainsFunc(records, func(r svcb.Record) bool { return r.Has(svcb.KeyECH) })
 }
 
-// replace puts an RRset in place of the old one, or in a dry run prints the difference.
-func (f *Factory) replace(ctx context.Context, s Source, old, set []dnsmsg.Record) error {
+// apply makes a change, or in a dry run prints it.
+func (f *Factory) apply(ctx context.Context, c Change) error {
 	size := 0
-	for _, r := range set {
+	for _, r := range c.New {
 		size += len(r.Data)
 	}
 	if size > maxRRsetSize {
 		return fmt.Errorf("the records take more than %d bytes", maxRRsetSize)
 	}
 	if f.DryRun {
-		return f.printDiff(old, set)
+		return f.printDiff(c.Old, c.New)
 	}
-	if err := f.Output.Put(ctx, s.Question, set); err != nil {
+	if err := f.Output.Put(ctx, c); err != nil {
 		return err
 	}
-	f.logf("%s: changed", s.Question)
+	f.logf("%s: changed", c.Question)
 	return nil
 }
 

@@ -103,11 +103,26 @@ func (f *Fragment) Get(_ context.Context, q dnsmsg.Question) ([]dnsmsg.Record, e
 	return f.sets[q], nil
 }
 
+// Survey implements Output. Records that replace earlier ones make no new name exist, so they cannot hide a wildcard.
+func (f *Fragment) Survey(ctx context.Context, public *DNS, s Source) (Survey, error) {
+	survey, err := surveyOwner(ctx, public.query, s)
+	if err != nil {
+		return Survey{}, err
+	}
+	f.mu.Lock()
+	isNew := len(f.sets[s.Question]) == 0
+	f.mu.Unlock()
+	if !isNew {
+		return survey, nil
+	}
+	return survey, protectHost(ctx, public.query, s)
+}
+
 // Put implements Output.
-func (f *Fragment) Put(_ context.Context, q dnsmsg.Question, set []dnsmsg.Record) error {
+func (f *Fragment) Put(_ context.Context, c Change) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.sets[q] = set
+	f.sets[c.Question] = c.New
 	f.changed = true
 	return nil
 }

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -20,109 +19,11 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/miekg/dns"
-
-	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
-	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
-
-func TestMain(m *testing.M) { labtest.Main(m) }
-
-// A fixture is a lab in which every name under .test is 127.0.0.1, and the settings of a factory that writes to a file.
-type fixture struct {
-	*labtest.Lab
-	prober        *check.Prober
-	file          string
-	reloadCommand string
-	dryRun        bool
-	output        bytes.Buffer // the log and the difference
-}
-
-func newFixture(t *testing.T) *fixture {
-	t.Parallel()
-	f := &fixture{Lab: labtest.New(t), file: filepath.Join(t.TempDir(), "https.zone")}
-	f.Zone("*.test A 127.0.0.1")
-	resolver, err := svcbresolve.New(svcbresolve.Config{
-		Servers:    []string{f.DNS.Addr.String()},
-		RecordWait: labtest.Patience,
-		Timeout:    labtest.Patience,
-	})
-	labtest.Check(t, err)
-	t.Cleanup(resolver.Close)
-	f.prober = check.NewProber(resolver, f.CA.Pool(), Guard{}, labtest.Patience)
-	t.Cleanup(f.prober.Close)
-	return f
-}
-
-// A site is an origin whose document a test can change.
-type site struct {
-	*lab.Origin
-	Source
-	document atomic.Pointer[string]
-}
-
-// ServeHTTP serves the document. Until there is one, it redirects.
-func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	document := s.document.Load()
-	if document == nil || r.URL.Path != check.WellKnownPath {
-		http.Redirect(w, r, "/elsewhere", http.StatusFound)
-		return
-	}
-	fmt.Fprint(w, *document)
-}
-
-func (f *fixture) startSite(host string) *site {
-	s := new(site)
-	s.Origin = f.Origin(&lab.Origin{Hosts: []string{host, lab.PublicName}, Handler: s})
-	source, err := OriginSource(fmt.Sprintf("https://%s:%d", host, s.Port))
-	labtest.Check(f.T, err)
-	s.Source = source
-	return s
-}
-
-// serve sets the document, from a format for its endpoints. Its TTL is 1.
-func (s *site) serve(endpoints string, args ...any) {
-	s.document.Store(new(`{"regeninterval": 2, "endpoints": [` + fmt.Sprintf(endpoints, args...) + `]}`))
-}
-
-// zoneLine returns the site's record with this data, as it is published.
-func (s *site) zoneLine(data string) string { return s.Source.Name + ". 1 IN HTTPS " + data + "\n" }
-
-// fileSource returns a source, for "OWNER TYPE", whose document is in a file.
-func fileSource(t *testing.T, ownerAndType, document string) Source {
-	source, err := NamedSource(ownerAndType + " " + labtest.File(t, "doc.json", document))
-	labtest.Check(t, err)
-	return source
-}
-
-func (f *fixture) newFactory(sources ...Source) *Factory {
-	fragment, err := ToFile(f.file, f.reloadCommand, sources)
-	labtest.Check(f.T, err)
-	return &Factory{
-		Sources:     sources,
-		Prober:      f.prober,
-		Output:      fragment,
-		Concurrency: 4,
-		DryRun:      f.dryRun,
-		Diff:        &f.output,
-		Log:         &f.output,
-	}
-}
-
-// runOnce runs one round, as a new process would.
-func (f *fixture) runOnce(sources ...Source) error {
-	return f.newFactory(sources...).Once(f.T.Context())
-}
-
-// published returns the records in the file, if there is one.
-func (f *fixture) published() string {
-	text, _ := os.ReadFile(f.file)
-	return strings.TrimPrefix(string(text), fragmentHeader)
-}
 
 func TestOriginSourceTakesOnlyAnHTTPSOrigin(t *testing.T) {
 	for url, want := range map[string]string{"https://A.test": "a.test HTTPS", "a.test:8443/": "_8443._https.a.test HTTPS"} {
@@ -157,20 +58,22 @@ func TestOnlyWhatWorksIsPublished(t *testing.T) {
 			endpoints: `{"params": {"ech": "KEY", "alpn": ["h2"], "ipv4hint": ["127.0.0.1"]}}`,
 			want:      "1 . alpn=h2 ipv4hint=127.0.0.1 ech=KEY",
 		},
-		"GREASE in the list":   {`{"params": {"ech": "GREASED"}}`, "1 . ech=GREASED", ""},
-		"an alias":             {`{"alias": "cdn.test"}`, "0 cdn.test.", ""},
-		"one of two":           {`{"params": {"ech": "OLD"}}, {"priority": 2}`, "2 .", "left out endpoint 1"},
-		"a stale key":          {`{"params": {"ech": "OLD"}}`, "", "rejects the ECH key"},
-		"a garbage key":        {`{"params": {"ech": "AAAA"}}`, "", "ech cannot be used"},
-		"a dead hint":          {`{"params": {"ipv4hint": ["127.0.0.1", "127.0.0.2"]}}`, "", "a hint does not work"},
-		"an unspecified hint":  {`{"params": {"ipv4hint": ["0.0.0.0"]}}`, "", "address guard"},
-		"another's server":     {`{"params": {"port": "OTHER"}}`, "", "certificate"},
-		"a target with _":      {`{"target": "my_pool.test"}`, "", "inner hyphens"},
-		"a mapped hint":        {`{"params": {"ipv6hint": ["::ffff:127.0.0.1"]}}`, "", "belongs in ipv4hint"},
-		"a key after RFC 9460": {`{"params": {"ohttp": "", "mandatory": ["ohttp"]}}`, "1 . mandatory=key8 key8", ""},
-		"a bad port":           {`{"params": {"port": "25"}}`, "", "refuse port 25"},
-		"an unknown key":       {`{}, {"params": {"new": ""}}`, "", "unknown parameter"},
-		"too large":            {`{}` + strings.Repeat(" ", 70000), "", "larger than"},
+		"GREASE in the list":    {`{"params": {"ech": "GREASED"}}`, "1 . ech=GREASED", ""},
+		"an alias":              {`{"alias": "cdn.test"}`, "0 cdn.test.", ""},
+		"one of two":            {`{"params": {"ech": "OLD"}}, {"priority": 2}`, "2 .", "left out endpoint 1"},
+		"a stale key":           {`{"params": {"ech": "OLD"}}`, "", "rejects the ECH key"},
+		"a garbage key":         {`{"params": {"ech": "AAAA"}}`, "", "ech cannot be used"},
+		"a dead hint":           {`{"params": {"ipv4hint": ["127.0.0.1", "127.0.0.2"]}}`, "", "a hint does not work"},
+		"an unspecified hint":   {`{"params": {"ipv4hint": ["0.0.0.0"]}}`, "", "address guard"},
+		"another's server":      {`{"params": {"port": "OTHER"}}`, "", "certificate"},
+		"a target with _":       {`{"target": "my_pool.test"}`, "", "inner hyphens"},
+		"a mapped hint":         {`{"params": {"ipv6hint": ["::ffff:127.0.0.1"]}}`, "", "belongs in ipv4hint"},
+		"a key after RFC 9460":  {`{"params": {"ohttp": "", "mandatory": ["ohttp"]}}`, "1 . mandatory=key8 key8", ""},
+		"later keys":            {`{"params": {"tls-supported-groups": ["29"], "pvd": ""}}`, `1 . key9=\000\029 key11`, ""},
+		"a malformed later key": {`{"params": {"key9": "x"}}`, "", "wrong length"},
+		"a bad port":            {`{"params": {"port": "25"}}`, "", "refuse port 25"},
+		"an unknown key":        {`{}, {"params": {"new": ""}}`, "", "unknown parameter"},
+		"too large":             {`{}` + strings.Repeat(" ", 70000), "", "larger than"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
@@ -294,6 +197,19 @@ func TestWholeZoneIsNotOverwritten(t *testing.T) {
 	labtest.Contains(t, fmt.Sprint(err), "would be lost")
 }
 
+// Earlier versions did not know keys 9 to 12, and stored whatever bytes a document gave them.
+func TestStoredValuesOfLaterKeysAreKept(t *testing.T) {
+	f := newFixture(t)
+	s := f.startSite("a.test")
+	s.serve(`{}`)
+	const stored = "b.test. 60 IN HTTPS 1 . mandatory=key9 key9=29,23 key10=/dns key11=x key12\n"
+	labtest.Check(t, os.WriteFile(f.file, []byte(fragmentHeader+stored), 0o600))
+
+	failing := fileSource(t, "b.test HTTPS", "")
+	labtest.Equal(t, "outcome", f.runOnce(s.Source, failing), errFailed)
+	labtest.Equal(t, "zone", f.published(), s.zoneLine("1 .")+stored)
+}
+
 func TestNamedSourceIsPublishedFromAFile(t *testing.T) {
 	f := newFixture(t)
 	s := fileSource(t, "_5432._postgresql.DB.test svcb", `{"regeninterval": 60, "endpoints": [{"target": "pool.test"}]}`)
@@ -331,24 +247,6 @@ func TestSilentOriginDelaysNoOther(t *testing.T) {
 	labtest.Eventually(t, "the second write", func() bool { return f.published() == s.zoneLine("2 .") })
 }
 
-func TestOwnerThatIsACNAMEIsRefused(t *testing.T) {
-	f := newFixture(t)
-	s := f.startSite("a.test")
-	s.serve(`{}`)
-	f.Zone("a.test A 127.0.0.1\n%s CNAME a.test", s.Source.Name)
-	labtest.Equal(t, "outcome", f.runOnce(s.Source), errFailed)
-	labtest.Contains(t, f.output.String(), "is a CNAME")
-
-	f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure, s.Source.Name+" A", s.Source.Name+" AAAA"))
-	f.prober.Resolver.Flush()
-	labtest.Equal(t, "when the look-up fails", f.runOnce(s.Source), errFailed)
-
-	f.DNS.SetHook(nil)
-	f.Zone("a.test A 127.0.0.1\n*.a.test CNAME a.test")
-	f.prober.Resolver.Flush()
-	labtest.Equal(t, "under a wildcard", f.runOnce(s.Source), nil)
-}
-
 func TestKeyAnnouncedEarlyDoesNotCostTheSiteECH(t *testing.T) {
 	f := newFixture(t)
 	s := f.startSite("a.test")
@@ -370,17 +268,20 @@ func TestDNSProtocolsAreProbedOnTheirOwnPorts(t *testing.T) {
 	f := newFixture(t)
 	f.prober = check.NewProber(f.prober.Resolver, nil, denyAllGuard{}, labtest.Patience)
 	defer f.prober.Close()
-	s := fileSource(t, "_dns.a.test SVCB",
-		`{"regeninterval": 60, "endpoints": [{"params": {"alpn": ["h2"], "dohpath": "/q{?dns}"}}, {"params": {"alpn": ["dot"]}}]}`)
-	labtest.Equal(t, "outcome", f.runOnce(s), errFailed)
-	labtest.Contains(t, f.output.String(), "asked for 127.0.0.1:443", "asked for 127.0.0.1:853")
+	for _, owner := range []string{"_dns.a.test", "_9953._dns.a.test"} {
+		f.output.Reset()
+		s := fileSource(t, owner+" SVCB",
+			`{"regeninterval": 60, "endpoints": [{"params": {"alpn": ["h2"], "dohpath": "/q{?dns}"}}, {"params": {"alpn": ["dot"]}}]}`)
+		labtest.Equal(t, "outcome", f.runOnce(s), errFailed)
+		labtest.Contains(t, f.output.String(), "asked for 127.0.0.1:443", "asked for 127.0.0.1:853")
+	}
 }
 
 func TestFailedReloadIsRetried(t *testing.T) {
 	f := newFixture(t)
 	s := fileSource(t, "_1._x.a.test SVCB", `{"regeninterval": 3600, "endpoints": [{}]}`)
 	out := ToWriter(io.Discard)
-	factory := &Factory{Sources: []Source{s}, Prober: f.prober, Output: out, Concurrency: 1, Log: io.Discard}
+	factory := &Factory{Sources: []Source{s}, Prober: f.prober, DNS: f.dns, Output: out, Concurrency: 1, Log: io.Discard}
 	// Once the records are published, a poll needs no network, so the clock can be simulated.
 	labtest.Check(t, factory.Once(t.Context()))
 	synctest.Test(t, func(t *testing.T) {
@@ -393,48 +294,5 @@ func TestFailedReloadIsRetried(t *testing.T) {
 		defer stop()
 		factory.Run(ctx)
 		labtest.Equal(t, "tries", tries.Load(), 3)
-	})
-}
-
-const keyFile = "# for the factory\nkey \"Factory\" {\n\talgorithm hmac-sha256;\n\tsecret \"c2Vj//8=\";\n};\n"
-
-// answerSignedWith answers one query, with a signature made from the secret. An empty secret gives no signature.
-func answerSignedWith(secret string) func(*net.TCPConn) {
-	return func(conn *net.TCPConn) {
-		framed := &dns.Conn{Conn: conn}
-		query, _ := framed.ReadMsg()
-		reply := new(dns.Msg).SetReply(query)
-		wire, _ := reply.Pack()
-		if secret != "" {
-			tsig := query.IsTsig()
-			reply.SetTsig(tsig.Hdr.Name, tsig.Algorithm, tsigFudge, time.Now().Unix())
-			wire, _, _ = dns.TsigGenerate(reply, secret, tsig.MAC, false)
-		}
-		framed.Write(wire)
-	}
-}
-
-func TestReplyMustBeSignedWithTheKey(t *testing.T) {
-	key, err := parseKey(keyFile)
-	labtest.Check(t, err)
-	l := labtest.New(t)
-	for secret, wantErr := range map[string]string{"": "not signed", "b3RoZXI=": "bad signature", key.secret: "<nil>"} {
-		updater := Updater{Server: fmt.Sprint("127.0.0.1:", l.TCP(answerSignedWith(secret))), Key: key}
-		_, err := updater.Get(t.Context(), dnsmsg.Question{Name: "a.test", Type: dns.TypeHTTPS})
-		labtest.Contains(t, fmt.Sprint(err), wantErr)
-	}
-}
-
-func FuzzKey(f *testing.F) {
-	f.Add(keyFile)
-	f.Add("hmac-sha512:name:c2Vj\n")
-	f.Fuzz(func(t *testing.T, text string) {
-		key, err := parseKey(text)
-		if err != nil {
-			return
-		}
-		if key.secret == "" || !dns.IsFqdn(key.name) {
-			t.Fatalf("%q gave %+v", text, key)
-		}
 	})
 }

@@ -13,16 +13,10 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
+	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
-)
-
-const (
-	httpsPort = 443
-	dotPort   = 853 // DNS over TLS and over QUIC
-
-	dnsServerPrefix = "_dns." // of the owner of a DNS server's records (RFC 9461 §3)
 )
 
 // A Source is an origin-svcb document, and the one RRset that it is allowed to set.
@@ -83,10 +77,7 @@ func NamedSource(text string) (Source, error) {
 
 // originOf returns the origin whose records have this owner name.
 func originOf(owner string) svcbresolve.Origin {
-	if host, ok := strings.CutPrefix(owner, dnsServerPrefix); ok {
-		return svcbresolve.Origin{Scheme: "dns", Host: host, Port: dotPort}
-	}
-	scheme, host, port := hostname.CutPrefix(owner)
+	scheme, host, port := svcb.OriginOf(owner)
 	return svcbresolve.Origin{Scheme: scheme, Host: host, Port: port}
 }
 

@@ -1,0 +1,89 @@
+package publish
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+)
+
+// A Survey is what a zone holds around a source's owner name, before a change.
+type Survey struct {
+	ownerFromWildcard bool // the owner does not exist, and a wildcard answers for it
+	hostHasAddress    bool // or a CNAME
+}
+
+// surveyOwner fails if the owner is a CNAME. A record beside one keeps the whole zone from loading (RFC 1034 §3.6.2).
+func surveyOwner(ctx context.Context, zone querier, s Source) (Survey, error) {
+	match, err := zone.matchWildcard(ctx, s.Name)
+	if err != nil {
+		return Survey{}, err
+	}
+	if len(match.records) > 0 {
+		return Survey{ownerFromWildcard: true}, nil
+	}
+	records, err := zone.recordsAt(ctx, s.Name, dns.TypeA)
+	if err != nil {
+		return Survey{}, err
+	}
+	if isCNAME(records) {
+		return Survey{}, fmt.Errorf("%s is a CNAME, so it can have no records of its own; publish them at its target, %s",
+			s.Name, records[0].Target)
+	}
+	return Survey{}, nil
+}
+
+func isCNAME(records []dnsmsg.Record) bool {
+	return len(records) > 0 && records[0].Type == dns.TypeCNAME
+}
+
+// protectHost fails if the origin's host lives by a wildcard. A wildcard matches only names that do not exist, and a
+// record at or below a name makes it exist (RFC 4592 §2.2), so the host would lose its addresses.
+func protectHost(ctx context.Context, zone querier, s Source) error {
+	host := s.origin.Host
+	match, err := zone.matchWildcard(ctx, host)
+	if err != nil {
+		return err
+	}
+	isReplaced := func(r dnsmsg.Record) bool { return r.Question == s.Question }
+	lost := slices.DeleteFunc(match.records, isReplaced)
+	if len(lost) == 0 {
+		return nil
+	}
+	if match.top == "" {
+		return fmt.Errorf("%s seems to live by a wildcard, which would stop matching it. %s "+
+			"If that is done, give the zone's own name server with --dns", host, wildcardAdvice(s, lost))
+	}
+	return fmt.Errorf("%s lives by the wildcard *.%s, which would stop matching it. %s "+
+		"The wildcard then matches no name at or below %s", host, parentOf(match.top), wildcardAdvice(s, lost), match.top)
+}
+
+// wildcardAdvice says how to make the host exist with the records that it has from a wildcard.
+func wildcardAdvice(s Source, records []dnsmsg.Record) string {
+	if isCNAME(records) && s.Name == s.origin.Host {
+		return fmt.Sprintf("That is a CNAME, so publish at its target, %s, or give %s A and AAAA records of its own.",
+			records[0].Target, s.Name)
+	}
+	var lines []string
+	for _, r := range records {
+		lines = append(lines, fmt.Sprintf("%s. IN %s %s", r.Name, dns.Type(r.Type), dataText(r)))
+	}
+	return fmt.Sprintf("First add to the zone itself: [%s].", strings.Join(lines, "] ["))
+}
+
+// dataText is Record.Text, with the usual form for MX and TXT too.
+func dataText(r dnsmsg.Record) string {
+	if r.Type != dns.TypeMX && r.Type != dns.TypeTXT {
+		return r.Text()
+	}
+	header := dns.RR_Header{Rrtype: r.Type, Class: dns.ClassINET, Rdlength: uint16(len(r.Data))}
+	rr, _, err := dns.UnpackRRWithHeader(header, r.Data, 0)
+	if err != nil {
+		return r.Text()
+	}
+	return strings.TrimPrefix(rr.String(), rr.Header().String())
+}
