@@ -37,7 +37,7 @@ var systemHostNames = []string{
 // AddFile adds the patterns in a file: one on each line, or in hosts format, where an address comes first and is
 // ignored. A "#" starts a comment.
 func (h *Hosts) AddFile(path string) error {
-	text, err := textfile.Read(path)
+	text, err := textfile.List.Read(path)
 	if err != nil {
 		return err
 	}

@@ -75,7 +75,7 @@ type loginHistory struct {
 
 // LoadPasswords reads an htpasswd file.
 func LoadPasswords(path string) (*Passwords, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.Passwords.Read(path)
 	if err != nil {
 		return nil, err
 	}

@@ -16,7 +16,7 @@ import (
 
 // readYAML returns the root of the one document in a file, with its merge keys expanded.
 func readYAML(path string) (node, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.Config.Read(path)
 	if err != nil {
 		return node{}, err
 	}

@@ -73,6 +73,6 @@ var indentation = regexp.MustCompile(`(?m)^[ \t]+`)
 
 // readPEM also reads a block that was pasted with its indentation.
 func readPEM(file string) ([]byte, error) {
-	text, err := textfile.Read(file)
+	text, err := textfile.Keys.Read(file)
 	return indentation.ReplaceAll([]byte(text), nil), err
 }

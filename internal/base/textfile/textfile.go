@@ -1,12 +1,10 @@
 // Package textfile reads text as editors save it: with a byte-order mark, in UTF-16, with any line ending.
+// Each [Kind] of file has limits, which also hold for a pipe or a device.
 package textfile
 
 import (
 	"bytes"
-	"errors"
-	"fmt"
 	"iter"
-	"os"
 	"strings"
 
 	"golang.org/x/text/encoding"
@@ -17,20 +15,9 @@ import (
 const (
 	byteOrderMark = "\ufeff"
 	dosEndOfFile  = "\x1a"
-)
 
-// Read returns the decoded contents of a file.
-func Read(path string) (string, error) {
-	raw, err := os.ReadFile(path)
-	if err != nil {
-		return "", err
-	}
-	text, err := Decode(raw)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
-	}
-	return text, nil
-}
+	encodingMarkSize = 4 // the bytes that detectEncoding looks at
+)
 
 // Decode returns raw as UTF-8 with no byte-order mark, and with every line ending in "\n".
 func Decode(raw []byte) (string, error) {
@@ -41,11 +28,22 @@ func Decode(raw []byte) (string, error) {
 		}
 	}
 	if bytes.IndexByte(raw, 0) >= 0 {
-		return "", errors.New("not a text file: it holds NUL bytes")
+		return "", errNotText
 	}
-	text := strings.TrimLeft(string(raw), byteOrderMark)
+	return tidy(string(raw)), nil
+}
+
+// tidy removes the marks that editors leave in UTF-8 text. Clean text is not copied.
+func tidy(text string) string {
+	text = strings.TrimLeft(text, byteOrderMark)
 	text = strings.TrimSuffix(text, dosEndOfFile)
-	return lineEndings.Replace(text), nil
+	if !strings.Contains(text, "\r") && !strings.Contains(text, byteOrderMark) {
+		return text
+	}
+	var clean strings.Builder
+	clean.Grow(len(text))
+	_, _ = lineEndings.WriteString(&clean, text) // a Builder does not fail
+	return clean.String()
 }
 
 // lineEndings turns every line ending into "\n". It also drops a byte-order mark at the start of a line, which is left

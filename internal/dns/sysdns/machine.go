@@ -50,7 +50,7 @@ func (m Machine) Fingerprint() (string, error) {
 
 // readOptional reads a file, and treats one that is missing or not readable as empty, as the C library does.
 func readOptional(path string) (string, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.System.Read(path)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {
 		return "", nil
 	}

@@ -33,7 +33,7 @@ type Zone struct {
 
 // Read parses the named file.
 func Read(path string) (Zone, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.Zone.Read(path)
 	if err != nil {
 		return Zone{}, err
 	}

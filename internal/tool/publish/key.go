@@ -29,7 +29,7 @@ func ReadKey(path string) (Key, error) {
 	if err == nil { // the key itself was given in place of its path
 		return Key{}, errors.New("put the key in a file, and give its name: other users can read a command line")
 	}
-	text, err := textfile.Read(path)
+	text, err := textfile.Keys.Read(path)
 	if err != nil {
 		return Key{}, err
 	}
