@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"crypto/x509"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -74,6 +75,10 @@ type Config struct {
 	AttemptDelay     time.Duration
 	IdleTimeout      time.Duration
 	DrainDelay       time.Duration
+
+	// OnWarning, if not nil, is told of what is valid but looks like an accident, such as a record that was dropped from
+	// a file. Start, Reload and Check call it before they return, and give the same warnings.
+	OnWarning func(warning string)
 }
 
 const (
@@ -114,6 +119,12 @@ func (c Config) Policy() *policy.Policy {
 		Rules:     c.Rules,
 		Unmatched: c.Unmatched,
 		Guard:     policy.Guard{AllowPrivate: allowPrivate, Allow: c.AllowNet, Deny: c.DenyNet},
+	}
+}
+
+func (c *Config) warnf(format string, args ...any) {
+	if c.OnWarning != nil {
+		c.OnWarning(fmt.Sprintf(format, args...))
 	}
 }
 

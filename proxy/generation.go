@@ -71,6 +71,9 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 	if err != nil {
 		return nil, err
 	}
+	for _, warning := range stack.Resolver.Warnings() {
+		cfg.warnf("%s", warning)
+	}
 	settings.Engine = core.New(core.Config{
 		Gate:             settings.Gate,
 		Rules:            rules,

@@ -78,9 +78,11 @@ func (a *app) logf(format string, args ...any) {
 
 func (a *app) logWarnings(warnings []string) {
 	for _, warning := range warnings {
-		a.logf("warning: %s", warning)
+		a.logWarning(warning)
 	}
 }
+
+func (a *app) logWarning(warning string) { a.logf("warning: %s", warning) }
 
 // loadSettings combines the loader's flags with the environment and the configuration file, and prints any warnings.
 func (a *app) loadSettings(loader *config.Loader) (*config.Settings, error) {
@@ -89,6 +91,7 @@ func (a *app) loadSettings(loader *config.Loader) (*config.Settings, error) {
 		return nil, usageError{err}
 	}
 	settings.Stdout = a.stdout
+	settings.OnWarning = a.logWarning // for the files that the proxy reads itself
 	a.logWarnings(settings.Warnings)
 	return settings, nil
 }

@@ -56,7 +56,6 @@ func (a *app) serve(ctx context.Context, loader *config.Loader) error {
 	if err != nil {
 		return err
 	}
-	a.logWarnings(server.Resolver().Warnings())
 	a.printBanner(server)
 
 	for {
@@ -68,7 +67,6 @@ func (a *app) serve(ctx context.Context, loader *config.Loader) error {
 				continue
 			}
 			settings = reloaded
-			a.logWarnings(server.Resolver().Warnings())
 			a.logf("reloaded")
 		case <-ctx.Done():
 			a.drain(server, settings.DrainDelay+settings.DrainTimeout)

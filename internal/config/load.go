@@ -130,7 +130,7 @@ func (s *Settings) applyFile(root node, skip nameSet) error {
 		return err
 	}
 	if len(root.Content) == 0 {
-		s.Warnings = append(s.Warnings, root.file+" is empty")
+		s.warnf("%s is empty", root.file)
 	}
 	return root.refuseEmpty(
 		"allow", "allow-file", "clients", "htpasswd", "smokescreen-acl", "tls-client-ca", "admin-token", "parent")

@@ -50,15 +50,13 @@ func (s *Settings) assembleRules() error {
 func (s *Settings) warnAboutRules() {
 	for _, rule := range s.Rules {
 		if rule.Hosts != nil && rule.Hosts.Empty() {
-			warning := fmt.Sprintf("the host list of the rule %q is empty, so it matches nothing", rule.Name)
-			s.Warnings = append(s.Warnings, warning)
+			s.warnf("the host list of the rule %q is empty, so it matches nothing", rule.Name)
 		}
 	}
 	for _, pattern := range s.deny {
 		addr, _ := netip.ParseAddr(pattern)
 		if addr.IsValid() {
-			warning := fmt.Sprintf("--deny %s does not stop names that lead to that address; --deny-net does", pattern)
-			s.Warnings = append(s.Warnings, warning)
+			s.warnf("--deny %s does not stop names that lead to that address; --deny-net does", pattern)
 		}
 	}
 }

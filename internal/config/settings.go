@@ -6,6 +6,7 @@ package config
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -55,6 +56,14 @@ func newSettings() *Settings {
 	s.flags.Find("listen").Default = s.Listen[0]
 	s.Listen = nil
 	return s
+}
+
+// warnf adds a warning, unless it is there already. Start-up, a reload and config check all print it.
+func (s *Settings) warnf(format string, args ...any) {
+	warning := fmt.Sprintf(format, args...)
+	if !slices.Contains(s.Warnings, warning) {
+		s.Warnings = append(s.Warnings, warning)
+	}
 }
 
 // addScheme takes one PORT=SCHEME item of --scheme.
