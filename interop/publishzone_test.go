@@ -21,6 +21,7 @@ import (
 type dynamicZone struct {
 	*labtest.Lab
 	bind, keyFile string
+	dns           string // for --dns; BIND itself unless a test changes it
 	origin        *lab.Origin
 	// beforeUpdate and afterUpdate run once, around the first update that publish sends.
 	beforeUpdate, afterUpdate func()
@@ -34,6 +35,7 @@ func startDynamicZone(t *testing.T, records string) *dynamicZone {
 	key := run(t, "tsig-keygen", "factory")
 	z.keyFile = labtest.File(t, "key", key)
 	z.bind = startBIND(t, zoneHead+records+"\n", key, "update-policy { grant factory zonesub ANY; };")
+	z.dns = z.bind
 	return z
 }
 
@@ -96,7 +98,7 @@ const (
 func (z *dynamicZone) publishArgs(output, owner string) []string {
 	document := fmt.Sprintf(`{"regeninterval": 60, "endpoints": [{"params": {"port": "%d"}}]}`, z.origin.Port)
 	args := []string{
-		"publish", "--once", "--dns", z.bind, "--ca-file", z.CAFile(), "--timeout", labtest.Patience.String(),
+		"publish", "--once", "--dns", z.dns, "--ca-file", z.CAFile(), "--timeout", labtest.Patience.String(),
 		"--dns-timeout", labtest.Patience.String(), "--source", owner + " HTTPS " + labtest.File(z.T, "doc.json", document),
 	}
 	if output == byUpdate {
@@ -169,6 +171,15 @@ func TestPublishGoesAheadBesideAWildcard(t *testing.T) {
 			labtest.Equal(t, "records", z.lookUp(tt.owner, "HTTPS"), fmt.Sprint("1 . port=", z.origin.Port))
 			labtest.Contains(t, z.lookUp(tt.host, "A"), "127.0.0.1")
 		})
+	}
+}
+
+func TestPublishFindsAWildcardThroughAResolver(t *testing.T) {
+	z := startDynamicZone(t, "* A 127.0.0.1\nown A 127.0.0.1\n*.own A 127.0.0.1")
+	resolver := startUnbound(z.Lab, z.bind, "")
+	for _, z.dns = range []string{resolver.plain, resolver.tls} {
+		z.refuses(byFile, "a.b.test", "lives by the wildcard *.test,", "no name at or below b.test")
+		z.publishes(byFile, "own.test")
 	}
 }
 
