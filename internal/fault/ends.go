@@ -1,8 +1,33 @@
 package fault
 
+// A Party is who ended a tunnel or a UDP flow.
+type Party uint8
+
+// The parties. With a parent proxy, the server is whatever lies that way.
+const (
+	Nobody Party = iota
+	Client
+	Server
+	Proxy
+)
+
+// String returns the party's name in the log, which is empty for Nobody.
+func (p Party) String() string {
+	return [...]string{Nobody: "", Client: "client", Server: "server", Proxy: "proxy"}[p]
+}
+
 // Why the proxy itself ends a connection or a request.
 var (
 	ErrIdle       = Idle.Errorf("idle for too long")
 	ErrShutdown   = Shutdown.Errorf("the proxy is shutting down")
 	ErrClientGone = ClientGone.Errorf("the client left")
 )
+
+// FromClient classifies an error of the client's connection. From would take a reset or an EOF for the server's.
+func FromClient(err error, fallback *Kind) *Error {
+	failure := From(err, fallback)
+	if failure != nil && failure.Kind == Terminated {
+		failure.Kind = ClientGone
+	}
+	return failure
+}

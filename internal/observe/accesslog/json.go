@@ -56,6 +56,7 @@ func (f *jsonFormat) append(b []byte, e *journal.Entry) []byte {
 	event.Int64("duration_us", e.Duration.Microseconds())
 	addText(event, "rule", e.DecidingRule())
 	addText(event, "would_deny", e.WouldDeny)
+	addText(event, "ended_by", e.EndedBy.String())
 	addText(event, "outcome", e.Outcome())
 	if e.Err != nil {
 		addText(event, "error", e.Err.Line())

@@ -29,9 +29,13 @@ func appendText(b []byte, e *journal.Entry) []byte {
 	}
 	took := e.Duration.Round(100 * time.Microsecond)
 	words = append(words, fmt.Sprintf("%d B up, %d B down, %v", e.Sent.Load(), e.Received.Load(), took))
-	words = append(words, labelled("would_deny", e.WouldDeny))
+	words = append(words, labelled("would_deny", e.WouldDeny), labelled("ended_by", e.EndedBy.String()))
 	if e.Err != nil {
-		words = append(words, fmt.Sprintf("%s: %v", strings.ToUpper(e.Err.Reason), e.Err))
+		reason := e.Err.Reason
+		if e.Failed() {
+			reason = strings.ToUpper(reason)
+		}
+		words = append(words, fmt.Sprintf("%s: %v", reason, e.Err))
 	}
 	return appendLine(b, words)
 }

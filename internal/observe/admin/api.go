@@ -64,6 +64,8 @@ type row struct {
 	Received int64        `json:"received"`
 	Duration int64        `json:"duration_us"`
 	Rule     string       `json:"rule,omitempty"`
+	EndedBy  string       `json:"ended_by,omitempty"`
+	Failed   bool         `json:"failed"`
 	Outcome  string       `json:"outcome"`
 	Error    string       `json:"error,omitempty"`
 }
@@ -90,6 +92,8 @@ func newRow(id uint64, e *journal.Entry, live bool) row {
 		Received: e.Received.Load(),
 		Duration: e.Duration.Microseconds(),
 		Rule:     e.DecidingRule(),
+		EndedBy:  e.EndedBy.String(),
+		Failed:   e.Failed(),
 		Outcome:  e.Outcome(),
 	}
 	if live {

@@ -38,14 +38,14 @@ func (h *history) newID() uint64 {
 
 // markClosed records how an entry ended, and moves it to the ring. It writes to the entry under the lock, since Each
 // may be reading it.
-func (h *history) markClosed(e *Entry, duration time.Duration, err *fault.Error) {
+func (h *history) markClosed(e *Entry, duration time.Duration, endedBy fault.Party, err *fault.Error) {
 	if !h.Keeps() {
-		e.Duration, e.Err = duration, err
+		e.Duration, e.EndedBy, e.Err = duration, endedBy, err
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	e.Duration, e.Err = duration, err
+	e.Duration, e.EndedBy, e.Err = duration, endedBy, err
 	published := e.id != 0
 	if published {
 		h.unlink(e)

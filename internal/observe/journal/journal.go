@@ -44,7 +44,8 @@ type Entry struct {
 	Route     dial.Route // its Endpoint is nil unless a connection was made
 	Parent    string
 	Reused    bool
-	Upgrade   string // "redirect" or "originate", if it was upgraded
+	EndedBy   fault.Party // set at the close of a tunnel or a flow
+	Upgrade   string      // "redirect" or "originate", if it was upgraded
 	Status    int
 
 	Sent     atomic.Int64 // bytes from the client
@@ -81,6 +82,16 @@ func (e *Entry) Outcome() string {
 	return "ok"
 }
 
+// Failed reports whether something went wrong. It has not if the client chose to leave, or if the proxy closed a tunnel
+// that was no longer used.
+func (e *Entry) Failed() bool {
+	if e.Err == nil {
+		return false
+	}
+	unusedTunnel := e.Err.Kind == fault.Idle && e.EndedBy == fault.Proxy
+	return e.Err.Kind != fault.ClientGone && !unusedTunnel
+}
+
 // SVCB names what the records did for the connection: the kind of endpoint that it reached, or "none".
 func (e *Entry) SVCB() string {
 	if e.Route.Endpoint == nil || e.Route.Endpoint.Kind == svcbresolve.KindOrigin {
@@ -112,8 +123,11 @@ func New(keep int, sinks ...Sink) *Journal {
 }
 
 // Close ends an entry. An error of no known kind counts as a connection that was cut.
-func (j *Journal) Close(e *Entry, err error) {
-	j.markClosed(e, time.Since(e.Start), fault.From(err, fault.Terminated))
+func (j *Journal) Close(e *Entry, err error) { j.CloseRelayed(e, fault.Nobody, err) }
+
+// CloseRelayed is Close for a tunnel or a flow that was open.
+func (j *Journal) CloseRelayed(e *Entry, endedBy fault.Party, err error) {
+	j.markClosed(e, time.Since(e.Start), endedBy, fault.From(err, fault.Terminated))
 	for _, sink := range j.sinks {
 		sink.Record(e)
 	}

@@ -32,6 +32,7 @@ type Metrics struct {
 	registry *prometheus.Registry
 
 	requests  *prometheus.CounterVec
+	ends      *prometheus.CounterVec
 	svcb      *prometheus.CounterVec
 	upgrades  *prometheus.CounterVec
 	ech       *prometheus.CounterVec
@@ -52,6 +53,7 @@ type labelSet struct {
 	outcome, svcb, upgrade, protocol string
 	ech                              dial.ECH
 	transport                        dial.Transports
+	endedBy                          fault.Party
 	wouldDeny                        bool
 }
 
@@ -70,6 +72,7 @@ func New(gauges Gauges) *Metrics {
 
 	add := factory{promauto.With(m.registry)}
 	m.requests = add.counter("requests_total", "Tunnels, flows and HTTP requests that have ended.", "door", "outcome")
+	m.ends = add.counter("ended_by_total", "Tunnels and flows by the side that ended them.", "side", "outcome")
 	m.svcb = add.counter("svcb_total", "Requests by the kind of endpoint they reached.", "endpoint")
 	m.upgrades = add.counter("upgrades_total", "Requests upgraded from http to https.", "mode")
 	m.ech = add.counter("ech_total", "Requests on a connection that offered ECH.", "result")
@@ -127,6 +130,7 @@ func (m *Metrics) Record(e *journal.Entry) {
 		protocol:  e.Protocol(),
 		ech:       e.Route.ECH,
 		transport: e.Route.Transport,
+		endedBy:   e.EndedBy,
 		wouldDeny: e.WouldDeny != "",
 	})
 	for _, counter := range s.counters {
@@ -165,6 +169,9 @@ func (m *Metrics) seriesOf(labels labelSet) *series {
 func (m *Metrics) newSeries(labels labelSet) *series {
 	s := &series{sent: m.bytes.WithLabelValues("sent"), received: m.bytes.WithLabelValues("received")}
 	s.counters = append(s.counters, m.requests.WithLabelValues(string(labels.door), labels.outcome))
+	if labels.endedBy != fault.Nobody {
+		s.counters = append(s.counters, m.ends.WithLabelValues(labels.endedBy.String(), labels.outcome))
+	}
 	if labels.protocol != "" {
 		s.counters = append(s.counters, m.svcb.WithLabelValues(labels.svcb))
 		s.counters = append(s.counters, m.protocols.WithLabelValues(labels.protocol))

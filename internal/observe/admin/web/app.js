@@ -32,15 +32,20 @@ function newRow(id) {
   return row;
 }
 
+function closedText(c) {
+  if (c.ended_by) return `closed by the ${c.ended_by}`;
+  return String(c.status ?? "closed");
+}
+
 function fillRow(row, c) {
   const [time, origin, ...rest] = row.cells;
   setText(time, new Date(c.time).toLocaleTimeString([], { hour12: false }));
   setText(origin.firstChild, c.origin + (c.path ?? "") || c.door);
-  const result = c.error ?? (c.live ? "open" : String(c.status ?? "closed"));
+  const result = c.error ?? (c.live ? "open" : closedText(c));
   const traffic = `↑ ${bytes(c.sent)} ↓ ${bytes(c.received)}`;
   const texts = [c.endpoint, c.protocol, c.upgrade, c.ech, traffic, result];
   texts.forEach((text, i) => setText(rest[i], text ?? ""));
-  rest.at(-1).className = c.error ? "bad" : c.live ? "good" : "";
+  rest.at(-1).className = c.failed ? "bad" : c.live ? "good" : "";
 }
 
 function showRows(connections) {
@@ -105,7 +110,7 @@ function detailParts(c) {
   const whyNoRace = c.reused ? "None: it used a connection that was open." : "Nothing was dialled.";
   return [
     element("p", "quiet", facts.filter(Boolean).join(" · ")),
-    c.error && element("p", "bad", c.error),
+    c.error && element("p", c.failed ? "bad" : "", c.error),
     element("h3", "", "Resolution"),
     c.resolution ? resolution(c.resolution, c) : element("p", "quiet", "Nothing was looked up."),
     element("h3", "", "Dial race"),
