@@ -20,8 +20,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.handler.Drain()
 
 	stopAbort := context.AfterFunc(ctx, func() {
+		s.shared.relay.Close() // first, or a tunnel would blame its client for the end of the connection that carries it
 		s.handler.Abort()
-		s.shared.relay.Close()
 	})
 	s.accepting.Wait()
 	s.handler.Wait()

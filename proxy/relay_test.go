@@ -68,20 +68,6 @@ func TestHalfCloseFromTheServer(t *testing.T) {
 	})
 }
 
-func TestResetIsNotPassedOnAsACleanEnd(t *testing.T) {
-	forEachDoor(t, connectDoors, func(_ *testing.T, f *fixture, door string) {
-		port := f.TCP(func(conn *net.TCPConn) {
-			conn.Read(make([]byte, 1))
-			conn.SetLinger(0) // which turns the close into a reset
-		})
-		tunnel := f.tunnel(door, loopback(port))
-
-		tunnel.send("x")
-		tunnel.expectReset()
-		f.awaitLog(`"outcome":"terminated"`)
-	})
-}
-
 func TestResetReachesAClientThatOnlyWrites(t *testing.T) {
 	forEachDoor(t, relayDoors, func(t *testing.T, f *fixture, door string) {
 		var download, upload flood

@@ -54,7 +54,7 @@ func (s *steering) awaitClient(conn net.Conn) ([]byte, error) {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return nil, fault.ErrIdle
 	}
-	return nil, fault.From(err, fault.ClientGone)
+	return nil, fault.FromClient(err, fault.ClientGone)
 }
 
 // deadlineAfterServerEvent says how much longer to wait for a silent client. If the fallback has failed, the client may

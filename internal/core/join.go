@@ -4,6 +4,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 )
 
@@ -33,9 +34,9 @@ func (j joiner) join(req *Request, client ClientConn, server relay.Side) {
 		Client: relay.Side{Conn: client.Conn, Early: client.Early, Count: &entry.Sent},
 		Server: server,
 		Idle:   j.idleTimeout,
-		Done: func(err error) {
+		Done: func(endedBy fault.Party, err error) {
 			defer release()
-			journal.Close(entry, err)
+			journal.CloseRelayed(entry, endedBy, err)
 		},
 	})
 }

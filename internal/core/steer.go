@@ -39,6 +39,8 @@ func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, er
 	conn, err := client.Accept("")
 	if err == nil {
 		inner, err = s.route(ctx, conn)
+	} else {
+		err = fault.FromClient(err, fault.ClientGone)
 	}
 	if err != nil {
 		// The client has heard "connected", so only a reset can tell it.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
@@ -69,9 +70,9 @@ func (t *Tunneler) connectDirectly(ctx context.Context, permit *permit, plan tun
 	}
 	conn, err := client.Accept(server.Authority())
 	if err != nil {
-		server.Close()
+		sock.Reset(server.Stream)
 		conn.close()
-		permit.request.Finish(fault.From(err, fault.ClientGone))
+		permit.request.Finish(fault.FromClient(err, fault.ClientGone))
 		return nil
 	}
 	permit.connected(server.Route)

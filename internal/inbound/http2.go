@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
@@ -15,6 +16,8 @@ import (
 // It calls that server as net/http itself would, because going through Serve sets Request.TLS on every request, and
 // whether that is set is all that tells a request for http:// from one for https://.
 func (s *session) serveHTTP2() {
+	// A stream's idle clock and WriteByteTimeout see only writes, so a slow reader must not keep one waiting for long.
+	sock.LimitUnsent(s.conn)
 	settings := s.handler.settings()
 	server := &http.Server{
 		MaxHeaderBytes: settings.MaxHead,

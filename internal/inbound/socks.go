@@ -68,7 +68,7 @@ func socksFailure(err error) error {
 	case fault.Timeout.Has(err):
 		return fault.SlowClient.Errorf("the SOCKS request did not arrive in time (--handshake-timeout)")
 	}
-	return fault.From(err, fault.BadRequest)
+	return fault.FromClient(err, fault.BadRequest)
 }
 
 // Accept implements core.TunnelClient. It leaves the bound address zero: clients do not use it, and it would tell them

@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"io"
 	"sync"
-	"sync/atomic"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -26,31 +25,30 @@ type eventCopier struct {
 
 	running    sync.Mutex // held through handleEvent, since the two sockets may be on different pollers
 	directions [2]direction
-	finished   bool
 }
 
 // A direction is one half of a tunnel. Bytes that were read and not yet written are in backlog, or in pipe.
 type direction struct {
 	from, to  *sock.Conn
-	count     *atomic.Int64
+	source    *side
 	backlog   []byte
 	pipe      *pipe
 	useSplice bool // for the next read
 	ended     bool
+	failed    bool // from's error has been reported
 }
 
 // prepareEventCopier returns the function that starts the copier, or nil unless both connections report events.
-func (t *tunnel) prepareEventCopier() (start func()) {
-	client, _ := t.Client.Conn.(*sock.Conn)
-	server, _ := t.Server.Conn.(*sock.Conn)
+func (t *tunnel) prepareEventCopier(fromClient, fromServer []byte) (start func()) {
+	client, _ := t.client.conn.(*sock.Conn)
+	server, _ := t.server.conn.(*sock.Conn)
 	if client == nil || server == nil {
 		return nil
 	}
 	c := &eventCopier{tunnel: t, directions: [2]direction{
-		{from: client, to: server, count: t.Client.Count, backlog: t.Client.Early},
-		{from: server, to: client, count: t.Server.Count, backlog: t.Server.Early},
+		{from: client, to: server, source: &t.client, backlog: fromClient},
+		{from: server, to: client, source: &t.server, backlog: fromServer},
 	}}
-	t.Client.Early, t.Server.Early = nil, nil
 	t.onEvent = c.handleEvent
 	return func() {
 		client.OnEvent(&t.onEvent)
@@ -59,26 +57,27 @@ func (t *tunnel) prepareEventCopier() (start func()) {
 	}
 }
 
-// handleEvent copies what it can, and finishes the tunnel once both directions have ended.
+// handleEvent copies what it can in both directions.
 func (c *eventCopier) handleEvent() {
 	c.running.Lock()
 	defer c.running.Unlock()
-	if c.finished {
-		return
-	}
-	c.copyBothWays()
-	if c.directions[0].ended && c.directions[1].ended {
-		c.finished = true
-		c.dropBacklog(&c.directions[0])
-		c.dropBacklog(&c.directions[1])
-		c.finish()
-	}
+	defer fault.Contain(c.giveUp)
+	up, down := &c.directions[0], &c.directions[1]
+	c.copyAvailable(up, down)
+	c.copyAvailable(down, up)
+	c.checkSource(up)
+	c.checkSource(down)
 }
 
-func (c *eventCopier) copyBothWays() {
-	defer fault.Contain(c.fail)
-	c.copyAvailable(&c.directions[0], &c.directions[1])
-	c.copyAvailable(&c.directions[1], &c.directions[0])
+// checkSource reports a reset that no read would meet, because the direction has a backlog or has ended.
+func (c *eventCopier) checkSource(d *direction) {
+	if d.failed || !d.from.Failed() {
+		return
+	}
+	if err := d.from.Err(); err != nil {
+		d.failed = true
+		c.noteFailure(d.source, err, 0)
+	}
 }
 
 // copyAvailable copies until the source is empty, the destination is full, or the direction has had its share.
@@ -97,7 +96,8 @@ func (c *eventCopier) copyAvailable(d, opposite *direction) {
 		case err == io.EOF:
 			c.forwardEOF(d, opposite)
 		case err != nil && !sock.WouldBlock(err):
-			c.fail(err)
+			c.noteFailure(d.source, err, 0)
+			c.end(d)
 		}
 	}
 }
@@ -122,7 +122,7 @@ func (c *eventCopier) copyOnce(d *direction) (err error) {
 		n, err = d.from.TryRead(buf[:])
 		d.backlog = buf[:n]
 	}
-	d.count.Add(int64(n))
+	d.source.count.Add(int64(n))
 
 	// A read that found the socket empty says nothing about the size of the next, so it keeps the mode.
 	foundEmpty := sock.WouldBlock(err) && !d.from.Readable()
@@ -136,30 +136,38 @@ func (c *eventCopier) copyOnce(d *direction) (err error) {
 	return err
 }
 
-// forwardEOF ends a direction, and passes the half-close on.
+// forwardEOF passes a half-close on, and ends the direction.
 func (c *eventCopier) forwardEOF(d, opposite *direction) {
-	d.ended = true
-	if err := c.firstError(); err != nil {
-		c.fail(err)
-		return
-	}
+	c.noteEOF(d.source)
 	if !opposite.ended { // otherwise the socket is about to be closed, which sends the same FIN
 		d.to.CloseWrite()
 	}
+	c.end(d)
 }
 
-// flush writes as much of the backlog as the destination takes. A failed write ends only this direction: the peer that
-// stopped reading may have sent an explanation, which the other direction still has to deliver.
+func (c *eventCopier) end(d *direction) {
+	d.ended = true
+	c.noteCopied(d.source)
+}
+
+// flush writes as much of the backlog as the destination takes, or drops it if the destination has failed.
 func (c *eventCopier) flush(d *direction) {
 	err := d.writeBacklog()
 	if sock.WouldBlock(err) {
 		return
 	}
-	c.dropBacklog(d)
 	if err != nil {
-		d.ended = true
-		c.recordError(err)
+		d.useSplice = false // a pipe that holds dropped bytes cannot be used again
+		c.noteFailure(c.opposite(d.source), err, d.backlogSize())
 	}
+	c.dropBacklog(d)
+}
+
+func (d *direction) backlogSize() int {
+	if d.pipe != nil {
+		return d.pipe.buffered
+	}
+	return len(d.backlog)
 }
 
 func (d *direction) writeBacklog() error {
@@ -185,9 +193,11 @@ func (c *eventCopier) dropBacklog(d *direction) {
 	d.backlog, d.pipe = nil, nil
 }
 
-// fail resets both connections, and ends both directions.
-func (c *eventCopier) fail(err error) {
-	c.reset(err)
-	c.directions[0].ended = true
-	c.directions[1].ended = true
+// giveUp resets both connections after a panic, and ends both directions.
+func (c *eventCopier) giveUp(err error) {
+	c.abort(err)
+	for i := range c.directions {
+		c.dropBacklog(&c.directions[i])
+		c.end(&c.directions[i])
+	}
 }

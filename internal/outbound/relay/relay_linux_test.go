@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
@@ -42,7 +43,8 @@ func startTunnel(t *testing.T, network sock.Network) testTunnel {
 	var r Relay
 	t.Cleanup(r.Close)
 	done := make(chan error, 1)
-	r.Start(Tunnel{Client: clientSide, Server: serverSide, Idle: time.Hour, Done: func(err error) { done <- err }})
+	report := func(_ fault.Party, err error) { done <- err }
+	r.Start(Tunnel{Client: clientSide, Server: serverSide, Idle: time.Hour, Done: report})
 	return testTunnel{client: client, server: server, fromServer: serverSide.Count, done: done}
 }
 
