@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"net/url"
@@ -34,6 +33,9 @@ type Packets interface {
 	WritePacket(payload []byte) error
 	io.Closer
 }
+
+// ErrPayloadTooLarge is from ReadPacket, for a payload that no UDP datagram can hold. It ends the flow (RFC 9298 §5).
+var ErrPayloadTooLarge = errors.New("a UDP payload of more than 65527 bytes")
 
 // IsUDPUpgrade reports whether an HTTP/1.1 request asks this proxy for CONNECT-UDP.
 func IsUDPUpgrade(method, target string, header http.Header) bool {
@@ -101,7 +103,11 @@ func (c *capsules) ReadPacket() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		if payload, ok := udpPayload(value); ok {
+		payload, ok := udpPayload(value)
+		if len(payload) > maxPayload {
+			return nil, ErrPayloadTooLarge
+		}
+		if ok {
 			return payload, nil
 		}
 	}
@@ -118,7 +124,7 @@ func (c *capsules) readValue(kind uint64) ([]byte, error) {
 		_, err = io.CopyN(io.Discard, c.in, int64(size))
 		return nil, err
 	case size > maxPayload+maxContextID:
-		return nil, fmt.Errorf("a datagram of %d bytes", size)
+		return nil, ErrPayloadTooLarge
 	}
 	value := make([]byte, size)
 	_, err = io.ReadFull(c.in, value)

@@ -40,16 +40,16 @@ func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, por
 	defer server.Close()
 	packets, err := client.AcceptUDP(server.Authority())
 	if err != nil {
-		req.Finish(fault.From(err, fault.ClientGone))
+		req.Finish(fault.FromClient(err, fault.ClientGone))
 		return nil
 	}
 
 	permit.connected(server.Route)
-	err = relay.Packets(ctx, packets, server.Stream, &req.Entry.Sent, &req.Entry.Received, u.idleTimeout)
+	endedBy, err := relay.Packets(ctx, packets, server.Stream, &req.Entry.Sent, &req.Entry.Received, u.idleTimeout)
 	if fault.Refused.Has(err) {
 		u.dialer.NoteUnreachable(server.Route, err)
 	}
-	req.Finish(err)
+	req.journal.CloseRelayed(req.Entry, endedBy, err)
 	return nil
 }
 

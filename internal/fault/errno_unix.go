@@ -4,7 +4,11 @@ package fault
 
 import "syscall"
 
-const errHostUnreachable = syscall.EHOSTUNREACH
+const (
+	errHostUnreachable = syscall.EHOSTUNREACH
+	errMessageTooLong  = syscall.EMSGSIZE
+	errNoBufferSpace   = syscall.ENOBUFS
+)
 
 var errnoKinds = map[syscall.Errno]*Kind{
 	syscall.ECONNREFUSED:  Refused,

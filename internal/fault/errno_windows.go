@@ -6,7 +6,11 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-const errHostUnreachable = windows.WSAEHOSTUNREACH
+const (
+	errHostUnreachable = windows.WSAEHOSTUNREACH
+	errMessageTooLong  = windows.WSAEMSGSIZE
+	errNoBufferSpace   = windows.WSAENOBUFS
+)
 
 var errnoKinds = map[syscall.Errno]*Kind{
 	windows.WSAECONNREFUSED:          Refused,

@@ -143,3 +143,9 @@ func NoLocalRoute(err error) bool {
 	errno, _ := errors.AsType[syscall.Errno](err)
 	return errnoKinds[errno] == NoRoute && errno != errHostUnreachable
 }
+
+// DatagramLost reports whether an error of a UDP socket is about one datagram only: it was too large for the path, or
+// a queue was full.
+func DatagramLost(err error) bool {
+	return errors.Is(err, errMessageTooLong) || errors.Is(err, errNoBufferSpace)
+}

@@ -134,7 +134,7 @@ func (a *association) dispatch(ctx context.Context, datagram socks.Datagram) {
 			return
 		}
 		f = &socksFlow{association: a, to: to, queue: make(chan []byte, flowQueue)}
-		f.ctx, f.cancel = context.WithCancel(ctx)
+		f.ctx, f.cancel = context.WithCancelCause(ctx)
 		a.flows[to] = f
 		a.running.Go(f.run)
 	}
@@ -156,7 +156,7 @@ func (a *association) evictStalest() bool {
 	if time.Since(stalest.lastUse) < evictableAfter {
 		return false
 	}
-	stalest.cancel()
+	stalest.cancel(fault.ErrIdle)
 	delete(a.flows, stalest.to)
 	return true
 }
@@ -175,14 +175,14 @@ type socksFlow struct {
 	to          destination
 	queue       chan []byte
 	ctx         context.Context
-	cancel      context.CancelFunc
+	cancel      context.CancelCauseFunc
 	lastUse     time.Time // guarded by the association's mutex
 }
 
 func (f *socksFlow) run() {
 	a := f.association
 	defer a.remove(f)
-	defer f.cancel()
+	defer f.cancel(nil)
 	defer fault.Contain(func(error) { a.socket.Close() })
 
 	c := a.handler.newCall(&a.peer, journal.DoorSOCKSUDP)
@@ -216,7 +216,7 @@ func (f *socksFlow) ReadPacket() ([]byte, error) {
 	case payload := <-f.queue:
 		return payload, nil
 	case <-f.ctx.Done():
-		return nil, io.EOF
+		return nil, context.Cause(f.ctx)
 	}
 }
 
@@ -228,6 +228,6 @@ func (f *socksFlow) WritePacket(payload []byte) error {
 }
 
 func (f *socksFlow) Close() error {
-	f.cancel()
+	f.cancel(nil)
 	return nil
 }
