@@ -24,3 +24,29 @@ func TestKeepsWhatIsUsedWithinBudget(t *testing.T) {
 		t.Error("Clear left entries")
 	}
 }
+
+func TestAValueThatIsGoneCostsNothing(t *testing.T) {
+	for name, remove := range map[string]func(*Cache[string, int]){
+		"replaced": func(c *Cache[string, int]) { c.Put("large", 0, 0) },
+		"deleted":  func(c *Cache[string, int]) { c.Delete("large") },
+		"cleared":  (*Cache[string, int]).Clear,
+	} {
+		cache := New[string, int](100)
+		cache.Put("large", 0, 90)
+		remove(cache)
+		cache.Put("first", 0, 50)
+		cache.Put("second", 0, 50)
+		if _, ok := cache.Get("first"); !ok {
+			t.Errorf("a %s value still takes room", name)
+		}
+	}
+}
+
+func TestAValueOverTheBudgetIsKeptAlone(t *testing.T) {
+	cache := New[string, int](100)
+	cache.Put("small", 0, 1)
+	cache.Put("huge", 0, 1000)
+	if _, ok := cache.Get("huge"); !ok || cache.Len() != 1 {
+		t.Errorf("kept: %v, among %d entries", ok, cache.Len())
+	}
+}
