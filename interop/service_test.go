@@ -2,6 +2,7 @@ package interop
 
 import (
 	"bufio"
+	"debug/buildinfo"
 	"fmt"
 	"net"
 	"net/http"
@@ -80,6 +81,7 @@ func TestReleaseRunsOutsideTheCheckout(t *testing.T) {
 		t.Chdir(t.TempDir())
 		run(t, "tar", "--strip-components=1", "-xf", filepath.Join(dist, "svcbproxy_1.2.3_linux_"+runtime.GOARCH+".tar.gz"))
 		checkReleaseBinary(t, "./svcbproxy")
+		checkLibraryLicences(t, "./svcbproxy", "licences")
 		checkManPages(t, "./svcbproxy", "./man")
 		checkCompletionScripts(t, "./svcbproxy", map[string]string{
 			"bash":       "completions/svcbproxy.bash",
@@ -95,6 +97,7 @@ func TestReleaseRunsOutsideTheCheckout(t *testing.T) {
 		run(t, "dpkg-deb", "-x", filepath.Join(dist, "svcbproxy_1.2.3_"+runtime.GOARCH+".deb"), ".")
 		checkReleaseBinary(t, program)
 		run(t, program, "config", "check", "--dns=off", "etc/svcbproxy/config.yaml")
+		checkLibraryLicences(t, program, "usr/share/doc/svcbproxy/licences")
 		checkManPages(t, program, "./usr/share/man")
 		checkCompletionScripts(t, program, map[string]string{
 			"bash": "usr/share/bash-completion/completions/svcbproxy",
@@ -108,6 +111,21 @@ func checkReleaseBinary(t *testing.T, program string) {
 	t.Helper()
 	labtest.Equal(t, "version", run(t, program, "version"), "svcbproxy 1.2.3\n")
 	labtest.Contains(t, run(t, program, "demo", "--once"), "HTTP/3.0 with ECH")
+}
+
+// checkLibraryLicences checks that each module in the program has its licence in dir.
+func checkLibraryLicences(t *testing.T, program, dir string) {
+	t.Helper()
+	info, err := buildinfo.ReadFile(program)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, module := range info.Deps {
+		files, _ := os.ReadDir(filepath.Join(dir, module.Path))
+		if len(files) == 0 {
+			t.Errorf("no licence for %s", module.Path)
+		}
+	}
 }
 
 var (
