@@ -1,8 +1,12 @@
 package proxy_test
 
 import (
+	"crypto/tls"
+	"errors"
+	"sync/atomic"
 	"testing"
 
+	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -63,8 +67,92 @@ func TestECHCannotBeSwitchedOffWithoutACertificateForThePublicName(t *testing.T)
 
 		labtest.Equal(t, "status", got.StatusCode, 502)
 		labtest.Equal(t, "the origin's report", got.originSaw("Ech"), "")
+		labtest.Contains(t, got.body, "rejected the ECH key", lab.PublicName)
 		f.awaitLog(`"outcome":"certificate"`)
 	})
+}
+
+func TestECHIsSwitchedOffByAServerWithoutTLS13(t *testing.T) {
+	f := newFixture(t)
+	origin := f.Origin(&lab.Origin{AdjustTLS: onlyTLS12})
+
+	got := f.fetchWithECH(origin, f.foreignECHKey())
+
+	labtest.Equal(t, "status", got.StatusCode, 200)
+	f.awaitLog(`"ech":"disabled"`)
+}
+
+func onlyTLS12(config *tls.Config) { config.MaxVersion = tls.VersionTLS12 }
+
+// watchForName returns an AdjustTLS that sets seen when a ClientHello names a.test, and refuses those that refuse picks.
+func watchForName(seen *atomic.Bool, refuse func(*tls.ClientHelloInfo) bool) func(*tls.Config) {
+	return func(config *tls.Config) {
+		config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			if hello.ServerName == "a.test" {
+				seen.Store(true)
+			}
+			if refuse(hello) {
+				return nil, errors.New("refused")
+			}
+			return nil, nil
+		}
+	}
+}
+
+func offersOnlyTLS13(hello *tls.ClientHelloInfo) bool { return len(hello.SupportedVersions) == 1 }
+
+func TestAlertAloneDoesNotSwitchECHOff(t *testing.T) {
+	forEach(t, []string{"server has TLS 1.3", "no certificate for the public name"}, func(t *testing.T, f *fixture, variant string) {
+		var nameShown atomic.Bool
+		watch := watchForName(&nameShown, offersOnlyTLS13)
+		origin := &lab.Origin{AdjustTLS: watch}
+		if variant != "server has TLS 1.3" {
+			origin.Hosts = []string{"a.test"}
+			origin.AdjustTLS = func(config *tls.Config) {
+				watch(config)
+				onlyTLS12(config)
+			}
+		}
+
+		got := f.fetchWithECH(f.Origin(origin), f.foreignECHKey())
+
+		labtest.Equal(t, "status", got.StatusCode, 502)
+		labtest.Contains(t, got.body, "ECH", lab.PublicName)
+		labtest.Equal(t, "the origin's name was sent in the clear", nameShown.Load(), false)
+	})
+}
+
+// originWithECHKeys starts an origin that asks keys for its ECH keys in each handshake.
+func (f *fixture) originWithECHKeys(keys func() (tls.EncryptedClientHelloKey, error)) *lab.Origin {
+	return f.Origin(&lab.Origin{AdjustTLS: func(config *tls.Config) {
+		config.GetEncryptedClientHelloKeys = func(*tls.ClientHelloInfo) ([]tls.EncryptedClientHelloKey, error) {
+			key, err := keys()
+			return []tls.EncryptedClientHelloKey{key}, err
+		}
+	}})
+}
+
+func TestECHIsSwitchedOffByRetryConfigsThatCannotBeUsed(t *testing.T) {
+	f := newFixture(t)
+	origin := f.originWithECHKeys(func() (tls.EncryptedClientHelloKey, error) {
+		return ech.NewKey(1, "one-label")
+	})
+
+	got := f.fetchWithECH(origin, f.foreignECHKey())
+
+	labtest.Equal(t, "status", got.StatusCode, 200)
+	f.awaitLog(`"ech":"disabled"`)
+}
+
+func TestECHIsRetriedWithNewConfigsOnlyOnce(t *testing.T) {
+	f := newFixture(t)
+	origin := f.originWithECHKeys(func() (tls.EncryptedClientHelloKey, error) { return ech.NewKey(1, lab.PublicName) })
+
+	got := f.fetchWithECH(origin, f.foreignECHKey())
+
+	labtest.Equal(t, "status", got.StatusCode, 502)
+	labtest.Contains(t, got.body, "ECH key, and then the key that it had offered")
+	labtest.Equal(t, "connections", origin.Connections(), 2)
 }
 
 func TestUnusableECHListIsIgnored(t *testing.T) {

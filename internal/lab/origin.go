@@ -25,14 +25,15 @@ const PublicName = "public.test"
 
 // An Origin is a web server. Its zero value serves HTTP/2 and HTTP/1.1 over TLS, with a certificate for any name.
 type Origin struct {
-	Name       string       // the body of the default response
-	Handler    http.Handler // in place of the default response
-	Listen     string       // by default a free port of 127.0.0.1
-	Plain      bool         // no TLS
-	Protocols  []string     // of "http/1.1", "h2" and "h3"
-	Hosts      []string     // the only names in the certificate
-	MaxStreams int          // on one HTTP/2 or HTTP/3 connection
-	OnConnect  func()       // called for each TCP or QUIC connection, before it is served
+	Name       string            // the body of the default response
+	Handler    http.Handler      // in place of the default response
+	Listen     string            // by default a free port of 127.0.0.1
+	Plain      bool              // no TLS
+	Protocols  []string          // of "http/1.1", "h2" and "h3"
+	Hosts      []string          // the only names in the certificate
+	MaxStreams int               // on one HTTP/2 or HTTP/3 connection
+	OnConnect  func()            // called for each TCP or QUIC connection, before it is served
+	AdjustTLS  func(*tls.Config) // changes the server's side of TLS
 
 	Addr netip.AddrPort // set by Start
 	Port uint16
@@ -140,7 +141,7 @@ func (o *Origin) countConnection() {
 }
 
 func (o *Origin) tlsConfig(l *Lab) *tls.Config {
-	return &tls.Config{
+	config := &tls.Config{
 		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 			return o.certificate(l, hello.ServerName)
 		},
@@ -151,6 +152,10 @@ func (o *Origin) tlsConfig(l *Lab) *tls.Config {
 			return []tls.EncryptedClientHelloKey{}, nil
 		},
 	}
+	if o.AdjustTLS != nil {
+		o.AdjustTLS(config)
+	}
+	return config
 }
 
 // certificate returns one for Hosts, or if those are not set, for whatever the client asks for.

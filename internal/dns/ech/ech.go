@@ -22,13 +22,16 @@ const (
 	cipherSuiteSize    = 4      // a KDF id and an AEAD id
 )
 
+// ErrMalformed marks a list that cannot be taken apart into configs.
+var ErrMalformed = errors.New("not an ECHConfigList")
+
 // Usable returns the configs of an ECHConfigList that crypto/tls can use, in order. If there is none it says why.
 // crypto/tls itself reports such lists with untyped errors, in the middle of a handshake.
 func Usable(list []byte) ([][]byte, error) {
 	in := cryptobyte.String(list)
 	var configs cryptobyte.String
 	if !in.ReadUint16LengthPrefixed(&configs) || !in.Empty() {
-		return nil, errors.New("not an ECHConfigList")
+		return nil, ErrMalformed
 	}
 	var usable [][]byte
 	reason := errors.New("the list is empty")
@@ -37,7 +40,7 @@ func Usable(list []byte) ([][]byte, error) {
 		var configVersion uint16
 		var contents cryptobyte.String
 		if !configs.ReadUint16(&configVersion) || !configs.ReadUint16LengthPrefixed(&contents) {
-			return nil, errors.New("a config is cut off")
+			return nil, fmt.Errorf("%w: a config is cut off", ErrMalformed)
 		}
 		config := start[:len(start)-len(configs)] // with its version and length
 		if err := checkConfig(configVersion, contents); err != nil {
@@ -50,6 +53,17 @@ func Usable(list []byte) ([][]byte, error) {
 		return nil, reason
 	}
 	return usable, nil
+}
+
+// PublicName returns the name that a ClientHello with this list shows, or nothing if the list cannot be used.
+func PublicName(list []byte) string {
+	const versionAndLength = 4
+	configs, err := Usable(list)
+	if err != nil {
+		return ""
+	}
+	first, _ := parseContents(configs[0][versionAndLength:])
+	return string(first.publicName)
 }
 
 // configContents holds the fields of an ECHConfigContents that decide whether it is usable.

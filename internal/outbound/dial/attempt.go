@@ -11,11 +11,12 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/dns/ech"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
+
+var errSilentInHandshake = errors.New("no answer in time to the TLS handshake")
 
 // attempt connects over one route.
 func (d *Dialer) attempt(ctx context.Context, req *Request, route Route, deadline time.Time) (conn *Conn, err error) {
@@ -43,7 +44,7 @@ func attemptError(ctx context.Context, route Route, err error) error {
 	if opErr, ok := err.(*net.OpError); ok { //nolint:errorlint // Only a bare one repeats the address.
 		err = opErr.Err
 	}
-	if kind == fault.Timeout {
+	if kind == fault.Timeout && !errors.Is(err, errSilentInHandshake) {
 		err = errors.New("no answer in time")
 	}
 	resolvedFromName := route.Addr.IsValid() && route.Addr.String() != route.Endpoint.Target
@@ -72,37 +73,16 @@ func (d *Dialer) source(to netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
-// establish connects, with TLS if the request has ALPN ids. If the server rejects ECH, it tries once more.
+// establish connects, with TLS if the request has ALPN ids.
 func (d *Dialer) establish(ctx context.Context, req *Request, conn *Conn) (err error) {
-	if req.ALPN == nil {
+	switch {
+	case req.ALPN == nil:
 		conn.Stream, err = d.openStream(ctx, req, conn.Route)
 		return err
+	case conn.Endpoint.ECH != nil:
+		return d.handshakeWithECH(ctx, req, conn)
 	}
-	echList := conn.Endpoint.ECH
-	if echList != nil {
-		conn.ECH = ECHAccepted
-	}
-	err = d.handshake(ctx, req, conn, echList)
-	if rejection, ok := errors.AsType[*tls.ECHRejectionError](err); ok {
-		return d.retryAfterECHRejection(ctx, req, conn, rejection.RetryConfigList)
-	}
-	return err
-}
-
-// retryAfterECHRejection connects again with the server's retry configs, or without ECH if it sent none. The server
-// can be trusted on this, because crypto/tls reports a rejection only after it has verified the certificate for the
-// public name (RFC 9849 §6.1.6).
-func (d *Dialer) retryAfterECHRejection(ctx context.Context, req *Request, conn *Conn, retryConfigs []byte) error {
-	if len(retryConfigs) == 0 {
-		conn.ECH = ECHDisabled
-		return d.handshake(ctx, req, conn, nil)
-	}
-	configs, err := ech.Usable(retryConfigs)
-	if err != nil {
-		return fault.TLS.Errorf("the server rejected ECH, and its new configs cannot be used: %w", err)
-	}
-	conn.ECH = ECHRetried
-	return d.handshake(ctx, req, conn, ech.List(configs...))
+	return d.handshake(ctx, req, conn, nil)
 }
 
 // handshake opens a TLS or QUIC connection over conn's route, and stores it in conn.
@@ -155,8 +135,11 @@ func handshakeError(err error) error {
 		return fault.TLS.Errorf("that port does not speak TLS")
 	}
 	failure := fault.From(err, fault.TLS)
-	if failure.Kind == fault.Terminated {
+	switch failure.Kind {
+	case fault.Terminated:
 		return fault.TLS.Errorf("the connection ended during the TLS handshake: %w", err)
+	case fault.Timeout:
+		return fault.Timeout.Errorf("%w", errSilentInHandshake)
 	}
 	return failure
 }

@@ -250,6 +250,9 @@ func (r *race) failure() error {
 		return slices.MaxFunc(r.attempts, byPriority).Err
 	case r.candidates.denial != nil:
 		return r.candidates.denial
+	case r.plan.RequireECH && r.req.ALPN != nil:
+		host := r.plan.Origin.Host
+		return fault.NoEndpoint.Errorf("every record of %s has ECH, and none leads to an address that this connection can use", host)
 	default:
 		host := r.plan.Origin.Host
 		return fault.NoEndpoint.Errorf("%s has no endpoint with an address that this connection can use", host)
