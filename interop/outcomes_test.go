@@ -39,10 +39,10 @@ func TestSuccessfulFetchesAreLoggedAsOK(t *testing.T) {
 	url := fmt.Sprintf("https://a.test:%d/repo/.git", startFileNginx(l, "a.test", root))
 
 	clients := map[string]func(*proxy){
-		"curl, HTTP/2":   func(p *proxy) { p.curl("http", "-f", url+"/HEAD") },
-		"curl, HTTP/1.1": func(p *proxy) { p.curl("http", "-f", "--http1.1", url+"/HEAD") },
-		"curl, closing":  func(p *proxy) { p.curl("http", "-f", "--http1.1", "-H", "Connection: close", url+"/HEAD") },
-		"curl, SOCKS":    func(p *proxy) { p.curl("socks5h", "-f", url+"/HEAD") },
+		"curl h2":      func(p *proxy) { p.curl("http", "-f", url+"/HEAD") },
+		"curl h1":      func(p *proxy) { p.curl("http", "-f", "--http1.1", url+"/HEAD") },
+		"curl closing": func(p *proxy) { p.curl("http", "-f", "--http1.1", "-H", "Connection: close", url+"/HEAD") },
+		"curl SOCKS":   func(p *proxy) { p.curl("socks5h", "-f", url+"/HEAD") },
 		"git": func(p *proxy) {
 			run(p.t, "git", "-C", repo, "-c", "http.proxy=http://"+p.addr, "-c", "http.sslCAInfo="+p.caFile, "fetch", "-q", url)
 		},
