@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/dunglas/httpsfv"
+	"github.com/quic-go/quic-go/quicvarint"
 )
 
 type writeRecorder [][]byte
@@ -70,6 +71,20 @@ func FuzzUDPTarget(f *testing.F) {
 type bufferStream struct{ bytes.Buffer }
 
 func (*bufferStream) Close() error { return nil }
+
+func TestLargeDatagramOfAnotherContextIsSkipped(t *testing.T) {
+	const size, otherContext = 100_000, 2
+	stream := new(bufferStream)
+	stream.Write(quicvarint.Append([]byte{capsuleDatagram}, size))
+	stream.Write(bytes.Repeat([]byte{otherContext}, size))
+	flow := NewCapsules(stream)
+	flow.WritePacket([]byte("next"))
+
+	payload, err := flow.ReadPacket()
+	if err != nil || string(payload) != "next" {
+		t.Errorf("read %q, %v", payload, err)
+	}
+}
 
 func FuzzCapsules(f *testing.F) {
 	f.Add([]byte("\x17\x02??\x00\x03\x02no\x00\x03\x00ok"))

@@ -96,39 +96,41 @@ func (c *capsules) ReadPacket() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		value, err := c.readValue(kind)
+		payload, isUDP, err := c.readValue(kind)
 		if errors.Is(err, io.EOF) {
 			return nil, io.ErrUnexpectedEOF
 		}
-		if err != nil {
-			return nil, err
-		}
-		payload, ok := udpPayload(value)
-		if len(payload) > maxPayload {
-			return nil, ErrPayloadTooLarge
-		}
-		if ok {
-			return payload, nil
+		if err != nil || isUDP {
+			return payload, err
 		}
 	}
 }
 
-// readValue reads the length and the value of a capsule. It skips one of an unknown type, and returns nil for it.
-func (c *capsules) readValue(kind uint64) ([]byte, error) {
+// readValue reads the length and the value of a capsule. It skips any but a UDP payload, whatever its size.
+func (c *capsules) readValue(kind uint64) (payload []byte, isUDP bool, err error) {
 	const maxContextID = 8
 	size, err := quicvarint.Read(c.in)
-	switch {
-	case err != nil:
-		return nil, err
-	case kind != capsuleDatagram:
+	if err != nil {
+		return nil, false, err
+	}
+	start, err := c.in.Peek(int(min(size, maxContextID)))
+	if err != nil {
+		return nil, false, err
+	}
+	rest, hasUDPContext := udpPayload(start)
+	if kind != capsuleDatagram || !hasUDPContext {
 		_, err = io.CopyN(io.Discard, c.in, int64(size))
-		return nil, err
-	case size > maxPayload+maxContextID:
-		return nil, ErrPayloadTooLarge
+		return nil, false, err
+	}
+	contextIDSize := len(start) - len(rest)
+	if size > uint64(contextIDSize+maxPayload) {
+		return nil, false, ErrPayloadTooLarge
 	}
 	value := make([]byte, size)
-	_, err = io.ReadFull(c.in, value)
-	return value, err
+	if _, err := io.ReadFull(c.in, value); err != nil {
+		return nil, false, err
+	}
+	return value[contextIDSize:], true, nil
 }
 
 // udpPayload removes the context ID from an HTTP datagram. It reports false for any context but UDP's, whose datagrams
