@@ -66,6 +66,31 @@ func TestTailArrivesBeforeTheServersReset(t *testing.T) {
 	})
 }
 
+func TestTailWaitsForAClientThatPausesAfterTheServersReset(t *testing.T) {
+	const pause = 6 * time.Second // longer than a reset waits behind a stalled transfer
+	forEachWay(t, []string{"connect", "portable connect"}, func(t *testing.T, _ *fixture, tunnel ends) {
+		sendTail(t, tunnel.server, tunnel.serverTCP)
+		tunnel.resetServer()
+		time.Sleep(pause)
+
+		total, err := countToEnd(tunnel.client)
+		labtest.Equal(t, "bytes", total, tailSize)
+		labtest.Equal(t, "a reset follows", err != nil, true)
+	})
+}
+
+func TestTailArrivesThoughTheServerWritesAfterTheClientHasClosed(t *testing.T) {
+	ways := []string{"connect", "socks5", "upgrade", "steered", "parent http", "parent https", "portable connect"}
+	forEachWay(t, ways, func(t *testing.T, _ *fixture, tunnel ends) {
+		tunnel.converse()
+		sendTail(t, tunnel.client, tunnel.client.Conn)
+		tunnel.client.Close()
+
+		total, _ := readAndChatter(tunnel.server, []byte("more"))
+		labtest.Equal(t, "bytes", total, tailSize)
+	})
+}
+
 func TestTailArrivesBeforeTheClientsReset(t *testing.T) {
 	ways := []string{"connect", "socks5", "upgrade", "steered", "parent http", "parent https", "portable connect"}
 	forEachWay(t, ways, func(t *testing.T, _ *fixture, tunnel ends) {

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"sync/atomic"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
@@ -112,7 +113,7 @@ func (x *exchange) switchProtocols(ctx context.Context, resp *upstream.Response)
 	err := resp.AwaitBodySent(ctx)
 	resp.Close()
 	if err != nil {
-		server.Conn.Close()
+		sock.Reset(server.Conn)
 		req.Finish(err)
 		return
 	}

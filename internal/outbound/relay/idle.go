@@ -7,11 +7,15 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
+const idleChecks = 4 // per idle period
+
+// A reset waits behind the bytes before it, so a side that does not read would never learn of it. These bound its pauses.
 const (
-	idleChecks = 4 // per idle period
-	// idleAfterFailure is the idle time-out once a side has been cut off. The other side may still take what is left for
-	// it, but one that does not read must learn of the failure too.
-	idleAfterFailure = 4 * time.Second
+	// pauseWhenQueued holds once all that the broken side sent is in the other's send queue. That may be a whole answer,
+	// whose sender saw it acknowledged.
+	pauseWhenQueued = 30 * time.Second
+	// pauseWhenStuck holds while it does not even fit there. Its sender was most likely blocked, and gave up.
+	pauseWhenStuck = 4 * time.Second
 )
 
 func (t *tunnel) startIdleClock() {
@@ -20,15 +24,36 @@ func (t *tunnel) startIdleClock() {
 	t.idleTimer = time.AfterFunc(t.idle/idleChecks, t.checkIdle)
 }
 
-// shortenIdleClock starts the clock again, with idleAfterFailure. The caller holds t.mu.
-func (t *tunnel) shortenIdleClock() {
-	if t.idle <= idleAfterFailure {
+// idleLimit returns how long the tunnel may make no progress in its present state. The caller holds t.mu.
+func (t *tunnel) idleLimit() time.Duration {
+	limit := t.idle
+	for _, s := range [...]*side{&t.client, &t.server} {
+		if s.failure == nil {
+			continue
+		}
+		complete := s.sentEOF || sock.StoppedReading(s.failure)
+		switch {
+		case s.dropped == maxDropped:
+			limit = min(limit, pauseWhenStuck)
+		case complete: // the rest of its stream is worth the whole time-out
+		case s.copied:
+			limit = min(limit, pauseWhenQueued)
+		default:
+			limit = min(limit, pauseWhenStuck)
+		}
+	}
+	return limit
+}
+
+// adjustIdleClock starts the clock again if the limit is no longer the given one. The caller holds t.mu.
+func (t *tunnel) adjustIdleClock(oldLimit time.Duration) {
+	limit := t.idleLimit()
+	if limit == oldLimit || t.phase >= closing {
 		return
 	}
-	t.idle = idleAfterFailure
 	t.progress = t.measureProgress()
 	t.quietChecks = 0
-	t.idleTimer.Reset(t.idle / idleChecks)
+	t.idleTimer.Reset(limit / idleChecks)
 }
 
 func (t *tunnel) checkIdle() {
@@ -54,7 +79,7 @@ func (t *tunnel) countCheck() (idle bool) {
 	if t.quietChecks >= idleChecks {
 		return true
 	}
-	t.idleTimer.Reset(t.idle / idleChecks)
+	t.idleTimer.Reset(t.idleLimit() / idleChecks)
 	return false
 }
 

@@ -100,6 +100,7 @@ func (t *tunnel) noteFailure(s *side, err error, unwritten int) {
 	if t.phase >= closing { // the error is our own doing
 		return
 	}
+	oldLimit := t.idleLimit()
 	if s.failure == nil {
 		s.failure = err
 		unacked, _ := sock.Unacked(s.conn)
@@ -109,18 +110,16 @@ func (t *tunnel) noteFailure(s *side, err error, unwritten int) {
 	if t.endedBy == fault.Nobody {
 		t.endedBy = s.party
 	}
-	// The rest of a complete stream is worth the whole idle time-out. Otherwise the other side must be told soon.
-	complete := s.sentEOF || sock.StoppedReading(err)
-	if !complete || s.dropped == maxDropped {
-		t.shortenIdleClock()
-	}
+	t.adjustIdleClock(oldLimit)
 	t.startDelivering()
 }
 
 // noteCopied is the copier's last call for each side. All of that side's input has been written or dropped.
 func (t *tunnel) noteCopied(s *side) {
 	t.mu.Lock()
+	oldLimit := t.idleLimit()
 	s.copied = true
+	t.adjustIdleClock(oldLimit)
 	t.startDelivering()
 	t.mu.Unlock()
 	t.finishIfOver()
