@@ -7,6 +7,7 @@ import (
 	"io"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -151,6 +152,25 @@ func TestAdminPortShowsWhoEndedATunnelAndWhetherItFailed(t *testing.T) {
 			labtest.Contains(t, f.admin("GET", "/api/connections").body, row)
 		})
 	}
+}
+
+// Browsers open tunnels ahead of need, and many are never used.
+func TestUnusedTunnelIsNoFailure(t *testing.T) {
+	forEachDoor(t, []string{"connect", "steered"}, func(t *testing.T, f *fixture, way string) {
+		f.withAdmin().cfg.IdleTimeout = 50 * time.Millisecond
+		_, err := f.openEnds(way)
+		labtest.Check(t, err)
+
+		f.awaitLog(`"ended_by":"proxy","outcome":"idle"`)
+		labtest.Contains(t, f.admin("GET", "/api/connections").body, `"failed":false`)
+	})
+}
+
+func TestClientThatResetsBeforeItsFirstByteIsNamed(t *testing.T) {
+	forEachWay(t, []string{"steered", "portable steered"}, func(_ *testing.T, f *fixture, tunnel ends) {
+		tunnel.resetClient()
+		f.awaitLog(`"ended_by":"client","outcome":"client_gone"`)
+	})
 }
 
 func TestShutdownIsNotBlamedOnTheClient(t *testing.T) {

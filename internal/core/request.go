@@ -55,6 +55,13 @@ func (r *Request) Authenticate() error {
 // Finish closes the request's entry, as a success if err is nil.
 func (r *Request) Finish(err error) { r.journal.Close(r.Entry, err) }
 
+// finishUnjoined closes the entry of a tunnel that failed or was left before the relay had it, though the client was to
+// hear "connected".
+func (r *Request) finishUnjoined(err error) {
+	failure := fault.From(err, fault.Terminated)
+	r.journal.CloseRelayed(r.Entry, failure.Party(), failure)
+}
+
 // Refuse closes the request's entry as a failure, and returns what to tell the client.
 func (r *Request) Refuse(err error) *fault.Error {
 	failure := fault.From(err, fault.Internal)

@@ -46,7 +46,7 @@ func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, er
 		// The client has heard "connected", so only a reset can tell it.
 		s.discardDials()
 		sock.Reset(conn.Conn)
-		s.permit.request.Finish(cmp.Or(context.Cause(ctx), err))
+		s.permit.request.finishUnjoined(cmp.Or(context.Cause(ctx), err))
 		conn.Release()
 	}
 	return inner, nil

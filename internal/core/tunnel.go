@@ -72,7 +72,7 @@ func (t *Tunneler) connectDirectly(ctx context.Context, permit *permit, plan tun
 	if err != nil {
 		sock.Reset(server.Stream)
 		conn.close()
-		permit.request.Finish(fault.FromClient(err, fault.ClientGone))
+		permit.request.finishUnjoined(fault.FromClient(err, fault.ClientGone))
 		return nil
 	}
 	permit.connected(server.Route)

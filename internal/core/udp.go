@@ -40,7 +40,7 @@ func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, por
 	defer server.Close()
 	packets, err := client.AcceptUDP(server.Authority())
 	if err != nil {
-		req.Finish(fault.FromClient(err, fault.ClientGone))
+		req.finishUnjoined(fault.FromClient(err, fault.ClientGone))
 		return nil
 	}
 

@@ -16,6 +16,17 @@ func (p Party) String() string {
 	return [...]string{Nobody: "", Client: "client", Server: "server", Proxy: "proxy"}[p]
 }
 
+// Party returns who ends a tunnel with a failure of this kind.
+func (k *Kind) Party() Party {
+	switch k {
+	case ClientGone:
+		return Client
+	case NoRoute, Refused, Timeout, Certificate, TLS, Parent, Terminated, BadResponse:
+		return Server
+	}
+	return Proxy
+}
+
 // Why the proxy itself ends a connection or a request.
 var (
 	ErrIdle       = Idle.Errorf("idle for too long")
