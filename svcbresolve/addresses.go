@@ -16,6 +16,8 @@ const maxAddrs = 32 // of one name
 
 // addresses is the state of a name's A and AAAA look-ups.
 type addresses struct {
+	ipv4, ipv6 recordSet
+
 	addrs      []netip.Addr
 	via        []string  // the CNAME targets that were followed
 	receivedAt time.Time // when the first of addrs arrived
@@ -32,17 +34,54 @@ type addresses struct {
 // nonexistent reports whether the name is known not to exist. The AAAA query may still be running.
 func (a addresses) nonexistent() bool { return a.nxdomain && len(a.addrs) == 0 }
 
+// staleDenial returns why DNS could not be asked, if the only word that the name has no address is a stale answer.
+func (a addresses) staleDenial() error {
+	if a.ipv4.Answer == nil || a.ipv4.Stale == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", a.ipv4.question, a.ipv4.Stale)
+}
+
+// settledAt returns when it became clear whether the name has an address. ok is false until then.
+func (a addresses) settledAt() (at time.Time, ok bool) {
+	switch {
+	case len(a.addrs) > 0:
+		return a.receivedAt, true
+	case a.nonexistent():
+		return a.noIPv4At, true
+	case a.pending:
+		return time.Time{}, false
+	}
+	return later(a.ipv4.Received, a.ipv6.Received), true
+}
+
 // lookupAddresses looks up both address families of name. referrer is the answer that pointed to name, or nil.
 func (p *pass) lookupAddresses(name string, referrer *dnscache.Answer) addresses {
+	ipv6 := p.followCNAMEs(dnsmsg.Question{Name: name, Type: dns.TypeAAAA}, referrer)
+	ipv4 := p.followCNAMEs(dnsmsg.Question{Name: name, Type: dns.TypeA}, referrer)
+
+	reason := ipv4.overrule(ipv6)
+	if reason != "" && len(ipv6.Records) > 0 && !ipv6.isNullAddress() {
+		p.note(name, "its AAAA answer is not used, since "+reason)
+	}
+	if reason != "" || ipv4.mayOverrule(ipv6) {
+		ipv6 = recordSet{Answer: &dnscache.Answer{Owner: name}, name: name, question: ipv6.question}
+	}
+
 	var a addresses
-	a.add(p.followCNAMEs(dnsmsg.Question{Name: name, Type: dns.TypeAAAA}, referrer))
-	a.add(p.followCNAMEs(dnsmsg.Question{Name: name, Type: dns.TypeA}, referrer))
+	a.add(ipv6)
+	a.add(ipv4)
 	a.addrs = interleave(a.addrs)
 	return a
 }
 
 // add merges in the look-up of one address family.
 func (a *addresses) add(set recordSet) {
+	if set.question.Type == dns.TypeA {
+		a.ipv4 = set
+	} else {
+		a.ipv6 = set
+	}
 	for _, target := range set.via {
 		if !slices.Contains(a.via, target) {
 			a.via = append(a.via, target)
@@ -51,7 +90,7 @@ func (a *addresses) add(set recordSet) {
 	switch {
 	case set.pending:
 		a.pending = true
-		a.startedAt = later(a.startedAt, set.startedAt)
+		a.startedAt = later(a.startedAt, set.query.Started)
 	case set.Err != nil:
 		a.err = fmt.Errorf("%s: %w", set.question, set.Err)
 	case len(set.Records) > 0:

@@ -1,11 +1,11 @@
 package svcbresolve
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
@@ -18,21 +18,21 @@ type binding struct {
 	aliasVia    []string         // via, up to and including alias
 	aliasAnswer *dnscache.Answer // the answer that pointed to alias
 
+	first    recordSet  // the set at the origin's record name
 	set      recordSet  // the last set that was looked up
 	services []Endpoint // its usable service records, still without addresses
 }
 
 func (b binding) exists() bool { return b.alias != "" || len(b.services) > 0 }
 
-// followAliases follows AliasMode records from the origin's record name to its ServiceMode records (§3).
-func (p *pass) followAliases(origin Origin) binding {
-	b := binding{host: origin.Host}
-	q := origin.question()
-	start := q.Name
+// followAliases follows AliasMode records from the origin's record name to its ServiceMode records (§3). first is the
+// set at that name.
+func (p *pass) followAliases(origin Origin, first recordSet, hostAddrs addresses) binding {
+	b := binding{host: origin.Host, first: first, set: first}
+	start := first.name
 	for {
-		b.set = p.followCNAMEs(q, b.aliasAnswer)
 		if b.set.pending {
-			p.awaitRecords(b)
+			p.awaitRecords(b, hostAddrs)
 			return b
 		}
 		b.via = append(b.via, b.set.via...)
@@ -61,7 +61,7 @@ func (p *pass) followAliases(origin Origin) binding {
 		b.alias = target
 		b.aliasVia = slices.Clone(b.via)
 		b.aliasAnswer = b.set.Answer
-		q.Name = target
+		b.set = p.followCNAMEs(dnsmsg.Question{Name: target, Type: first.question.Type}, b.aliasAnswer)
 	}
 }
 
@@ -75,25 +75,29 @@ func (p *pass) dropChain(name string, looped bool) binding {
 	return binding{}
 }
 
-// awaitRecords decides how long to wait for a pending HTTPS or SVCB query. It also starts the address queries that will
-// be needed if the answer is empty or has the target ".", so that the usual cases take one round trip (§5).
-func (p *pass) awaitRecords(b binding) {
-	fallback := p.lookupAddresses(cmp.Or(b.alias, b.host), b.aliasAnswer)
-	canGoOn := len(fallback.addrs) > 0 || fallback.nonexistent()
+// awaitRecords decides how long to wait for a pending HTTPS or SVCB query. After an alias, it also starts the address
+// queries that will be needed if the answer is empty or has the target ".", which saves a round trip (§5).
+func (p *pass) awaitRecords(b binding, hostAddrs addresses) {
+	fallback := hostAddrs
+	if b.alias != "" {
+		fallback = p.lookupAddresses(b.alias, b.aliasAnswer)
+	}
+	settledAt, settled := fallback.settledAt()
+	canGoOn := settled || len(hostAddrs.addrs) > 0
 	if b.set.protected || !canGoOn {
 		p.waitForAnswer()
 		return
 	}
-	fallbackAt := fallback.receivedAt
-	if fallback.nonexistent() { // the usual case under a search domain
-		fallbackAt = fallback.noIPv4At
+	wait := p.resolver.cfg.RecordWait
+	if !settled { // the alias target's addresses are missing too, and those get the time of any target
+		wait = max(wait, targetDelay)
 	}
 	// The wait counts from the start of the shared query, not of this request, so only the first request waits.
-	deadline := later(fallbackAt, b.set.startedAt).Add(p.resolver.cfg.RecordWait)
+	deadline := later(settledAt, b.set.query.Started).Add(wait)
 	if p.now.Before(deadline) {
 		p.waitUntil(deadline)
 		return
 	}
-	p.abandon(b.set.question)
+	p.abandon(b.set.question, p.now)
 	p.repeatNow()
 }

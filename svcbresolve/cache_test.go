@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -114,53 +113,6 @@ func TestFailedRefreshDoesNotLengthenTheTTL(t *testing.T) {
 		time.Sleep(time.Second)
 		if _, err := f.tryResolve("a.test"); !errors.Is(err, ErrLookupFailed) {
 			t.Errorf("at the end of the TTL: got %v, want ErrLookupFailed", err)
-		}
-	})
-}
-
-// The tests of dnscache cover a server that stays silent.
-func TestStaleAnswers(t *testing.T) {
-	servfail := labtest.Rcode(dns.RcodeServerFailure)
-	transportError := func(_ string, reply *dns.Msg) bool {
-		reply.Question[0].Name = "other.test."
-		return true
-	}
-	for name, tt := range map[string]struct {
-		protected bool
-		outage    lab.Hook
-		wantStale bool
-	}{
-		"plain SERVFAIL":            {outage: servfail, wantStale: true},
-		"protected transport error": {protected: true, outage: transportError, wantStale: true},
-		"protected SERVFAIL":        {protected: true, outage: servfail},
-		"NXDOMAIN":                  {outage: labtest.Rcode(dns.RcodeNameError)},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			f := newFixture(t, "a.test 0 A 127.0.0.1")
-			f.cfg.ServeStale = forever
-			if tt.protected {
-				f.cfg.Servers = []string{f.EncryptedDNS("tls")}
-			}
-			f.expect("a.test", atOrigin)
-			f.DNS.SetHook(tt.outage)
-			result, err := f.tryResolve("a.test")
-			labtest.Equal(t, "served", err == nil, tt.wantStale)
-			labtest.Equal(t, "marked as stale", strings.Contains(traceOf(result), "stale"), tt.wantStale)
-		})
-	}
-}
-
-func TestStaleAnswerIsServedOnlyUpToTheLimit(t *testing.T) {
-	withFakeClock(t, "a.test 100 A 127.0.0.1", func(t *testing.T, f *fixture) {
-		f.cfg.ServeStale = 60 * time.Second
-		f.expect("a.test", atOrigin)
-		f.DNS.SetHook(labtest.Rcode(dns.RcodeServerFailure))
-		time.Sleep(159 * time.Second)
-		labtest.Contains(t, traceOf(f.expect("a.test", atOrigin)), "stale")
-		time.Sleep(time.Second)
-		if _, err := f.tryResolve("a.test"); !errors.Is(err, ErrLookupFailed) {
-			t.Errorf("at the limit: got %v, want ErrLookupFailed", err)
 		}
 	})
 }

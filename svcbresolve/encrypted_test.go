@@ -59,3 +59,22 @@ func TestDiscoveredDoHGetsThePlainServersAddressAsHost(t *testing.T) {
 	f.expect("a.test", atOrigin)
 	labtest.Equal(t, "Host", fmt.Sprint(host.Load()), fmt.Sprint("127.0.0.1:", port))
 }
+
+func TestDiscoveryReplacesAServerOnlyByItsOwnForm(t *testing.T) {
+	f, public := newFixture(t, baseZone), newFixture(t, "")
+	addr, err := public.DNS.Encrypt("tls", "dns.test", "127.0.0.1")
+	labtest.Check(t, err)
+	public.Zone("_dns.resolver.arpa SVCB 1 dns.test port=%d alpn=dot", addr.Port())
+	f.system.Servers = append(f.system.Servers, public.DNS.Addr)
+	f.cfg.Discover, f.cfg.RootCAs = true, public.CA.Pool()
+	f.expect("a.test", atOrigin)
+	labtest.Contains(t, f.Servers(), fmt.Sprintf("%s, tls://dns.test:%d", f.DNS.Addr, addr.Port()))
+}
+
+func TestDoHErrorNamesTheStatus(t *testing.T) {
+	f := newFixture(t, "")
+	port := f.startDoHGateway(&lab.Origin{}, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusForbidden) })
+	f.cfg.Servers = []string{fmt.Sprintf("https://dns.test:%d#127.0.0.1", port)}
+	_, err := f.tryResolve("a.test")
+	labtest.ErrorContains(t, err, "HTTP status 403")
+}

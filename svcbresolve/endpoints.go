@@ -32,16 +32,29 @@ func (p *pass) findEndpoints() {
 		return
 	}
 
+	lookedUp := p.applyBinding(b, hostAddrs)
+	shapedByDNS := b.exists() && !b.first.local
+	switch {
+	case shapedByDNS && hostAddrs.ipv4.pending:
+		p.awaitOverride(hostAddrs.ipv4, b.first, p.result.Endpoints[0])
+	case shapedByDNS && leadsOutside(hostAddrs.ipv4, p.result.Endpoints[0]):
+		p.discardRecords(b.first, reasonPrivate)
+		b = binding{}
+		lookedUp = p.applyBinding(b, hostAddrs)
+	}
+	p.awaitAddresses(lookedUp, b.set.Answer)
+}
+
+// applyBinding fills in the result for a binding, which may be empty. It returns the address look-up of each endpoint.
+func (p *pass) applyBinding(b binding, hostAddrs addresses) []addresses {
+	p.result.Origin = p.origin.Secure()
 	p.result.Upgrade = p.origin.isHTTP() && (b.alias != "" || slices.ContainsFunc(b.services, speaksHTTP))
 	if p.origin.Scheme == "http" && !p.result.Upgrade {
+		p.result.Origin = p.origin
 		b = binding{} // the records describe the https origin, which will not be used (§9.5)
-	} else {
-		p.result.Origin = p.origin.Secure()
 	}
 	p.result.RequireECH = p.requireECH(b.services)
-
-	lookedUp := p.listEndpoints(b, hostAddrs)
-	p.awaitAddresses(lookedUp, b.set.Answer)
+	return p.listEndpoints(b, hostAddrs)
 }
 
 // requireECH reports whether there are usable services and all of them offer ECH (RFC 9848 §5.1).
@@ -62,11 +75,16 @@ func (p *pass) requireECH(services []Endpoint) bool {
 // listEndpoints adds the endpoints to the result in the order of §3: the services, the last alias target, the origin.
 // It returns the address look-up of each, in the same order.
 func (p *pass) listEndpoints(b binding, hostAddrs addresses) []addresses {
-	var lookedUp []addresses
+	p.result.Endpoints = make([]Endpoint, 0, len(b.services)+1)
+	lookedUp := make([]addresses, 0, len(b.services)+1)
 	add := func(e Endpoint, via []string, a addresses) {
 		e.Via = slices.Concat(via, a.via)
 		e.Addrs, e.Pending = a.addrs, a.pending
-		if len(e.Addrs) == 0 && len(e.Hints) > 0 {
+		// Where no record applies, as on another port, a local hint is all that is known of the host.
+		if e.Hints == nil && (e.Kind != KindOrigin || !b.exists()) {
+			e.Hints = p.localView(a.ipv4.name).hintsFor(a.ipv4.name)
+		}
+		if len(e.Addrs) == 0 && len(e.Hints) > 0 && !a.blocked() {
 			e.Addrs, e.FromHints = interleave(e.Hints), true
 		}
 		p.result.Endpoints = append(p.result.Endpoints, e)
@@ -97,7 +115,7 @@ func (p *pass) listEndpoints(b binding, hostAddrs addresses) []addresses {
 // port-prefixed name (§2.5.2), and few zones give such a name an address. If it has none, the host is used instead.
 func (p *pass) lookupTarget(target string, b binding) (string, addresses) {
 	a := p.lookupAddresses(target, b.set.Answer)
-	recordName := Origin{p.origin.Scheme, b.host, p.origin.Port}.RecordName()
+	recordName := p.originAt(b.host).RecordName()
 	portPrefixed := target == recordName && recordName != b.host
 	awaitingIPv4 := a.pending && a.noIPv4At.IsZero()
 	if !portPrefixed || len(a.addrs) > 0 || awaitingIPv4 {
@@ -121,10 +139,13 @@ func (p *pass) awaitAddresses(lookedUp []addresses, serviceAnswer *dnscache.Answ
 	}
 	firstReady := slices.IndexFunc(endpoints, func(e Endpoint) bool { return len(e.Addrs) > 0 })
 	if firstReady < 0 {
-		if p.result.Complete() {
-			p.err = p.noAddressError(lookedUp)
-		} else {
+		switch {
+		case !p.result.Complete():
 			p.waitForAnswer()
+		case p.withdrawStaleAnswers(): // they lead nowhere, so the fresh ones are worth the wait
+			p.repeatNow()
+		default:
+			p.err = p.noAddressError(lookedUp)
 		}
 		return
 	}
@@ -138,7 +159,7 @@ func (p *pass) awaitAddresses(lookedUp []addresses, serviceAnswer *dnscache.Answ
 		switch {
 		case len(a.addrs) > 0: // one family is missing
 			p.waitUntil(later(a.receivedAt, a.startedAt).Add(resolutionDelay))
-		case e.FromHints:
+		case e.FromHints && serviceAnswer != nil:
 			p.waitUntil(later(serviceAnswer.Received, a.startedAt).Add(resolutionDelay))
 		default:
 			p.waitUntil(a.startedAt.Add(targetDelay))
@@ -149,11 +170,30 @@ func (p *pass) awaitAddresses(lookedUp []addresses, serviceAnswer *dnscache.Answ
 // noAddressError says why no endpoint has an address: a look-up failed, or the names have none.
 func (p *pass) noAddressError(lookedUp []addresses) error {
 	var cause error
+	var reasons string
 	for _, a := range lookedUp {
-		cause = cmp.Or(cause, a.err)
+		cause = cmp.Or(cause, a.err, a.staleDenial())
+		reasons = cmp.Or(reasons, a.ipv4.reasons().Suffix())
+	}
+	explanation := p.explainMissingAddress()
+	if explanation != "" {
+		p.note(p.origin.Host, explanation)
+		explanation = "; " + explanation
 	}
 	if cause != nil {
-		return fmt.Errorf("%w: %w", ErrLookupFailed, cause)
+		return fmt.Errorf("%w: %w%s", ErrLookupFailed, cause, explanation)
 	}
-	return fmt.Errorf("%w: %s", ErrNotFound, p.origin.Host)
+	return fmt.Errorf("%w: %s%s%s", ErrNotFound, p.origin.Host, reasons, explanation)
+}
+
+// explainMissingAddress returns a cause that lies outside DNS, or "".
+func (p *pass) explainMissingAddress() string {
+	host := p.origin.Host
+	switch {
+	case p.localView(host).pins(host):
+		return "the local records give it no address for this port"
+	case isOnion(host):
+		return onionExplanation
+	}
+	return p.network.system.Sources.Explain(host)
 }

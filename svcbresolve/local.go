@@ -3,128 +3,122 @@ package svcbresolve
 import (
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
+	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
 )
 
 // hostsTTL is the TTL, in seconds, of addresses from the hosts file and for localhost.
 const hostsTTL = 60
 
+// The sources of a local answer, as the trace names them.
+const (
+	sourceRecords   = "local records"
+	sourceHosts     = "hosts file"
+	sourceLocalhost = "localhost"
+	sourceOnion     = "RFC 7686"
+)
+
+const onionExplanation = "a .onion name is never sent to DNS, and needs a parent proxy that speaks Tor"
+
 var loopback = []netip.Addr{netip.IPv6Loopback(), netip.AddrFrom4([4]byte{127, 0, 0, 1})}
 
-var localTypes = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeHTTPS, dns.TypeSVCB}
+func isLocalhost(name string) bool { return hostname.Within(name, "localhost") } // RFC 6761 §6.3
+func isOnion(name string) bool     { return hostname.Within(name, "onion") }     // RFC 7686 §2
 
-// localRecords are the records of Config.RecordsFile, by owner and type.
-type localRecords map[dnsmsg.Question][]dnsmsg.Record
-
-func indexRecords(records []dnsmsg.Record) localRecords {
-	index := localRecords{}
-	for _, r := range records {
-		index[r.Question] = append(index[r.Question], r)
+// localView returns the local data that applies to a name. As with glibc, the hosts file has no say about a name that
+// the search list made.
+func (p *pass) localView(name string) localView {
+	view := localView{localRecords: p.resolver.local}
+	if p.network.system.Sources.HostsFile == sysdns.HostsFirst && !slices.Contains(p.expansions, hostOf(name)) {
+		view.hosts = p.network.hosts
 	}
-	return index
+	return view
 }
 
-// find returns the records for q, or else a CNAME, from the name itself or from the closest wildcard that has either.
-// A wildcard's CNAME is ignored if a more specific owner has records of any type.
-func (l localRecords) find(q dnsmsg.Question) []dnsmsg.Record {
-	if len(l) == 0 {
-		return nil
-	}
-	ignoreCNAME := false
-	owner, suffix := q.Name, q.Name
-	for suffix != "" {
-		records := l[dnsmsg.Question{Name: owner, Type: q.Type}]
-		if records == nil && !ignoreCNAME {
-			records = l[dnsmsg.Question{Name: owner, Type: dns.TypeCNAME}]
-		}
-		if records != nil {
-			return withOwner(records, q.Name)
-		}
-		ignoreCNAME = ignoreCNAME || l.hasRecords(owner)
-		_, suffix, _ = strings.Cut(suffix, ".")
-		owner = "*." + suffix
-	}
-	return nil
-}
-
-// hasRecords reports whether exactly this owner has records other than a CNAME.
-func (l localRecords) hasRecords(owner string) bool {
-	return slices.ContainsFunc(localTypes, func(qtype uint16) bool {
-		return l[dnsmsg.Question{Name: owner, Type: qtype}] != nil
-	})
-}
-
-// withOwner returns a copy of records with their owner replaced, which expands a wildcard.
-func withOwner(records []dnsmsg.Record, owner string) []dnsmsg.Record {
-	renamed := slices.Clone(records)
-	for i := range renamed {
-		renamed[i].Name = owner
-	}
-	return renamed
-}
-
-func (l localRecords) hasAddress(name string) bool {
-	return slices.ContainsFunc([]uint16{dns.TypeA, dns.TypeAAAA}, func(t uint16) bool {
-		records := l.find(dnsmsg.Question{Name: name, Type: t})
-		return records != nil && records[0].Type == t
-	})
-}
-
-// overrideCNAMEs ends an answer's CNAME chain at the first name that the local records override.
+// localAnswer answers q without DNS, and names the source. It returns nil if the question is one for DNS.
 //
-// A name with a local address loses its CNAME for every query type. Otherwise its other types would still lead to the
-// public host.
+// A host whose address is known here gets an empty answer for every other type, and for its port-prefixed names. So no
+// public record can redirect it, and it needs no network.
+func (p *pass) localAnswer(q dnsmsg.Question) (a *dnscache.Answer, source string) {
+	view := p.localView(q.Name)
+	if records := view.find(q); records != nil {
+		return dnscache.Extract(records, q), sourceRecords
+	}
+	host := hostOf(q.Name)
+	switch {
+	case view.hasAddress(host):
+		return &dnscache.Answer{Owner: q.Name}, sourceRecords
+	case isLocalhost(host):
+		return addressAnswer(q, host, loopback), sourceLocalhost
+	case view.hosts[host] != nil:
+		return addressAnswer(q, host, view.hosts[host]), sourceHosts
+	case view.hasHint(host):
+		return &dnscache.Answer{Owner: q.Name}, sourceRecords
+	case isOnion(host):
+		return &dnscache.Answer{Owner: q.Name, Rcode: dns.RcodeNameError}, sourceOnion
+	}
+	return nil, ""
+}
+
+// addressAnswer answers q for a host that has these addresses, and no other records.
+func addressAnswer(q dnsmsg.Question, host string, addrs []netip.Addr) *dnscache.Answer {
+	var records []dnsmsg.Record
+	for _, addr := range addrs {
+		records = append(records, dnsmsg.AddrRecord(host, hostsTTL, addr))
+	}
+	return dnscache.Extract(records, q)
+}
+
+// knownLocally reports whether host has an answer without DNS, for its addresses or for its records.
+func (p *pass) knownLocally(host string) bool {
+	if answer, _ := p.localAnswer(dnsmsg.Question{Name: host, Type: dns.TypeA}); answer != nil {
+		return true
+	}
+	return p.localView(host).find(dnsmsg.Question{Name: host, Type: p.origin.recordType()}) != nil
+}
+
+// overrideCNAMEs ends an answer's CNAME chain at the first target that the local records answer for. The hosts file has
+// no such effect, as with glibc.
 func (l localRecords) overrideCNAMEs(a *dnscache.Answer, qtype uint16) *dnscache.Answer {
+	view := localView{localRecords: l}
 	for i, cname := range a.Chain {
-		if l.hasAddress(cname.Name) {
-			return truncateChain(a, i, cname.Name)
-		}
-		if l.find(dnsmsg.Question{Name: cname.Target, Type: qtype}) != nil {
-			return truncateChain(a, i+1, cname.Target)
+		overridden := view.pins(cname.Target) || view.find(dnsmsg.Question{Name: cname.Target, Type: qtype}) != nil
+		if overridden {
+			cut := *a
+			cut.Chain, cut.Owner = a.Chain[:i+1], cname.Target
+			cut.Rcode, cut.Records, cut.SOA, cut.Additional = dns.RcodeSuccess, nil, nil, nil
+			return &cut
 		}
 	}
 	return a
 }
 
-// truncateChain returns an answer with only the first n CNAMEs of a, which lead to owner.
-func truncateChain(a *dnscache.Answer, n int, owner string) *dnscache.Answer {
-	return &dnscache.Answer{
-		Chain:    a.Chain[:n],
-		Owner:    owner,
-		Received: a.Received,
-		Refresh:  a.Refresh,
-		Expires:  a.Expires,
+// explainLocalData notes in the trace why DNS, or a local wildcard, has no say about an origin.
+func (p *pass) explainLocalData(origin Origin) {
+	host := origin.Host
+	view := p.localView(host)
+	switch {
+	case view.pins(host):
+		p.note(host, "the local records say where it is, so nothing about it is taken from DNS")
+	case view.hosts[host] != nil:
+		p.note(host, "it is in the hosts file, so nothing about it is taken from DNS")
+	case isOnion(host):
+		p.note(host, onionExplanation)
 	}
-}
-
-// localAnswer answers q from the local records, the hosts file or the rule for localhost, and names that source. It
-// returns nil if the question is one for DNS.
-func (r *Resolver) localAnswer(n *network, q dnsmsg.Question) (a *dnscache.Answer, source string) {
-	if records := r.local.find(q); records != nil {
-		return dnscache.Extract(records, q), "local records"
+	if origin.Scheme == "" {
+		return
 	}
-	// A public HTTPS record must not redirect a host that is in the hosts file, on any port. So its port-prefixed names
-	// are answered here too, with no records.
-	host := q.Name
-	for strings.HasPrefix(host, "_") && n.hosts[host] == nil {
-		_, host, _ = strings.Cut(host, ".")
+	q := origin.question()
+	switch wildcard := view.unusedWildcard(q); {
+	case wildcard == "":
+	case q.Name != host:
+		p.note(host, "the local record of "+wildcard+" is for the default port only")
+	default:
+		p.note(host, "it has an entry of its own, so the local record of "+wildcard+" does not apply")
 	}
-	addrs, source := n.hosts[host], "hosts file"
-	if hostname.Within(host, "localhost") { // RFC 6761 §6.3
-		addrs, source = loopback, "localhost"
-	}
-	if addrs == nil {
-		return nil, ""
-	}
-	var records []dnsmsg.Record
-	for _, addr := range addrs {
-		records = append(records, dnsmsg.AddrRecord(host, hostsTTL, addr))
-	}
-	return dnscache.Extract(records, q), source
 }

@@ -1,10 +1,10 @@
 package svcbresolve
 
 import (
+	"errors"
 	"net/netip"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -27,17 +27,6 @@ func TestHostsFileOverridesDNSOnEveryPort(t *testing.T) {
 	f.expect("a.test", "a.test:443[127.0.0.7]")
 	f.expect("a.test:8443", "a.test:8443[127.0.0.7]")
 	f.expectQueries()
-}
-
-func TestSearchDomains(t *testing.T) {
-	f := newFixture(t, baseZone+`
-		wiki.two.test   A     127.0.0.4
-		wiki.two.test   HTTPS 1 . port=8443
-		a.test.one.test A     127.0.0.5`)
-	f.system.Search = []string{"one.test", "two.test"}
-	result := f.expect("wiki", "wiki.two.test:8443[127.0.0.4] wiki:443[127.0.0.4]")
-	labtest.Equal(t, "first name in Via", result.Endpoints[1].Via[0], "wiki.two.test")
-	f.expect("a.test", atOrigin)
 }
 
 func TestSystemSplitDNS(t *testing.T) {
@@ -100,7 +89,7 @@ func TestLocalRecordsAndCNAMEs(t *testing.T) {
 		"www.test A 127.0.0.9":                               "www.test:443[127.0.0.9]",
 		"mid.test A 127.0.0.9":                               "www.test:443[127.0.0.9]",
 		"*.test CNAME cdn.test\nwww.test A 127.0.0.9":        "www.test:443[127.0.0.9]",
-		"cdn.test A 127.0.0.9\ncdn.test HTTPS 1 . port=8443": "cdn.test:8443[::1 127.0.0.9] www.test:443[::1 127.0.0.9]",
+		"cdn.test A 127.0.0.9\ncdn.test HTTPS 1 . port=8443": "cdn.test:8443[127.0.0.9] www.test:443[127.0.0.9]",
 		"www.test HTTPS 1 . port=8443":                       "www.test:8443[::1 127.0.0.2] www.test:443[::1 127.0.0.2]",
 	} {
 		t.Run(local, func(t *testing.T) {
@@ -111,24 +100,70 @@ func TestLocalRecordsAndCNAMEs(t *testing.T) {
 	}
 }
 
-func TestSearchedNameIsInEveryEndpointsVia(t *testing.T) {
-	f := newFixture(t, "wiki.corp.test HTTPS 0 b.test\nb.test HTTPS 1 .\nb.test A 127.0.0.2")
-	f.system.Search = []string{"corp.test"}
-	for _, e := range f.resolve("wiki").Endpoints {
-		labtest.Contains(t, strings.Join(e.Via, " "), "wiki.corp.test")
+const productionZone = baseZone + `
+	a.test              AAAA  ::2
+	a.test              HTTPS 1 b.test
+	_8443._https.a.test HTTPS 1 b.test`
+
+func TestLocalAddressOrHintTakesNothingFromDNS(t *testing.T) {
+	for _, tt := range []struct{ local, url, want string }{
+		{"a.test A 127.0.0.9", "a.test", "a.test:443[127.0.0.9]"},
+		{"a.test A 127.0.0.9", "a.test:8443", "a.test:8443[127.0.0.9]"},
+		{"a.test AAAA ::1", "http://a.test", "a.test:80[::1]"},
+		{"*.test A 127.0.0.9", "a.test:8443", "a.test:8443[127.0.0.9]"},
+		{"a.test CNAME x.test\nx.test A 127.0.0.9", "a.test:8443", "a.test:8443[127.0.0.9]"},
+		{"a.test HTTPS 1 . port=9443 ipv4hint=127.0.0.9", "a.test", "a.test:9443[127.0.0.9]"},
+		{"a.test HTTPS 1 . port=9443 ipv4hint=127.0.0.9", "a.test:8443", "a.test:8443[127.0.0.9]"},
+		{"a.test HTTPS 1 b.test ipv4hint=127.0.0.9", "a.test", "b.test:443[127.0.0.9]"},
+		{"a.test HTTPS 1 b.test ipv4hint=127.0.0.9", "b.test", "b.test:443[127.0.0.9]"},
+		{"_8443._https.a.test HTTPS 1 . port=9443 ipv4hint=127.0.0.9", "a.test:8443", "a.test:9443[127.0.0.9]"},
+		{"*.test HTTPS 1 . port=9443 ipv4hint=127.0.0.9", "a.test", "a.test:9443[127.0.0.9]"},
+	} {
+		t.Run(tt.local+" "+tt.url, func(t *testing.T) {
+			f := newFixture(t, productionZone)
+			f.system.Search, f.system.NDots = []string{"corp.test"}, 5
+			f.cfg.RecordsFile = labtest.File(t, "records", tt.local)
+			labtest.Contains(t, traceOf(f.expect(tt.url, tt.want)), "nothing about it is taken from DNS")
+			f.expectQueries()
+		})
 	}
 }
 
-func TestSearchContinuesPastAnUnansweredType(t *testing.T) {
-	for _, unanswered := range []string{" HTTPS", " AAAA"} {
-		t.Run(unanswered, func(t *testing.T) {
-			f := newFixture(t, "a.test A 127.0.0.1")
-			f.system.Search, f.system.NDots = []string{"svc.cluster.test", "cluster.test"}, 5
-			if unanswered == " HTTPS" {
-				f.cfg.RecordWait = time.Millisecond
-			}
-			f.DNS.SetHook(func(query string, _ *dns.Msg) bool { return !strings.HasSuffix(query, unanswered) })
-			labtest.Equal(t, "endpoints", describe(f.firstResult("a.test")), atOrigin)
-		})
+func TestLocalWildcardCapturesNoOtherPortOrEntry(t *testing.T) {
+	f := newFixture(t, "")
+	f.env.machine.HostsFile = labtest.File(t, "hosts", "127.0.0.4 nas.dev.test")
+	f.cfg.RecordsFile = labtest.File(t, "records", `
+		*.dev.test    HTTPS 1 . port=8443
+		*.dev.test    A     127.0.0.1
+		db.dev.test   A     127.0.0.2
+		api.dev.test  HTTPS 1 . port=9443 ipv4hint=127.0.0.3
+		*.eu.dev.test A     127.0.0.5`)
+	f.expect("app.dev.test", "app.dev.test:8443[127.0.0.1] app.dev.test:443[127.0.0.1]")
+	labtest.Contains(t, traceOf(f.expect("http://app.dev.test:5173", "app.dev.test:5173[127.0.0.1]")), "for the default port only")
+	labtest.Contains(t, traceOf(f.expect("db.dev.test", "db.dev.test:443[127.0.0.2]")), "an entry of its own")
+	f.expect("api.dev.test", "api.dev.test:9443[127.0.0.3]")
+	f.expect("nas.dev.test", "nas.dev.test:443[127.0.0.4]")
+	f.expect("app.eu.dev.test", "app.eu.dev.test:443[127.0.0.5]")
+	f.expectQueries()
+}
+
+func TestOnionNamesNeverGoToDNS(t *testing.T) {
+	f := newFixture(t, baseZone+"a.test HTTPS 0 hidden.onion\nb.test HTTPS 1 hidden.onion")
+	f.system.Search, f.system.NDots = []string{"corp.test"}, 5
+	for _, url := range []string{"hidden.onion", "http://www.Hidden.ONION.:8080"} {
+		_, err := f.tryResolve(url)
+		labtest.Equal(t, "not found", errors.Is(err, ErrNotFound), true)
+		labtest.ErrorContains(t, err, "Tor")
 	}
+	labtest.Contains(t, f.ask("hidden.onion", dns.TypeTXT), "NXDOMAIN")
+	f.expectQueries()
+
+	f.expect("a.test", atOrigin)
+	f.expect("b.test", atB)
+	labtest.Lacks(t, strings.Join(f.DNS.Queries(), " "), "onion")
+}
+
+func TestClientsAreNotToldOfTheUpstreamsDesignatedResolvers(t *testing.T) {
+	f := newFixture(t, "_dns.resolver.arpa SVCB 1 dns.test alpn=dot")
+	labtest.Contains(t, f.ask("_dns.resolver.arpa", dns.TypeSVCB), "NOERROR", "ANSWER: 0")
 }

@@ -14,7 +14,7 @@ import (
 // connections to the servers, and the cached answers.
 type network struct {
 	fingerprint string
-	search      sysdns.Config // empty unless names go to the system's servers
+	system      sysdns.Config // empty unless names go to the system's servers
 	hosts       sysdns.Hosts
 	client      *dnsclient.Client
 	cache       *dnscache.Cache
@@ -27,29 +27,32 @@ func (r *Resolver) openNetwork(ctx context.Context) (*network, error) {
 	if n.fingerprint, err = r.env.machine.Fingerprint(); err != nil {
 		return nil, err
 	}
-	if n.hosts, err = r.env.machine.Hosts(); err != nil {
-		return nil, err
-	}
 	system, err := r.env.machine.Config()
 	if err != nil {
 		return nil, err
+	}
+	if n.hosts, err = r.env.machine.Hosts(system); err != nil {
+		return nil, err
+	}
+	timeouts := r.env.dnsTimeouts
+	if r.cfg.Timeout != DefaultTimeout { // the default gives way to a time-out in resolv.conf
+		timeouts.Query = r.cfg.Timeout
 	}
 	n.client, err = dnsclient.New(ctx, dnsclient.Config{
 		Servers:  r.cfg.Servers,
 		System:   system,
 		RootCAs:  r.cfg.RootCAs,
 		Discover: r.cfg.Discover,
-		Timeouts: r.env.dnsTimeouts,
+		Timeouts: timeouts,
 	})
 	if err != nil {
 		return nil, err
 	}
 	if n.client.UsesSystem() {
-		n.search = system
+		n.system = system
 	}
 	n.cache = dnscache.New(n.client, dnscache.Config{
 		Bytes:      r.cfg.CacheBytes / 2, // the other half is for results
-		Timeout:    r.cfg.Timeout,
 		ServeStale: r.cfg.ServeStale,
 		OnQuery:    r.cfg.OnQuery,
 	})
@@ -80,7 +83,8 @@ func (r *Resolver) watchNetwork(ctx context.Context) {
 		r.network.Store(next)
 		r.Flush()
 		r.watching.Go(func() {
-			sleep(ctx, r.cfg.Timeout) // let the queries in flight finish
+			sleep(ctx, r.cfg.Timeout) // a pass that is running may still start a query
+			old.cache.Drain(ctx)
 			old.close()
 		})
 	}

@@ -129,8 +129,12 @@ func (o Origin) isHTTP() bool { return o.Scheme == "https" || o.Scheme == "http"
 
 // question returns the first question of the origin's resolution.
 func (o Origin) question() dnsmsg.Question {
+	return dnsmsg.Question{Name: o.RecordName(), Type: o.recordType()}
+}
+
+func (o Origin) recordType() uint16 {
 	if o.isHTTP() {
-		return dnsmsg.Question{Name: o.RecordName(), Type: dns.TypeHTTPS}
+		return dns.TypeHTTPS
 	}
-	return dnsmsg.Question{Name: o.RecordName(), Type: dns.TypeSVCB}
+	return dns.TypeSVCB
 }

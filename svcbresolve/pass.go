@@ -12,8 +12,10 @@ const maxResultTTL = time.Hour
 // missing, it asks for another pass with waitForAnswer or waitUntil.
 type pass struct {
 	*resolution
-	now    time.Time
-	traced map[dnsmsg.Question]bool // the look-ups that are already in the trace
+	network    *network
+	now        time.Time
+	traced     map[dnsmsg.Question]bool // the look-ups that are already in the trace
+	expansions []string                 // the names that the search list has made of the host so far
 
 	result     *Result
 	err        error
@@ -24,10 +26,11 @@ type pass struct {
 }
 
 func (r *resolution) runPass(procedure func(*pass)) *pass {
-	r.collectAnswers()
 	now := time.Now()
+	r.collectAnswers(now)
 	p := &pass{
 		resolution: r,
+		network:    r.resolver.network.Load(),
 		now:        now,
 		traced:     map[dnsmsg.Question]bool{},
 		result:     &Result{Origin: r.origin},
@@ -47,9 +50,7 @@ func (p *pass) waitUntil(deadline time.Time) {
 		return
 	}
 	p.waiting = true
-	if p.deadline.IsZero() || deadline.Before(p.deadline) {
-		p.deadline = deadline
-	}
+	p.deadline = earliest(p.deadline, deadline)
 }
 
 // repeatNow asks for another pass without delay.
@@ -57,6 +58,22 @@ func (p *pass) repeatNow() { p.waitUntil(p.now.Add(time.Nanosecond)) }
 
 // stopped reports whether the pass has failed or is waiting for an answer.
 func (p *pass) stopped() bool { return p.waiting || p.err != nil }
+
+// earliest returns the earlier of two deadlines, of which the zero time means never.
+func earliest(a, b time.Time) time.Time {
+	if a.IsZero() || (!b.IsZero() && b.Before(a)) {
+		return b
+	}
+	return a
+}
+
+// timerFor returns a channel that delivers at the deadline, or never if that is zero.
+func timerFor(deadline time.Time) <-chan time.Time {
+	if deadline.IsZero() {
+		return nil
+	}
+	return time.After(time.Until(deadline))
+}
 
 func later(a, b time.Time) time.Time {
 	if a.After(b) {

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
@@ -17,7 +18,7 @@ import (
 // Defaults of Config.
 const (
 	DefaultRecordWait = 250 * time.Millisecond
-	DefaultTimeout    = 5 * time.Second
+	DefaultTimeout    = dnsclient.DefaultTimeout
 	DefaultCacheBytes = 32 << 20
 )
 
@@ -34,12 +35,13 @@ type Config struct {
 	Discover bool
 	// RootCAs verify encrypted servers. Nil means the system's.
 	RootCAs *x509.CertPool
-	// RecordsFile names a file of local records in zone-file syntax. They override DNS, per name and type.
+	// RecordsFile names a file of local records in zone-file syntax. They override DNS, and a name that they give an
+	// address or a hint takes nothing from it.
 	RecordsFile string
 
 	// RecordWait is how long to wait for the HTTPS answer over plain DNS after the addresses have arrived.
 	RecordWait time.Duration
-	// Timeout bounds each query.
+	// Timeout bounds each query to one server. At its default, it gives way to a time-out in resolv.conf.
 	Timeout time.Duration
 	// ServeStale is how long past its TTL an answer may be used while DNS is down. Zero means not at all.
 	ServeStale time.Duration
@@ -117,6 +119,7 @@ func newResolver(cfg Config, env environment) (*Resolver, error) {
 
 // Resolve returns the endpoints of an origin.
 //
+// A host with a final dot is looked up as it is, without the search list. The Result has it without the dot.
 // For an http origin it looks up the https form, and returns that form's endpoints if the records call for an upgrade.
 // When a look-up fails, Resolve returns a Result along with the error, so that the caller can show its trace.
 func (r *Resolver) Resolve(ctx context.Context, origin Origin) (*Result, error) {
@@ -131,7 +134,7 @@ func (r *Resolver) Resolve(ctx context.Context, origin Origin) (*Result, error) 
 		return nil, err
 	}
 	r.misses.Add(1)
-	p, err := newResolution(r, normalized).run(ctx, (*pass).findEndpoints)
+	p, err := newResolution(r, normalized, hostname.IsAbsolute(origin.Host)).run(ctx, (*pass).findEndpoints)
 	if err != nil {
 		return nil, err
 	}

@@ -15,7 +15,10 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
-const responsePaddingBlock = 468 // RFC 8467 §4.1
+const (
+	responsePaddingBlock = 468              // RFC 8467 §4.1
+	staleTTL             = 30 * time.Second // RFC 8767 §4
+)
 
 // Respond answers a DNS query in wire form, from the cache and the local records, and says how long the reply is valid.
 //
@@ -35,6 +38,7 @@ func (r *Resolver) Respond(
 
 	out := new(dns.Msg).SetReply(&request)
 	out.RecursionAvailable = true
+	var reasons dnsmsg.ExtendedErrors
 	switch {
 	case !isStandardQuery(&request):
 		out.Rcode = dns.RcodeNotImplemented
@@ -48,9 +52,9 @@ func (r *Resolver) Respond(
 		out.Rcode = resp.rcode
 		out.Answer, out.Ns, out.Extra = resp.answer, resp.authority, resp.additional
 		out.AuthenticatedData = resp.authentic && wantsADBit(&request)
-		ttl = resp.ttl
+		ttl, reasons = resp.ttl, resp.reasons
 	}
-	reply, err = packReply(out, request.IsEdns0() != nil)
+	reply, err = packReply(out, request.IsEdns0() != nil, reasons)
 	return reply, ttl, err
 }
 
@@ -68,11 +72,14 @@ func wantsADBit(request *dns.Msg) bool {
 	return request.AuthenticatedData || (opt != nil && opt.Do())
 }
 
-// packReply returns the wire form of a reply, padded if the client speaks EDNS.
-func packReply(reply *dns.Msg, edns bool) ([]byte, error) {
+// packReply returns the wire form of a reply, with its reasons and padding if the client speaks EDNS.
+func packReply(reply *dns.Msg, edns bool, reasons dnsmsg.ExtendedErrors) ([]byte, error) {
 	reply.Compress = true
 	if edns {
-		reply.SetEdns0(dnsmsg.UDPSize, false)
+		opt := reply.SetEdns0(dnsmsg.UDPSize, false).IsEdns0()
+		for _, reason := range reasons {
+			opt.Option = append(opt.Option, &dns.EDNS0_EDE{InfoCode: reason.Code, ExtraText: reason.Text})
+		}
 		dnsmsg.Pad(reply, responsePaddingBlock)
 	}
 	reply.Truncate(dns.MaxMsgSize)
@@ -83,7 +90,7 @@ func packReply(reply *dns.Msg, edns bool) ([]byte, error) {
 // resolveQuestion runs passes for q until the response is ready.
 func (r *Resolver) resolveQuestion(ctx context.Context, q dnsmsg.Question, permit func(string) bool) (*response, error) {
 	var latest *response
-	_, err := newResolution(r, Origin{}).run(ctx, func(p *pass) { latest = p.respond(q, permit) })
+	_, err := newResolution(r, Origin{}, true).run(ctx, func(p *pass) { latest = p.respond(q, permit) })
 	return latest, err
 }
 
@@ -94,6 +101,7 @@ type response struct {
 	seen   []dnsmsg.Question // the questions that have been looked up for this response
 
 	rcode                         int
+	reasons                       dnsmsg.ExtendedErrors
 	authentic                     bool
 	answer, authority, additional []dns.RR
 	ttl                           time.Duration
@@ -101,7 +109,12 @@ type response struct {
 
 func (p *pass) respond(q dnsmsg.Question, permit func(string) bool) *response {
 	r := &response{pass: p, permit: permit, seen: []dnsmsg.Question{q}, ttl: maxResultTTL}
+	if hostname.Within(q.Name, "resolver.arpa") { // it describes the resolver that is asked (RFC 9462 §6.4)
+		r.ttl = 0
+		return r
+	}
 	set := p.followCNAMEs(q, nil)
+	r.reasons = extendedErrors(set)
 	switch {
 	case set.pending:
 		p.waitForAnswer()
@@ -116,6 +129,24 @@ func (p *pass) respond(q dnsmsg.Question, permit func(string) bool) *response {
 		}
 	}
 	return r
+}
+
+// extendedErrors returns the reasons to give with set: the upstream server's, marked as such (RFC 8914 §3), and our own
+// for a stale answer.
+func extendedErrors(set recordSet) dnsmsg.ExtendedErrors {
+	var reasons dnsmsg.ExtendedErrors
+	for _, reason := range set.reasons() {
+		reason.Text = strings.TrimSpace("(upstream) " + reason.Text)
+		reasons = append(reasons, reason)
+	}
+	switch {
+	case set.pending || set.Stale == nil:
+	case set.Rcode == dns.RcodeNameError:
+		reasons = append(reasons, dnsmsg.ExtendedError{Code: dns.ExtendedErrorCodeStaleNXDOMAINAnswer})
+	default:
+		reasons = append(reasons, dnsmsg.ExtendedError{Code: dns.ExtendedErrorCodeStaleAnswer})
+	}
+	return reasons
 }
 
 // permitsCNAMEs reports whether every name on the way to set is permitted.
@@ -168,7 +199,7 @@ func (r *response) addAdditional(q dnsmsg.Question, referrer recordSet) (set rec
 	r.seen = append(r.seen, q)
 	set = r.followCNAMEs(q, referrer.Answer)
 	if set.pending {
-		r.waitUntil(set.startedAt.Add(targetDelay))
+		r.waitUntil(set.query.Started.Add(targetDelay))
 		return set, false
 	}
 	if set.Err != nil || !r.permitsCNAMEs(set) {
@@ -201,4 +232,9 @@ func (r *response) withRemainingTTL(record dnsmsg.Record, a *dnscache.Answer) dn
 	return record.RR()
 }
 
-func (r *response) timeLeft(a *dnscache.Answer) time.Duration { return max(0, a.Expires.Sub(r.now)) }
+func (r *response) timeLeft(a *dnscache.Answer) time.Duration {
+	if a.Stale != nil {
+		return staleTTL
+	}
+	return max(0, a.Expires.Sub(r.now))
+}

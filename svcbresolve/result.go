@@ -110,12 +110,13 @@ func (r *Result) Next(ctx context.Context) *Result {
 	continued := r.unfinished.clone()
 	select {
 	case <-continued.wake:
+	case <-timerFor(continued.nextStaleAt()):
 	case <-ctx.Done():
 		return r
 	}
 	next := continued.runPass((*pass).findEndpoints).result
 	if len(next.Endpoints) == 0 {
-		// The search domains have changed since the resolution began. Keep the endpoints that it had found.
+		// The search has taken another turn since the result was made. Keep the endpoints that it had found.
 		final := *r
 		final.unfinished = nil
 		return &final

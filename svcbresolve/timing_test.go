@@ -45,7 +45,7 @@ func TestOnlyTheFirstRequestWaitsForAnUnansweredQuery(t *testing.T) {
 	f.DNS.SetHook(labtest.Drop("a.test HTTPS"))
 	f.expect("a.test", atOrigin)
 
-	second := newResolution(f.Resolver, Origin{"https", "a.test", 443})
+	second := newResolution(f.Resolver, Origin{"https", "a.test", 443}, false)
 	second.runPass((*pass).findEndpoints) // abandons the query at once
 	if second.runPass((*pass).findEndpoints).waiting {
 		t.Error("the second request waits too")

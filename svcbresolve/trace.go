@@ -48,11 +48,11 @@ func queryStep(q dnsmsg.Question, l lookup) Step {
 		step.Data = "no answer in time"
 		step.Reason = "went on without it"
 		step.Fault = true
-	case l.answer.Stale:
-		step.Data = summarize(l.answer)
-		step.Reason = "stale, since DNS is down"
+	case l.answer.Stale != nil:
+		step.Data = summarize(l.answer) + l.answer.Reasons.Suffix()
+		step.Reason = "stale, since DNS is down: " + l.answer.Stale.Error()
 	default:
-		step.Data = summarize(l.answer)
+		step.Data = summarize(l.answer) + l.answer.Reasons.Suffix()
 		step.Authentic = l.answer.Authentic
 		step.Fault = l.answer.Err != nil
 	}

@@ -147,6 +147,14 @@ func IsName(s string) bool {
 	return checkLabels(s) == nil && !endsInNumber(s)
 }
 
+// IsAbsolute reports whether a host, or host:port, was written with a final dot, which Normalize drops. Such a name is
+// not looked up under the search domains.
+func IsAbsolute(authority string) bool {
+	host, _ := cutPort(authority)
+	last, _ := utf8.DecodeLastRuneInString(host)
+	return strings.ContainsRune(".\u3002\uff0e\uff61", last) // IDNA maps the other three to a dot
+}
+
 // Within reports whether the normal name is domain or lies below it.
 func Within(name, domain string) bool {
 	rest, ok := strings.CutSuffix(name, domain)

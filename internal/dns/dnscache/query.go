@@ -7,7 +7,10 @@ import (
 
 // A Query is a DNS query in flight. Every caller that asks the same question meanwhile shares it.
 type Query struct {
-	Started time.Time
+	Started  time.Time
+	Previous *Answer // what the cache held when the query began, however old; nil if nothing
+
+	serveStale time.Duration
 
 	mu       sync.Mutex
 	answer   *Answer

@@ -22,34 +22,35 @@ var (
 	schemeByALPN      = map[string]string{"dot": schemeTLS, "h2": schemeHTTPS, "doq": schemeQUIC}
 )
 
-// preferEncrypted returns the encrypted servers among specs, and the verified encrypted forms of the plain ones. If
-// there are none at all, it returns specs unchanged.
+// preferEncrypted replaces each plain server by its own verified encrypted forms, where it has any. A designated server
+// stands in for no other, which may know names that it does not.
 func preferEncrypted(ctx context.Context, specs []spec, cfg Config) []spec {
 	ctx, cancel := context.WithTimeout(ctx, cfg.Timeouts.Discovery)
 	defer cancel()
-	found := make([][]spec, len(specs))
+	forms := make([][]spec, len(specs))
 	var discoveries sync.WaitGroup
 	for i, s := range specs {
+		forms[i] = []spec{s}
 		if s.encrypted() {
-			found[i] = []spec{s}
-		} else {
-			discoveries.Go(func() { found[i] = discover(ctx, s, cfg) })
+			continue
 		}
+		discoveries.Go(func() {
+			if found := discover(ctx, s, cfg); found != nil {
+				forms[i] = found
+			}
+		})
 	}
 	discoveries.Wait()
-	if encrypted := slices.Concat(found...); len(encrypted) > 0 {
-		return encrypted
-	}
-	return specs
+	return slices.Concat(forms...)
 }
 
 // discover is Verified Discovery (RFC 9462 §4.2): the certificate must hold the plain server's IP address.
-func discover(ctx context.Context, plain spec, cfg Config) []spec {
-	reply, err := askForDesignations(ctx, plain, cfg)
+func discover(ctx context.Context, designator spec, cfg Config) []spec {
+	reply, err := askForDesignations(ctx, designator, cfg)
 	if err != nil {
 		return nil
 	}
-	candidates := designations(reply, plain)
+	candidates := designations(reply, designator)
 	verified := make([]bool, len(candidates))
 	var probes sync.WaitGroup
 	for i, candidate := range candidates {
@@ -72,11 +73,11 @@ func discover(ctx context.Context, plain spec, cfg Config) []spec {
 func askForDesignations(ctx context.Context, server spec, cfg Config) (*dnsmsg.Reply, error) {
 	t := newTransport(server, cfg)
 	defer t.close()
-	return t.exchange(ctx, discoveryQuestion)
+	return t.exchange(ctx, query{Question: discoveryQuestion})
 }
 
 // designations returns the encrypted servers that a plain server's reply designates (RFC 9461), best first.
-func designations(reply *dnsmsg.Reply, plain spec) []spec {
+func designations(reply *dnsmsg.Reply, designator spec) []spec {
 	var servers []spec
 	for _, service := range usableServices(reply) {
 		// dohpath is a URI template such as /dns-query{?dns}. Queries go by POST, which uses no variable.
@@ -92,8 +93,9 @@ func designations(reply *dnsmsg.Reply, plain spec) []spec {
 				host:         service.Target,
 				port:         service.Port(defaultPorts[scheme]),
 				path:         path,
-				addrs:        designatedAddrs(service, reply.Additional, plain),
-				designatedBy: plain.host,
+				addrs:        designatedAddrs(service, reply.Additional, designator),
+				designatedBy: designator.host,
+				rank:         designator.rank,
 			})
 		}
 	}
@@ -125,7 +127,7 @@ func isUnsupportedKey(key svcb.Key) bool { return key > svcb.KeyDoHPath || key =
 
 // designatedAddrs returns a designated server's addresses: those in the Additional section, or else its hints, or else
 // the plain server's address.
-func designatedAddrs(service svcb.Record, additional []dnsmsg.Record, plain spec) []netip.Addr {
+func designatedAddrs(service svcb.Record, additional []dnsmsg.Record, designator spec) []netip.Addr {
 	var addrs []netip.Addr
 	for _, r := range additional {
 		if r.Name == service.Target && r.IsAddress() {
@@ -136,7 +138,7 @@ func designatedAddrs(service svcb.Record, additional []dnsmsg.Record, plain spec
 		addrs = service.Hints()
 	}
 	if addrs == nil {
-		plainAddr, _ := hostname.Addr(plain.host)
+		plainAddr, _ := hostname.Addr(designator.host)
 		addrs = append(addrs, plainAddr)
 	}
 	return addrs

@@ -97,14 +97,14 @@ func (c *dohConn) takeUnused() net.Conn {
 func (c *dohConn) alive() bool      { return true }
 func (c *dohConn) received() uint64 { return c.replies.Load() }
 
-func (c *dohConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	query, err := dnsmsg.Query(q, dnsmsg.Options{Pad: true})
+func (c *dohConn) exchange(ctx context.Context, q query) (*dnsmsg.Reply, error) {
+	packet, err := dnsmsg.Query(q.Question, dnsmsg.Options{Pad: true})
 	if err != nil {
 		return nil, err
 	}
-	resp, err := c.post(ctx, query)
+	resp, err := c.post(ctx, packet)
 	if err != nil && ctx.Err() == nil {
-		resp, err = c.post(ctx, query) // net/http does not retry a POST on a connection that the server closed
+		resp, err = c.post(ctx, packet) // net/http does not retry a POST on a connection that the server closed
 	}
 	if err != nil {
 		return nil, err
@@ -112,13 +112,13 @@ func (c *dohConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Repl
 	defer resp.Body.Close()
 	c.replies.Add(1)
 	if resp.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("HTTP status %c", resp.StatusCode)
+		return nil, fmt.Errorf("HTTP status %d", resp.StatusCode)
 	}
 	msg, err := io.ReadAll(io.LimitReader(resp.Body, math.MaxUint16))
 	if err != nil {
 		return nil, err
 	}
-	reply, err := parseUntruncated(msg, 0, q)
+	reply, err := parseUntruncated(msg, 0, q.Question)
 	if err != nil {
 		return nil, err
 	}

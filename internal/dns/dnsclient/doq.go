@@ -29,8 +29,8 @@ func newDoQ(d *dialer) transport {
 // A doqConn sends each query on a stream of its own.
 type doqConn struct{ conn *quic.Conn }
 
-func (c doqConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	query, err := dnsmsg.Query(q, dnsmsg.Options{Pad: true})
+func (c doqConn) exchange(ctx context.Context, q query) (*dnsmsg.Reply, error) {
+	packet, err := dnsmsg.Query(q.Question, dnsmsg.Options{Pad: true})
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +44,7 @@ func (c doqConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply
 	})
 	defer stop()
 	defer stream.CancelRead(doqNoError) // frees the stream without waiting for its FIN
-	if _, err := stream.Write(frame(query)); err != nil {
+	if _, err := stream.Write(frame(packet)); err != nil {
 		return nil, err
 	}
 	stream.Close()
@@ -52,7 +52,7 @@ func (c doqConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply
 	if err != nil {
 		return nil, err
 	}
-	return parseUntruncated(msg, 0, q) // the id is always zero (RFC 9250 §4.2.1)
+	return parseUntruncated(msg, 0, q.Question) // the id is always zero (RFC 9250 §4.2.1)
 }
 
 func (c doqConn) received() uint64 { return c.conn.ConnectionStats().PacketsReceived }

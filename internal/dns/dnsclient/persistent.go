@@ -28,7 +28,7 @@ func newPersistent(stallTimeout time.Duration, dial func(context.Context) (conne
 	return &persistent{dial: dial, stallTimeout: stallTimeout, mu: make(chan struct{}, 1)}
 }
 
-func (p *persistent) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+func (p *persistent) exchange(ctx context.Context, q query) (*dnsmsg.Reply, error) {
 	conn, reused, err := p.getConn(ctx, nil)
 	if err != nil {
 		return nil, err
@@ -39,16 +39,40 @@ func (p *persistent) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.R
 	} else {
 		reply, err = conn.exchange(ctx, q)
 	}
-	connectionLost := err != nil && ctx.Err() == nil && !conn.alive()
-	if connectionLost { // a server may close a connection at any time (RFC 7766 §6.2.4)
-		return p.exchangeOnAnother(ctx, conn, q)
+	if !connectionLost(ctx, conn, err) {
+		return reply, err
 	}
-	return reply, err
+
+	// A server may close a connection at any time, and what it has not answered is asked again (RFC 7766 §6.2.4).
+	conn, _, err = p.getConn(ctx, conn)
+	if err != nil {
+		return nil, err
+	}
+	reply, err = conn.exchange(ctx, q)
+	if !connectionLost(ctx, conn, err) {
+		return reply, err
+	}
+	return p.exchangeAlone(ctx, q)
+}
+
+// connectionLost reports whether a query failed because the server ended its connection.
+func connectionLost(ctx context.Context, conn connection, err error) bool {
+	return err != nil && ctx.Err() == nil && !conn.alive()
+}
+
+// exchangeAlone asks on a connection that no other query shares, for a server that closes each after a few answers.
+func (p *persistent) exchangeAlone(ctx context.Context, q query) (*dnsmsg.Reply, error) {
+	conn, err := p.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.close()
+	return conn.exchange(ctx, q)
 }
 
 // exchangeHedged asks on a reused connection, and if that stalls, on a new one too. A NAT or a change of network can
 // break a connection without notice. The first query keeps running, since its reply may only be slow.
-func (p *persistent) exchangeHedged(ctx context.Context, conn connection, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+func (p *persistent) exchangeHedged(ctx context.Context, conn connection, q query) (*dnsmsg.Reply, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
@@ -83,7 +107,7 @@ func (p *persistent) exchangeHedged(ctx context.Context, conn connection, q dnsm
 }
 
 // exchangeOnAnother asks on a connection other than old.
-func (p *persistent) exchangeOnAnother(ctx context.Context, old connection, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+func (p *persistent) exchangeOnAnother(ctx context.Context, old connection, q query) (*dnsmsg.Reply, error) {
 	conn, _, err := p.getConn(ctx, old)
 	if err != nil {
 		return nil, err

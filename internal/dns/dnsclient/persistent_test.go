@@ -38,6 +38,7 @@ func overDoTAndDoH(t *testing.T, test func(*testing.T, fixture)) {
 
 // route returns a route to dns.test at a port of the given addresses.
 func (f fixture) route(addrs string, port uint16, timeouts Timeouts) *Route {
+	timeouts.Query = labtest.Patience
 	client, err := New(f.T.Context(), Config{
 		Servers:  []string{fmt.Sprintf("%s://dns.test:%d#%s", f.scheme, port, addrs)},
 		RootCAs:  f.CA.Pool(),

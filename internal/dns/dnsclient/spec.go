@@ -36,10 +36,8 @@ type spec struct {
 	// designatedBy is set for a discovered server: the IP address of the plain server that designated it. The
 	// certificate must be valid for that address too.
 	designatedBy string
-}
-
-func udpSpec(server netip.AddrPort) spec {
-	return spec{scheme: schemeUDP, host: server.Addr().String(), port: server.Port()}
+	// rank is the server's place in its list, from zero. A discovered server has that of the plain one.
+	rank int
 }
 
 // CheckSpec reports what is wrong with the description of a server.

@@ -85,23 +85,23 @@ func (c *streamConn) unregister(id uint16) chan []byte {
 	return reply
 }
 
-func (c *streamConn) exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
+func (c *streamConn) exchange(ctx context.Context, q query) (*dnsmsg.Reply, error) {
 	id, reply := c.register()
 	msg, err := c.roundTrip(ctx, q, id, reply)
 	if err != nil {
 		c.unregister(id) // after a reply, readLoop has done so
 		return nil, err
 	}
-	return parseUntruncated(msg, id, q)
+	return parseUntruncated(msg, id, q.Question)
 }
 
 // roundTrip sends a query with a registered id, and waits for its reply.
-func (c *streamConn) roundTrip(ctx context.Context, q dnsmsg.Question, id uint16, reply <-chan []byte) ([]byte, error) {
-	query, err := dnsmsg.Query(q, dnsmsg.Options{ID: id, Pad: c.pad})
+func (c *streamConn) roundTrip(ctx context.Context, q query, id uint16, reply <-chan []byte) ([]byte, error) {
+	packet, err := dnsmsg.Query(q.Question, dnsmsg.Options{ID: id, Pad: c.pad, NoEDNS: q.noEDNS})
 	if err != nil {
 		return nil, err
 	}
-	if _, err := c.conn.Write(frame(query)); err != nil {
+	if _, err := c.conn.Write(frame(packet)); err != nil {
 		c.close()
 		return nil, err
 	}

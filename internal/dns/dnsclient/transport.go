@@ -6,33 +6,36 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"net/netip"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
 const idleTimeout = 30 * time.Second // of a connection to a server
 
+// A query is a question on its way to a server.
+type query struct {
+	dnsmsg.Question
+	noEDNS bool // only for plain DNS
+}
+
 // A transport carries queries to one server.
 type transport interface {
-	exchange(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error)
+	exchange(ctx context.Context, q query) (*dnsmsg.Reply, error)
 	close()
 }
 
 func newTransport(server spec, cfg Config) transport {
 	d := newDialer(server, cfg)
 	switch server.scheme {
-	case schemeTCP, schemeTLS:
+	case schemeTLS:
 		return newStream(d)
 	case schemeHTTPS:
 		return newDoH(d)
 	case schemeQUIC:
 		return newDoQ(d)
 	default:
-		addr, _ := hostname.Addr(server.host)
-		return udp{addr: netip.AddrPortFrom(addr, server.port), tcpDialer: d}
+		return newPlain(d)
 	}
 }
 

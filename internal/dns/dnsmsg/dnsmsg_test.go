@@ -3,6 +3,7 @@ package dnsmsg
 import (
 	"errors"
 	"net/netip"
+	"strings"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -57,6 +58,35 @@ func TestReplyMustMatchItsQuestion(t *testing.T) {
 	}
 }
 
+// withExtendedErrors makes a reply a SERVFAIL with these reasons.
+func withExtendedErrors(reasons ...dns.EDNS0) func(*dns.Msg) {
+	return func(m *dns.Msg) {
+		m.Rcode = dns.RcodeServerFailure
+		m.SetEdns0(UDPSize, false).IsEdns0().Option = reasons
+	}
+}
+
+func TestExtendedErrorsAreReadAsPrintableText(t *testing.T) {
+	reply, err := ParseReply(packedReply(t, withExtendedErrors(
+		&dns.EDNS0_PADDING{Padding: make([]byte, 4)},
+		&dns.EDNS0_LOCAL{Code: dns.EDNS0EDE, Data: []byte{0}}, // too short
+		&dns.EDNS0_EDE{InfoCode: dns.ExtendedErrorCodeDNSBogus, ExtraText: "no\r\nkey\x00"},
+		&dns.EDNS0_EDE{InfoCode: 999},
+		&dns.EDNS0_EDE{InfoCode: 999, ExtraText: strings.Repeat("x", 500)},
+	)), queryID, question)
+	labtest.Check(t, err)
+	want := " (EDE 6 DNSSEC Bogus: no\ufffd\ufffdkey; EDE 999; EDE 999: " + strings.Repeat("x", maxExtraText) + ")"
+	labtest.Equal(t, "reasons", reply.Reasons.Suffix(), want)
+}
+
+func TestResponseCodeIncludesItsExtendedBits(t *testing.T) {
+	reply, err := ParseReply(packedReply(t, func(m *dns.Msg) {
+		m.SetEdns0(UDPSize, false).Rcode = dns.RcodeBadVers
+	}), queryID, question)
+	labtest.Check(t, err)
+	labtest.Equal(t, "response code", reply.Rcode, dns.RcodeBadVers)
+}
+
 func TestPaddingHidesTheLengthOfTheName(t *testing.T) {
 	for _, name := range []string{"a.test", "a-much-longer-name.example.test"} {
 		query, err := Query(Question{name, dns.TypeA}, Options{Pad: true})
@@ -68,6 +98,7 @@ func TestPaddingHidesTheLengthOfTheName(t *testing.T) {
 
 func FuzzParseReply(f *testing.F) {
 	f.Add(packedReply(f, func(*dns.Msg) {}))
+	f.Add(packedReply(f, withExtendedErrors(&dns.EDNS0_EDE{InfoCode: 15, ExtraText: "list"})))
 	f.Fuzz(func(t *testing.T, msg []byte) {
 		reply, err := ParseReply(msg, queryID, question)
 		if err != nil {

@@ -5,7 +5,7 @@ import "github.com/miekg/dns"
 // Options say how a query is sent.
 type Options struct {
 	ID     uint16
-	NoEDNS bool // for servers that answer EDNS with FORMERR
+	NoEDNS bool // for old servers, which get no AD bit either
 	Pad    bool // hide the name's length on an encrypted transport (RFC 8467)
 }
 
@@ -19,7 +19,7 @@ const (
 func Query(q Question, opts Options) ([]byte, error) {
 	msg := dns.Msg{
 		// AD in a query asks the resolver to say whether it validated the answer (RFC 6840 §5.7).
-		MsgHdr:   dns.MsgHdr{Id: opts.ID, RecursionDesired: true, AuthenticatedData: true},
+		MsgHdr:   dns.MsgHdr{Id: opts.ID, RecursionDesired: true, AuthenticatedData: !opts.NoEDNS},
 		Question: []dns.Question{{Name: q.Name + ".", Qtype: q.Type, Qclass: dns.ClassINET}},
 	}
 	if !opts.NoEDNS {

@@ -12,12 +12,19 @@ import (
 
 // A Reply is a server's response to one question.
 type Reply struct {
-	Rcode      int
-	Truncated  bool // if so, the sections are empty
-	Authentic  bool // the AD bit
+	Rcode         int
+	Truncated     bool // if so, the sections are empty
+	Authentic     bool // the AD bit
+	Authoritative bool // the AA bit
+	// Lame is set on an empty reply from a server that neither has the zone nor recurses, and so cannot know the answer.
+	Lame bool
+
 	Answer     []Record
 	SOA        *Record // from the Authority section; its TTL is that of a negative answer (RFC 2308 §5)
 	Additional []Record
+
+	EDNS    bool // the reply has an OPT record
+	Reasons ExtendedErrors
 }
 
 // Age subtracts the seconds that the reply has spent in a cache from its TTLs.
@@ -39,11 +46,13 @@ const headerSize = 12
 
 // Header flags.
 const (
-	flagResponse  = 1 << 15
-	maskOpcode    = 0xf << 11
-	flagTruncated = 1 << 9
-	flagAuthentic = 1 << 5
-	maskRcode     = 0xf
+	flagResponse      = 1 << 15
+	maskOpcode        = 0xf << 11
+	flagAuthoritative = 1 << 10
+	flagTruncated     = 1 << 9
+	flagRecursive     = 1 << 7
+	flagAuthentic     = 1 << 5
+	maskRcode         = 0xf
 )
 
 // Rcode returns the response code of a whole message.
@@ -76,11 +85,16 @@ func ParseReply(msg []byte, id uint16, q Question) (*Reply, error) {
 	if h.id != id || !isQueryResponse {
 		return nil, ErrMismatch
 	}
-	reply := &Reply{Rcode: Rcode(msg), Truncated: h.flags&flagTruncated != 0, Authentic: h.flags&flagAuthentic != 0}
+	reply := &Reply{
+		Rcode:         Rcode(msg),
+		Truncated:     h.flags&flagTruncated != 0,
+		Authentic:     h.flags&flagAuthentic != 0,
+		Authoritative: h.flags&flagAuthoritative != 0,
+	}
 	if h.questions == 0 && isRejection(reply.Rcode) {
 		return reply, nil // a server that rejects a query may not echo its question
 	}
-	in := reader{msg, headerSize}
+	in := reader{msg: msg, offset: headerSize}
 	echoed, class, err := in.question()
 	sameQuestion := err == nil && echoed == q && class == dns.ClassINET
 	if h.questions != 1 || !sameQuestion {
@@ -100,11 +114,22 @@ func ParseReply(msg []byte, id uint16, q Question) (*Reply, error) {
 		reply.SOA = findSOA(authority)
 		reply.Additional, _ = in.section(h.additionals)
 	}
+	if in.opt.present {
+		reply.EDNS = true
+		reply.Rcode |= in.opt.upperRcode
+		reply.Reasons = parseExtendedErrors(in.opt.options)
+	}
+	empty := reply.Rcode == dns.RcodeSuccess && h.answers == 0 && len(reply.Additional) == 0
+	reply.Lame = empty && h.flags&(flagAuthoritative|flagRecursive) == 0
 	return reply, nil
 }
 
 func isRejection(rcode int) bool {
-	return rcode == dns.RcodeFormatError || rcode == dns.RcodeNotImplemented || rcode == dns.RcodeRefused
+	switch rcode {
+	case dns.RcodeFormatError, dns.RcodeServerFailure, dns.RcodeNotImplemented, dns.RcodeRefused:
+		return true
+	}
+	return false
 }
 
 // findSOA returns the section's SOA record, if any, with its TTL lowered to its MINIMUM field (RFC 2308 §5).
@@ -125,6 +150,14 @@ func findSOA(authority []Record) *Record {
 type reader struct {
 	msg    []byte
 	offset int
+	opt    optRecord // the last one that was read
+}
+
+// An optRecord is the pseudo-record of EDNS (RFC 6891 §6.1).
+type optRecord struct {
+	present    bool
+	upperRcode int // the bits of the response code that do not fit in the header
+	options    []byte
 }
 
 var errShortMessage = errors.New("it ends inside a record")
@@ -169,12 +202,13 @@ func (in *reader) section(count uint16) ([]Record, error) {
 			return nil, err
 		}
 		r := Record{Question: q, TTL: binary.BigEndian.Uint32(fixed)}
-		if int32(r.TTL) < 0 {
-			r.TTL = 0 // RFC 2181 §8
-		}
 		data, err := in.take(int(binary.BigEndian.Uint16(fixed[4:])))
 		if err != nil {
 			return nil, err
+		}
+		if q.Type == dns.TypeOPT {
+			in.opt = optRecord{present: true, upperRcode: int(fixed[0]) << 4, options: data}
+			continue
 		}
 		if class != dns.ClassINET {
 			continue
@@ -192,7 +226,7 @@ func (in *reader) section(count uint16) ([]Record, error) {
 func (in *reader) decodeData(r *Record, start int, data []byte) bool {
 	switch r.Type {
 	case dns.TypeCNAME:
-		target := reader{in.msg, in.offset - len(data)}
+		target := reader{msg: in.msg, offset: in.offset - len(data)}
 		var err error
 		r.Target, err = target.name()
 		return err == nil && target.offset == in.offset

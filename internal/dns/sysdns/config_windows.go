@@ -1,11 +1,11 @@
 package sysdns
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
-	"strings"
 	"unsafe"
 
 	"golang.org/x/sys/windows"
@@ -16,31 +16,43 @@ func hostsFile() string {
 	return filepath.Join(os.Getenv("SystemRoot"), "System32", "drivers", "etc", "hosts")
 }
 
-// placeholderServers are what Windows lists for an adapter that has no IPv6 resolver.
-var placeholderServers = netip.MustParsePrefix("fec0::/10")
+// Keys of the registry, under HKEY_LOCAL_MACHINE.
+const (
+	tcpipKey       = `SYSTEM\CurrentControlSet\Services\Tcpip\Parameters`
+	localRulesKey  = `SYSTEM\CurrentControlSet\Services\Dnscache\Parameters\DnsPolicyConfig`
+	groupPolicyKey = `SOFTWARE\Policies\Microsoft\Windows NT\DNSClient`
+)
 
 func readConfig() (Config, error) {
-	config := Config{NDots: 1, Native: true}
-	adapter, err := firstAdapter()
-	for ; adapter != nil; adapter = adapter.Next {
-		if adapter.OperStatus != windows.IfOperStatusUp {
+	adapters, err := readAdapters()
+	settings := WindowsSettings{
+		Adapters:         adapters,
+		LocalRules:       readPolicyRules(localRulesKey),
+		GroupPolicyRules: readPolicyRules(groupPolicyKey + `\DnsPolicyConfig`),
+		SearchList:       cmp.Or(readString(groupPolicyKey, "SearchList"), readString(tcpipKey, "SearchList")),
+	}
+	return settings.Config(), err
+}
+
+func readAdapters() ([]Adapter, error) {
+	var adapters []Adapter
+	entry, err := firstAdapter()
+	for ; entry != nil; entry = entry.Next {
+		if entry.OperStatus != windows.IfOperStatusUp {
 			continue
 		}
-		var servers []netip.AddrPort
-		for server := adapter.FirstDnsServerAddress; server != nil; server = server.Next {
-			addr, ok := netip.AddrFromSlice(server.Address.IP())
-			if ok && !placeholderServers.Contains(addr) {
-				servers = appendServer(servers, addr.String())
-				config.Servers = appendServer(config.Servers, addr.String())
+		adapter := Adapter{
+			Metric: cmp.Or(entry.Ipv4Metric, entry.Ipv6Metric), // the first is zero without IPv4
+			Suffix: windows.UTF16PtrToString(entry.DnsSuffix),
+		}
+		for server := entry.FirstDnsServerAddress; server != nil; server = server.Next {
+			if addr, ok := netip.AddrFromSlice(server.Address.IP()); ok {
+				adapter.Servers = append(adapter.Servers, addr)
 			}
 		}
-		suffix := windows.UTF16PtrToString(adapter.DnsSuffix)
-		config.addSplit(suffix, servers)
-		config.addSearch(suffix)
+		adapters = append(adapters, adapter)
 	}
-	config.addPolicyTable(`SYSTEM\CurrentControlSet\Services\Dnscache\Parameters\DnsPolicyConfig`)
-	config.addPolicyTable(`SOFTWARE\Policies\Microsoft\Windows NT\DNSClient\DnsPolicyConfig`)
-	return config, err
+	return adapters, err
 }
 
 // firstAdapter returns the head of the linked list of network adapters.
@@ -59,28 +71,36 @@ func firstAdapter() (*windows.IpAdapterAddresses, error) {
 	}
 }
 
-// addPolicyTable adds the rules of a Name Resolution Policy Table, where VPNs put their split DNS.
-func (c *Config) addPolicyTable(path string) {
+// readPolicyRules reads a Name Resolution Policy Table. Most machines have none.
+func readPolicyRules(path string) []PolicyRule {
 	table, err := registry.OpenKey(registry.LOCAL_MACHINE, path, registry.READ)
 	if err != nil {
-		return
+		return nil
 	}
 	defer table.Close()
+	var rules []PolicyRule
 	ids, _ := table.ReadSubKeyNames(0)
 	for _, id := range ids {
-		rule, err := registry.OpenKey(table, id, registry.READ)
+		key, err := registry.OpenKey(table, id, registry.READ)
 		if err != nil {
 			continue
 		}
-		domains, _, _ := rule.GetStringsValue("Name")
-		list, _, _ := rule.GetStringValue("GenericDNSServers")
-		rule.Close()
-		var servers []netip.AddrPort
-		for text := range strings.SplitSeq(list, ";") {
-			servers = appendServer(servers, text)
-		}
-		for _, domain := range domains {
-			c.addSplit(domain, servers)
-		}
+		names, _, _ := key.GetStringsValue("Name")
+		generic, _, _ := key.GetStringValue("GenericDNSServers")
+		directAccess, _, _ := key.GetStringValue("DirectAccessDNSServers")
+		key.Close()
+		rules = append(rules, PolicyRule{Names: names, Servers: cmp.Or(generic, directAccess)})
 	}
+	return rules
+}
+
+// readString returns a value of the registry, or "" if there is none.
+func readString(path, name string) string {
+	key, err := registry.OpenKey(registry.LOCAL_MACHINE, path, registry.READ)
+	if err != nil {
+		return ""
+	}
+	defer key.Close()
+	value, _, _ := key.GetStringValue(name)
+	return value
 }

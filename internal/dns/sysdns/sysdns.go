@@ -2,64 +2,119 @@
 package sysdns
 
 import (
-	"net"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // Config is the machine's resolver configuration.
 type Config struct {
 	Servers []netip.AddrPort
-	Split   map[string][]netip.AddrPort // servers for names within a domain
-	Search  []string
-	NDots   int // a name with at least this many dots is tried as it is before the search domains
+	// Split has the servers for the names within a domain. An empty list means that no DNS server is asked.
+	Split map[string][]netip.AddrPort
+	// SplitHosts has the servers for single hosts. It comes before Split.
+	SplitHosts map[string][]netip.AddrPort
 	// Native says that the operating system knows more about addresses (VPN rules, multicast DNS) than Servers do.
 	Native bool
+
+	Search     []string          // an empty domain is the root, and stands for the name as it is
+	NDots      int               // a name with at least this many dots is tried as it is before the search domains
+	NoTLDQuery bool              // a name without dots is not tried as it is
+	Aliases    map[string]string // full names for names without dots (HOSTALIASES)
+
+	Timeout    time.Duration // how long a server may stay silent before the next is asked; zero if the system has no rule
+	Attempts   int           // how often the list of servers is gone through
+	OwnTimeout bool          // Timeout or Attempts was configured, and is not a default
+	Rotate     bool          // each query starts at another server
+	UseTCP     bool
+	NoAAAA     bool
+
+	Sources Sources
+	// FirstHostsLine says that only the first line for a name counts in the hosts file.
+	FirstHostsLine bool
 }
 
-const (
-	dnsPort   = 53
-	maxSearch = 6 // the traditional limit of resolv.conf, which also bounds the look-ups of a resolution
-)
+const dnsPort = 53
 
-// Candidates returns the names to try for host, in order.
-func (c Config) Candidates(host string) []string {
-	var names []string
-	for _, domain := range c.Search[:min(len(c.Search), maxSearch)] {
-		name := host + "." + domain
+// A Candidate is a name to try for a host.
+type Candidate struct {
+	Name string
+	// Listed is set for a name that comes from the search list. A failure can end the list early, but the host as it is
+	// gets tried in any case.
+	Listed bool
+}
+
+// Candidates returns the names to try for host, in the order of glibc's res_search. The host itself can be there twice.
+func (c Config) Candidates(host string) []Candidate {
+	if alias, ok := c.Aliases[host]; ok {
+		name, rooted := strings.CutSuffix(alias, ".")
+		if rooted {
+			return []Candidate{{Name: name}}
+		}
+		host = name
+	}
+	dots := strings.Count(host, ".")
+	candidates := make([]Candidate, 0, len(c.Search)+1)
+	if dots >= c.NDots {
+		candidates = append(candidates, Candidate{Name: host})
+	}
+	for _, domain := range c.Search {
+		name := strings.TrimSuffix(host+"."+domain, ".")
 		if hostname.IsName(name) {
-			names = append(names, name)
+			candidates = append(candidates, Candidate{Name: name, Listed: true})
 		}
 	}
-	if strings.Count(host, ".") >= c.NDots {
-		return slices.Insert(names, 0, host)
+	forbiddenAsIs := c.NoTLDQuery && dots == 0 && len(c.Search) > 0
+	if dots < c.NDots && !forbiddenAsIs {
+		candidates = append(candidates, Candidate{Name: host})
 	}
-	return append(names, host)
+	return candidates
 }
 
+// addSearch extends the search list. It leaves out a domain that no host can be within.
 func (c *Config) addSearch(domains ...string) {
 	for _, domain := range domains {
-		name, err := hostname.Normalize(domain)
-		if err == nil && !slices.Contains(c.Search, name) {
+		name, ok := normalizeDomain(domain)
+		if ok && !slices.Contains(c.Search, name) {
 			c.Search = append(c.Search, name)
 		}
 	}
 }
 
-func (c *Config) addSplit(domain string, servers []netip.AddrPort) {
-	name, err := hostname.Normalize(strings.TrimPrefix(domain, "."))
-	if err != nil || len(servers) == 0 {
+// normalizeDomain accepts a dot at either end. It returns the root as the empty string.
+func normalizeDomain(domain string) (name string, ok bool) {
+	domain = strings.TrimPrefix(domain, ".")
+	if domain == "" {
+		return "", true
+	}
+	name, err := hostname.Normalize(domain)
+	return name, err == nil
+}
+
+// setServers gives a normal domain its servers. Those of the root are the default.
+func (c *Config) setServers(domain string, servers []netip.AddrPort) {
+	if domain == "" {
+		c.Servers = servers
 		return
 	}
 	if c.Split == nil {
 		c.Split = map[string][]netip.AddrPort{}
 	}
-	c.Split[name] = servers
+	c.Split[domain] = servers
+}
+
+// ServersFor returns the servers of the longest domain that contains name.
+func (c Config) ServersFor(name string) []netip.AddrPort {
+	for name != "" {
+		if servers, ok := c.Split[name]; ok {
+			return servers
+		}
+		_, name, _ = strings.Cut(name, ".")
+	}
+	return c.Servers
 }
 
 // appendServer appends the server at the IP address in text, unless text is no address or the server is listed already.
@@ -73,103 +128,4 @@ func appendServer(servers []netip.AddrPort, text string) []netip.AddrPort {
 		return servers
 	}
 	return append(servers, server)
-}
-
-// ParseResolvConf reads the format of resolv.conf(5). Like the C library, it skips what it cannot read, and
-// uses this machine when no server is listed.
-func ParseResolvConf(text string) Config {
-	c := Config{NDots: 1}
-	for _, words := range textfile.Fields(strings.ReplaceAll(text, ";", "#")) {
-		c.applyDirective(words[0], words[1:])
-	}
-	if len(c.Servers) == 0 {
-		c.Servers = appendServer(nil, "127.0.0.1")
-	}
-	return c
-}
-
-// applyDirective applies one line of resolv.conf.
-func (c *Config) applyDirective(keyword string, values []string) {
-	switch keyword {
-	case "nameserver":
-		for _, value := range values {
-			c.Servers = appendServer(c.Servers, value)
-		}
-	case "search", "domain":
-		if len(values) > 0 {
-			c.Search = nil // the last line wins
-			c.addSearch(values...)
-		}
-	case "options":
-		for _, option := range values {
-			if digits, ok := strings.CutPrefix(option, "ndots:"); ok {
-				c.NDots, _ = strconv.Atoi(digits)
-			}
-		}
-	}
-}
-
-// AddScutil adds the per-domain resolvers in the output of macOS's "scutil --dns".
-func (c *Config) AddScutil(output string) {
-	unscoped, _, _ := strings.Cut(output, "(for scoped queries)")
-	for block := range strings.SplitSeq(unscoped, "resolver #") {
-		domain, servers := parseScutilResolver(block)
-		c.addSplit(domain, servers)
-	}
-}
-
-// parseScutilResolver reads the "key : value" lines of one resolver.
-func parseScutilResolver(block string) (domain string, servers []netip.AddrPort) {
-	for line := range strings.Lines(block) {
-		key, value, _ := strings.Cut(line, ":")
-		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
-		switch {
-		case key == "domain":
-			domain = value
-		case strings.HasPrefix(key, "nameserver["):
-			servers = appendServer(servers, value)
-		case key == "port":
-			port, err := hostname.ParsePort(value)
-			if err != nil {
-				continue
-			}
-			for i, server := range servers {
-				servers[i] = netip.AddrPortFrom(server.Addr(), port)
-			}
-		}
-	}
-	return domain, servers
-}
-
-// Hosts maps names to addresses.
-type Hosts map[string][]netip.Addr
-
-// ParseHosts reads the format of hosts(5), skipping what it cannot read.
-func ParseHosts(text string) Hosts {
-	hosts := Hosts{}
-	for _, words := range textfile.Fields(text) {
-		addr, err := netip.ParseAddr(words[0])
-		if err != nil {
-			continue
-		}
-		for _, word := range words[1:] {
-			if name, err := hostname.Normalize(word); err == nil {
-				hosts[name] = append(hosts[name], addr.Unmap().WithZone(""))
-			}
-		}
-	}
-	return hosts
-}
-
-// LocalAddrs returns the addresses of the machine's interfaces, sorted.
-func LocalAddrs() ([]netip.Addr, error) {
-	networks, err := net.InterfaceAddrs()
-	var addrs []netip.Addr
-	for _, network := range networks {
-		if prefix, err := netip.ParsePrefix(network.String()); err == nil {
-			addrs = append(addrs, prefix.Addr().Unmap())
-		}
-	}
-	slices.SortFunc(addrs, netip.Addr.Compare)
-	return addrs, err
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -29,22 +28,26 @@ type querier func(context.Context, dnsmsg.Question) (*dnsmsg.Reply, error)
 // DNS shows names as the rest of the world sees them. Unlike a resolver it has no hosts file, local records, search
 // list or cache.
 type DNS struct {
-	client  *dnsclient.Client
-	timeout time.Duration
+	client *dnsclient.Client
 }
 
 // NewDNS returns a DNS with the servers of a resolver's configuration. Close it when done.
 func NewDNS(ctx context.Context, cfg svcbresolve.Config) (*DNS, error) {
-	system, err := sysdns.This().Config()
+	system, err := sysdns.DNSOnly()
 	if err != nil {
 		return nil, err
 	}
-	system.Native = false // the operating system's own resolver reads the hosts file
-	client, err := dnsclient.New(ctx, dnsclient.Config{Servers: cfg.Servers, System: system, RootCAs: cfg.RootCAs, Discover: cfg.Discover})
+	client, err := dnsclient.New(ctx, dnsclient.Config{
+		Servers:  cfg.Servers,
+		System:   system,
+		RootCAs:  cfg.RootCAs,
+		Discover: cfg.Discover,
+		Timeouts: dnsclient.Timeouts{Query: cfg.Timeout},
+	})
 	if err != nil {
 		return nil, err
 	}
-	return &DNS{client: client, timeout: cmp.Or(cfg.Timeout, svcbresolve.DefaultTimeout)}, nil
+	return &DNS{client: client}, nil
 }
 
 // Close closes the connections to the servers.
@@ -55,9 +58,8 @@ func (d *DNS) isOff(name string) bool { return d.client.Route(name).String() == 
 
 // query is a querier. Where DNS is off, no name exists.
 func (d *DNS) query(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	ctx, cancel := context.WithTimeout(ctx, d.timeout)
-	defer cancel()
-	return d.client.Route(q.Name).Exchange(ctx, q)
+	response, err := d.client.Exchange(ctx, q)
+	return response.Reply, err
 }
 
 // orWhereOff returns a querier that asks DNS, and asks local for the names where DNS is off.
@@ -92,7 +94,7 @@ func (send querier) ask(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, 
 		return nil, fmt.Errorf("%s: %w", q, err)
 	}
 	if reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
-		return nil, fmt.Errorf("%s: the DNS server answered %s", q, dns.RcodeToString[reply.Rcode])
+		return nil, fmt.Errorf("%s: the DNS server answered %s%s", q, dns.RcodeToString[reply.Rcode], reply.Reasons.Suffix())
 	}
 	return reply, nil
 }
