@@ -66,6 +66,21 @@ func TestTailArrivesBeforeTheServersReset(t *testing.T) {
 	})
 }
 
+// The reset often comes before the proxy has seen that it is connected.
+func TestGreetingArrivesFromAServerThatResetsAtOnce(t *testing.T) {
+	const greeting = "421 too busy\r\n"
+	f := newFixture(t)
+	port := f.TCP(func(conn *net.TCPConn) {
+		io.WriteString(conn, greeting)
+		conn.SetLinger(0)
+	})
+	for range 100 {
+		tunnel := f.tunnel("connect", loopback(port))
+		tunnel.expect(greeting)
+		tunnel.expectReset()
+	}
+}
+
 func TestTailWaitsForAClientThatPausesAfterTheServersReset(t *testing.T) {
 	const pause = 6 * time.Second // longer than a reset waits behind a stalled transfer
 	forEachWay(t, []string{"connect", "portable connect"}, func(t *testing.T, _ *fixture, tunnel ends) {

@@ -143,8 +143,13 @@ func (c *Conn) awaitConnect(ctx context.Context) error {
 	if !c.hasSeen(unix.EPOLLERR) {
 		return nil
 	}
-	errno, err := unix.GetsockoptInt(c.fd, unix.SOL_SOCKET, unix.SO_ERROR)
-	return cmp.Or[error](err, unix.Errno(errno))
+	err := c.Err()
+	// A reset of the handshake is ECONNREFUSED. These come later, and what the server said before is still to be read.
+	wasConnected := errors.Is(err, unix.ECONNRESET) || StoppedReading(err)
+	if wasConnected {
+		return nil
+	}
+	return err
 }
 
 // opError gives an error the form that package net would.
