@@ -65,7 +65,7 @@ type Config struct {
 	AdminToken string
 	Pprof      bool
 	History    int       // closed connections kept for the page; zero keeps none
-	AccessLog  string    // a file, "-" for Stdout, or "off"
+	AccessLog  string    // a file, "-" for Stdout, "stderr", or "off"
 	Stdout     io.Writer // nil means os.Stdout
 
 	MaxConnections   int

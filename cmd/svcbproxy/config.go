@@ -18,7 +18,11 @@ func (a *app) configCheckCommand() *cobra.Command {
 		ValidArgsFunction: completeOneFile,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			// FILE is short for --config FILE. If both are given, the flag wins.
-			if len(args) == 1 && !cmd.Flags().Changed("config") {
+			switch {
+			case len(args) == 0:
+			case cmd.Flags().Changed("config"):
+				a.logWarning(args[0] + " is not checked, because --config names the file")
+			default:
 				if err := cmd.Flags().Set("config", args[0]); err != nil {
 					return flagError(cmd, err)
 				}
@@ -38,6 +42,11 @@ func (a *app) configCheck(loader *config.Loader) error {
 	if err := settings.Check(); err != nil {
 		return err
 	}
+	a.logDefaultAction(settings)
 	fmt.Fprintln(a.stdout, "ok")
 	return nil
+}
+
+func (a *app) logDefaultAction(settings *config.Settings) {
+	a.logf("by default, %s", settings.DefaultAction())
 }

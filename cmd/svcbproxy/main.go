@@ -90,8 +90,13 @@ func (a *app) loadSettings(loader *config.Loader) (*config.Settings, error) {
 	if err != nil {
 		return nil, usageError{err}
 	}
+	a.adopt(settings)
+	return settings, nil
+}
+
+// adopt connects newly loaded settings to the process's output, and prints their warnings.
+func (a *app) adopt(settings *config.Settings) {
 	settings.Stdout = a.stdout
 	settings.OnWarning = a.logWarning // for the files that the proxy reads itself
 	a.logWarnings(settings.Warnings)
-	return settings, nil
 }

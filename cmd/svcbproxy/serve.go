@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
@@ -56,17 +57,18 @@ func (a *app) serve(ctx context.Context, loader *config.Loader) error {
 	if err != nil {
 		return err
 	}
-	a.printBanner(server)
+	a.printBanner(server, settings)
 
 	for {
 		select {
 		case <-sighup:
-			reloaded, err := a.reload(server, loader)
+			reloaded, err := a.reload(server, loader, settings)
 			if err != nil {
 				a.logf("reload failed, so the old configuration stays: %v", err)
 				continue
 			}
 			settings = reloaded
+			a.logDefaultAction(settings)
 			a.logf("reloaded")
 		case <-ctx.Done():
 			a.drain(server, settings.DrainDelay+settings.DrainTimeout)
@@ -76,15 +78,16 @@ func (a *app) serve(ctx context.Context, loader *config.Loader) error {
 }
 
 // reload switches the server to newly loaded settings, and returns them.
-func (a *app) reload(server *proxy.Server, loader *config.Loader) (*config.Settings, error) {
+func (a *app) reload(server *proxy.Server, loader *config.Loader, running *config.Settings) (*config.Settings, error) {
 	var settings *config.Settings
 	// Loading inside Reload lets the server count a bad file as a failed reload.
 	err := server.Reload(func() (proxy.Config, error) {
 		var err error
-		settings, err = a.loadSettings(loader)
+		settings, err = loader.Reload(a.environ, running)
 		if err != nil {
 			return proxy.Config{}, err
 		}
+		a.adopt(settings)
 		return settings.Config, nil
 	})
 	return settings, err
@@ -100,7 +103,7 @@ func (a *app) drain(server *proxy.Server, limit time.Duration) {
 }
 
 // printBanner says where the server listens, and how to try it.
-func (a *app) printBanner(server *proxy.Server) {
+func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
 	printLine := func(label, text string) { fmt.Fprintf(a.stderr, "  %-7s%s\n", label, text) }
 	fmt.Fprintln(a.stderr, "svcbproxy", buildVersion())
 
@@ -118,6 +121,7 @@ func (a *app) printBanner(server *proxy.Server) {
 		printLine("admin", fmt.Sprintf("http://%s/", dialable(addrs.Admin)))
 	}
 	printLine("DNS", server.Resolver().Servers())
+	printLine("policy", "by default, "+textfile.Printable(settings.DefaultAction()))
 	printLine("try", "curl -x "+curlProxy+" https://example.com/")
 }
 

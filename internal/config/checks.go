@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
@@ -27,22 +28,41 @@ func parseAddr(text string) (netip.Addr, error) {
 	return addr.Unmap(), nil
 }
 
-func checkAddress(address string) error {
-	_, port, _ := net.SplitHostPort(address)
-	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-		return fmt.Errorf("%.60q is not HOST:PORT, as in 127.0.0.1:3128", address)
+// parseListenAddress also takes *:PORT for every interface, and a port alone, which opens nothing to other machines.
+func parseListenAddress(address string) (string, error) {
+	if isPort(address) {
+		return net.JoinHostPort("127.0.0.1", address), nil
 	}
-	return nil
+	host, port, _ := net.SplitHostPort(address)
+	_, addrErr := netip.ParseAddr(host)
+	_, nameErr := hostname.Normalize(host)
+	isHost := host == "" || host == "*" || addrErr == nil || nameErr == nil
+	if !isHost || !isPort(port) {
+		return "", fmt.Errorf("%.60q is not HOST:PORT, as in 127.0.0.1:3128 or [::1]:3128", address)
+	}
+	if host == "*" {
+		return ":" + port, nil
+	}
+	return address, nil
 }
 
-func checkAdmin(address string) error {
-	if address == "off" {
-		return nil
+func isPort(text string) bool {
+	_, err := strconv.ParseUint(text, 10, 16)
+	return err == nil
+}
+
+func parseAdminAddress(address string) (string, error) {
+	if logKeywords[strings.ToLower(address)] == "off" {
+		return "off", nil
 	}
-	if err := checkAddress(address); err != nil {
-		return fmt.Errorf("%w, or off", err)
+	if address == "0" { // it looks like off, and would be any free port
+		return "", errors.New("write off for no admin port, or 127.0.0.1:0 for any free port")
 	}
-	return nil
+	address, err := parseListenAddress(address)
+	if err != nil {
+		return "", fmt.Errorf("%w, or off", err)
+	}
+	return address, nil
 }
 
 func checkPattern(pattern string) error {

@@ -215,25 +215,29 @@ rules:
 
 func TestListsSplitAtCommasExceptInAServersAddresses(t *testing.T) {
 	for value, want := range map[string]string{
-		"a.test, b.test": `["a.test" "b.test"]`,
-		"a.test,":        `["a.test" ""]`,
+		"a.test, b.test":           `["a.test" "b.test"]`,
+		"a.test,":                  `["a.test"]`,
+		",a.test":                  `["" "a.test"]`,
+		"ci#1,ci#2":                `["ci#1" "ci#2"]`,
+		"127.0.0.1#5335,127.0.0.2": `["127.0.0.1#5335" "127.0.0.2"]`,
 		"tls://dns.test#127.0.0.1,::1, corp.test=127.0.0.2": `["tls://dns.test#127.0.0.1,::1" "corp.test=127.0.0.2"]`,
 	} {
 		labtest.Equal(t, value, fmt.Sprintf("%q", splitItems(value)), want)
 	}
 }
 
-func FuzzSplitItemsLosesOnlySpace(f *testing.F) {
+func FuzzSplitItemsLosesOnlySpaceAndAFinalComma(f *testing.F) {
 	f.Add("tls://dns.test#127.0.0.1,::1, corp.test=127.0.0.2,,")
 	withoutSpace := func(text string) string { return strings.Join(strings.Fields(text), "") }
 	f.Fuzz(func(t *testing.T, value string) {
 		joined := strings.Join(splitItems(value), ",")
-		labtest.Equal(t, "the items, joined", withoutSpace(joined), withoutSpace(value))
+		labtest.Equal(t, "the items, joined", withoutSpace(joined), strings.TrimSuffix(withoutSpace(value), ","))
 	})
 }
 
 func FuzzYAML(f *testing.F) {
 	f.Add(exampleACL)
+	f.Add("deny: ${HOSTS}\nadmin-token: $${A}${B:-c}\nrules: {action: deny, users: -a b, require-sni: }")
 	f.Add("allow: &a [a.test]\ndeny: *a\nscheme: 1=x\nrules:\n- {action: deny, ports: [1-2], networks: '::/0'}")
 	f.Fuzz(func(t *testing.T, text string) {
 		if strings.Contains(strings.ToLower(text), "file") {
@@ -249,8 +253,10 @@ func FuzzYAML(f *testing.F) {
 		if err != nil {
 			return
 		}
-		_, err = smokescreenRules(root)
+		_, err = newSettings().smokescreenRules(root)
 		checkNamesTheFile(err)
-		checkNamesTheFile(newSettings().applyFile(root, nil))
+		s := newSettings()
+		checkNamesTheFile(s.expandVariables(root, []string{"HOSTS=a.test,b.test"}))
+		checkNamesTheFile(s.applyFile(root, nil))
 	})
 }

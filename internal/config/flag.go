@@ -16,6 +16,8 @@ type Flag struct {
 	Set func(value string) error
 	// add checks and adds one item, which may contain commas. Only a list has it.
 	add func(item string) error
+	// keywords are the values, in lower case, that a path's flag does not take for a path, and what it stores for each.
+	keywords map[string]string
 }
 
 // A PathKind says whether a flag's value is a path. In a YAML file, a path is relative to that file.

@@ -6,8 +6,6 @@ import (
 	"strings"
 )
 
-const envPrefix = "SVCBPROXY_"
-
 // A Loader builds Settings. It remembers what the command line gave, so that a reload can build them again.
 type Loader struct {
 	// Flags are serve's flags, for the command line's parser. Setting one checks the value, and keeps it for Load.
@@ -40,36 +38,60 @@ func NewLoader() *Loader {
 // Load returns new Settings. A flag beats a variable in environ, which beats the configuration file.
 func (l *Loader) Load(environ []string) (*Settings, error) {
 	s := newSettings()
-	given := nameSet{}
-	for _, a := range l.commandLine {
-		if err := s.flags.Find(a.name).Set(a.value); err != nil {
-			return nil, fmt.Errorf("--%s: %w", a.name, err)
-		}
-		given[a.name] = true
-	}
-
-	fromEnvironment, err := s.applyEnvironment(environ, given)
-	if err != nil {
+	if err := s.applyCommandLine(l.commandLine); err != nil {
 		return nil, err
 	}
-	for _, name := range fromEnvironment {
-		given[name] = true
+	if err := s.applyEnvironment(environ); err != nil {
+		return nil, err
 	}
-
-	if s.configFile != "" {
-		root, err := readYAML(s.configFile)
-		if err != nil {
-			return nil, blameVariable(err, s.configFile, environ)
-		}
-		if err := s.applyFile(root, given); err != nil {
-			return nil, err
-		}
+	if err := s.readFile(environ); err != nil {
+		return nil, err
 	}
-
+	if err := s.checkUnknownVariables(environ); err != nil {
+		return nil, err
+	}
+	if err := s.checkEmptyVariables(environ); err != nil {
+		return nil, err
+	}
 	if err := s.finish(); err != nil {
 		return nil, err
 	}
 	return s, nil
+}
+
+// given returns the names of the flags that have been set so far.
+func (s *Settings) given() nameSet {
+	names := nameSet{}
+	for name := range s.sources {
+		names[name] = true
+	}
+	return names
+}
+
+func (s *Settings) applyCommandLine(commandLine []assignment) error {
+	for _, a := range commandLine {
+		if err := s.flags.Find(a.name).Set(a.value); err != nil {
+			return fmt.Errorf("--%s: %w", a.name, err)
+		}
+		s.sources[a.name] = "--" + a.name
+	}
+	s.warnOfRepeatedFlags(commandLine)
+	return nil
+}
+
+// readFile applies the configuration file, if there is one.
+func (s *Settings) readFile(environ []string) error {
+	if s.configFile == "" {
+		return nil
+	}
+	root, err := readYAML(s.configFile)
+	if err != nil {
+		return blameVariable(err, s.configFile, environ)
+	}
+	if err := s.expandVariables(root, environ); err != nil {
+		return err
+	}
+	return s.applyFile(root, s.given())
 }
 
 // blameVariable names SVCBPROXY_CONFIG in err if the file came from it, since the user may not know that it is set.
@@ -79,43 +101,6 @@ func blameVariable(err error, configFile string, environ []string) error {
 		return fmt.Errorf("%s: %w", variable, err)
 	}
 	return err
-}
-
-// applyEnvironment sets each flag that has a variable and is not in skip, and returns their names.
-//
-// An unknown variable is an error only if it looks like a typo. Others are ignored, because Kubernetes defines some of
-// its own, such as SVCBPROXY_SERVICE_HOST, for a service named svcbproxy.
-func (s *Settings) applyEnvironment(environ []string, skip nameSet) ([]string, error) {
-	suffixes := make([]string, len(s.flags))
-	for i, f := range s.flags {
-		suffixes[i] = strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-	}
-
-	var applied []string
-	for _, entry := range environ {
-		variable, value, _ := strings.Cut(entry, "=")
-		suffix, hasPrefix := strings.CutPrefix(variable, envPrefix)
-		if !hasPrefix || value == "" {
-			continue
-		}
-		i := slices.Index(suffixes, suffix)
-		if i < 0 {
-			hint := Suggest(suffix, suffixes, envPrefix)
-			if hint != "" {
-				return nil, fmt.Errorf("unknown variable %s%s", variable, hint)
-			}
-			continue
-		}
-		f := s.flags[i]
-		if skip[f.Name] {
-			continue
-		}
-		if err := f.Set(strings.TrimSpace(value)); err != nil {
-			return nil, fmt.Errorf("%s: %w", variable, err)
-		}
-		applied = append(applied, f.Name)
-	}
-	return applied, nil
 }
 
 // applyFile sets each flag that has a key in the configuration file and is not in skip.
@@ -129,9 +114,19 @@ func (s *Settings) applyFile(root node, skip nameSet) error {
 	if err != nil {
 		return err
 	}
-	if len(root.Content) == 0 {
+	if err := root.refuseEmpty(gates...); err != nil {
+		return err
+	}
+	s.fileIsEmpty = len(root.Content) == 0
+	if s.fileIsEmpty {
 		s.warnf("%s is empty", root.file)
 	}
-	return root.refuseEmpty(
-		"allow", "allow-file", "clients", "htpasswd", "smokescreen-acl", "tls-client-ca", "admin-token", "parent")
+	s.warnOfSlipsInFile(root, skip)
+	for key, value := range root.entries() {
+		name := strings.ToLower(key.Value)
+		if !skip[name] && len(value.items()) > 0 {
+			s.sources[name] = key.position()
+		}
+	}
+	return nil
 }

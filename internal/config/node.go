@@ -1,10 +1,10 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"maps"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -23,7 +23,15 @@ type node struct {
 }
 
 func (n node) errorf(format string, args ...any) error {
-	return fmt.Errorf("%s:%d: %w", n.file, n.Line, fmt.Errorf(format, args...))
+	return fmt.Errorf("%s: %w", n.position(), fmt.Errorf(format, args...))
+}
+
+func (n node) position() string { return fmt.Sprintf("%s:%d", n.file, n.Line) }
+
+func (n node) isQuoted() bool { return n.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle) != 0 }
+
+func (n node) hasCustomTag() bool {
+	return n.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(n.Tag, "!!")
 }
 
 func (n node) isNull() bool { return n.Tag == nullTag }
@@ -151,21 +159,20 @@ func (n node) setFlag(f *Flag) error {
 		}
 		for _, value := range values {
 			if f.Path != NoPath {
-				value = n.resolvePath(value)
+				value = n.resolvePath(f, value)
 			}
 			if err := set(value); err != nil {
-				return item.errorf("%s: %w", f.Name, err)
+				return item.errorf("%s: %w%s", f.Name, err, cmp.Or(unsetVariableHint(value), foldingHint(f, value)))
 			}
 		}
 	}
 	return nil
 }
 
-// resolvePath takes a relative path from the folder of the YAML file.
-func (n node) resolvePath(path string) string {
-	isKeyword := path == "-" || path == "off" // of access-log
-	if path == "" || isKeyword || filepath.IsAbs(path) {
-		return path
+// foldingHint returns the end of an error message about a list's item that is probably several, or "".
+func foldingHint(f *Flag, item string) string {
+	if !f.IsList() || f.Path != NoPath || !strings.ContainsAny(item, " \n") {
+		return ""
 	}
-	return filepath.Join(filepath.Dir(n.file), path)
+	return `; put commas between the items, or start each with "- "`
 }

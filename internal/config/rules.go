@@ -24,25 +24,10 @@ func (s *Settings) assembleRules() error {
 	s.Rules = slices.Concat(deny, s.fileRules, allow)
 	s.warnAboutRules() // before Smokescreen's are added, in which empty lists are usual
 
-	if s.smokescreenFile != "" {
-		root, err := readYAML(s.smokescreenFile)
-		if err != nil {
-			return err
-		}
-		rules, err := smokescreenRules(root)
-		if err != nil {
-			return err
-		}
-		s.Rules = append(s.Rules, rules...)
+	if err := s.addSmokescreenRules(); err != nil {
+		return err
 	}
-
-	hasAllowRule := slices.ContainsFunc(s.Rules, func(r policy.Rule) bool { return r.Action == policy.Allow })
-	switch {
-	case s.unmatched != "auto":
-		s.Unmatched = policy.Action(s.unmatched)
-	case hasAllowRule:
-		s.Unmatched = policy.Deny // whoever lists what is allowed means that the rest is not
-	}
+	s.chooseUnmatched()
 	return nil
 }
 
@@ -80,8 +65,11 @@ func rulesFromFlags(action policy.Action, patterns, files []string) ([]policy.Ru
 
 // readRules reads the value of the configuration file's key "rules".
 func (s *Settings) readRules(list node) error {
+	if len(list.items()) == 0 {
+		s.emptyRulesAt = list.position()
+	}
 	for _, item := range list.items() {
-		rule, err := readRule(item)
+		rule, err := s.readRule(item)
 		if err != nil {
 			return err
 		}
@@ -132,10 +120,11 @@ func hostList(hosts *policy.Hosts, name, help string) *Flag {
 	return listFunc(name, "PATTERN", help, func(pattern string) error { return hosts.Add(pattern) })
 }
 
-func readRule(n node) (policy.Rule, error) {
+func (s *Settings) readRule(n node) (policy.Rule, error) {
 	var rule policy.Rule
 	hosts := new(policy.Hosts)
 	keys := newRuleKeys(&rule, hosts)
+	s.watchNetworks(keys.conditions)
 	if err := n.decode(schema{flags: keys.all()}); err != nil {
 		return policy.Rule{}, err
 	}
@@ -150,6 +139,8 @@ func readRule(n node) (policy.Rule, error) {
 		return policy.Rule{}, n.errorf("a rule with networks cannot set options, which are needed before the address is known")
 	}
 
+	s.mendSlipsInRule(n, keys, &rule)
+
 	// Nil matches every host, whereas an empty list matches none.
 	if n.has("hosts") || n.has("hosts-file") {
 		rule.Hosts = hosts
@@ -158,6 +149,31 @@ func readRule(n node) (policy.Rule, error) {
 		rule.Name = fmt.Sprintf("%s:%d", filepath.Base(n.file), n.Line)
 	}
 	return rule, nil
+}
+
+// mendSlipsInRule warns of the keys of a rule that restrict less than they seem to, and closes what it can.
+func (s *Settings) mendSlipsInRule(n node, keys ruleKeys, rule *policy.Rule) {
+	for key, value := range n.entries() {
+		name := strings.ToLower(key.Value)
+		f := keys.all().Find(name)
+		switch name {
+		case "users", "roles", "hosts":
+			s.unfold(value, f, rule.Action != policy.Allow)
+		case "refuse-cleartext", "require-sni":
+			if value.isNull() && rule.Networks == nil {
+				_ = f.Set("true") // a switch takes that
+				s.warnf("%s: %s has no value, so it is on, as a flag would be; write %[2]s: false to turn it off", key.position(), name)
+			}
+		default:
+			if value.isNull() && keys.options.Find(name) != nil {
+				s.warnf("%s: %s is empty, so it has no effect", key.position(), name)
+			}
+		}
+	}
+	if rule.Action == policy.Report && (rule.RefuseCleartext || rule.RequireSNI) {
+		s.warnf("%s: a report rule never blocks, so refuse-cleartext and require-sni do nothing in it; "+
+			"write action: allow to enforce them", n.position())
+	}
 }
 
 func parsePortRange(text string) (policy.PortRange, error) {

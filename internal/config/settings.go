@@ -16,7 +16,10 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-const mebibyte = 1 << 20
+const (
+	mebibyte    = 1 << 20
+	maxWarnings = 100
+)
 
 // Settings are a proxy's Config, and the few settings that the command itself acts on.
 type Settings struct {
@@ -26,6 +29,18 @@ type Settings struct {
 
 	flags      Flags // they write to these settings
 	configFile string
+
+	// How the settings were written.
+	sources        map[string]string // by a flag's name: the flag, variable or line that set it
+	referenced     map[string]bool   // the variables that the file refers to
+	fileIsEmpty    bool
+	emptyRulesAt   string // the position of a key "rules" that has no rule
+	tokenIsEscaped bool   // admin-token has $${, so it is meant as it is
+	tokenIsTagged  bool   // admin-token is another program's "!secret NAME"
+
+	// Why a default denies. A reload keeps both.
+	isAllowList         bool
+	deniesPrivateForACL bool
 
 	// What finish turns into fields of Config.
 	caFiles               []string
@@ -39,7 +54,7 @@ type Settings struct {
 
 // newSettings returns the defaults.
 func newSettings() *Settings {
-	s := &Settings{DrainTimeout: 30 * time.Second, unmatched: "auto"}
+	s := &Settings{DrainTimeout: 30 * time.Second, unmatched: auto, sources: map[string]string{}, referenced: map[string]bool{}}
 
 	// The library leaves these off, and the command has them on.
 	s.Admin = "127.0.0.1:3129"
@@ -51,6 +66,7 @@ func newSettings() *Settings {
 	s.Schemes = map[uint16]string{}
 	s.cacheMiB = s.DNS.CacheBytes / mebibyte
 	s.flags = s.table()
+	s.watchNetworks(s.flags)
 
 	// A list flag appends, so the list must start empty. The proxy fills in the default if it stays so.
 	s.flags.Find("listen").Default = s.Listen[0]
@@ -61,7 +77,11 @@ func newSettings() *Settings {
 // warnf adds a warning, unless it is there already. Start-up, a reload and config check all print it.
 func (s *Settings) warnf(format string, args ...any) {
 	warning := fmt.Sprintf(format, args...)
-	if !slices.Contains(s.Warnings, warning) {
+	switch {
+	case len(s.Warnings) > maxWarnings || slices.Contains(s.Warnings, warning):
+	case len(s.Warnings) == maxWarnings:
+		s.Warnings = append(s.Warnings, "there are more warnings, which show once these are dealt with")
+	default:
 		s.Warnings = append(s.Warnings, warning)
 	}
 }
@@ -87,5 +107,7 @@ func (s *Settings) finish() error {
 	s.RootCAs = roots
 	s.DNS.RootCAs = roots
 	s.DNS.CacheBytes = s.cacheMiB * mebibyte
+	s.lockPlaceholderToken()
+	s.warnOfOddPaths()
 	return s.assembleRules()
 }

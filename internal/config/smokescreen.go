@@ -2,12 +2,15 @@ package config
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
 // A smokescreenACL is an access list in the format of Stripe's Smokescreen proxy.
 type smokescreenACL struct {
+	settings *Settings // for warnings
+
 	services       []*service
 	defaultService *service // for roles that have no service; it may be nil
 	globalAllow    policy.Hosts
@@ -19,19 +22,56 @@ type service struct {
 	name    string // the role
 	action  string // for hosts on no list; a key of smokescreenActions
 	allowed policy.Hosts
+	// everything has the patterns of allowed_domains that match every host. Smokescreen refuses those, so they must not
+	// come before the global deny list as the others do.
+	everything policy.Hosts
 }
 
 var smokescreenActions = map[string]policy.Action{"open": policy.Allow, "report": policy.Report, "enforce": policy.Deny}
 
+// addSmokescreenRules appends the rules of the ACL, if there is one.
+func (s *Settings) addSmokescreenRules() error {
+	if s.smokescreenFile == "" {
+		return nil
+	}
+	root, err := readYAML(s.smokescreenFile)
+	if err != nil {
+		return err
+	}
+	rules, err := s.smokescreenRules(root)
+	if err != nil {
+		return err
+	}
+	first := slices.IndexFunc(s.Rules, matchesEverything)
+	if first >= 0 {
+		s.warnf("%s can never match a request: the rule %q comes first, and matches them all", root.file, s.Rules[first].Name)
+	}
+	s.Rules = append(s.Rules, rules...)
+	s.denyPrivateAsSmokescreenDoes()
+	return nil
+}
+
+// denyPrivateAsSmokescreenDoes guards private addresses on loopback too, where Smokescreen often runs as a sidecar.
+func (s *Settings) denyPrivateAsSmokescreenDoes() {
+	if s.Private != auto {
+		return
+	}
+	if s.Policy().Guard.AllowPrivate {
+		s.warnf("with smokescreen-acl, private and loopback destinations are denied, as in Smokescreen; " +
+			"write private: deny to confirm that, or private: allow or allow-net to reach them")
+	}
+	s.deniesPrivateForACL, s.Private = true, string(policy.Deny)
+}
+
 // smokescreenRules reads a Smokescreen ACL, and returns rules that decide as it does.
-func smokescreenRules(root node) ([]policy.Rule, error) {
-	var acl smokescreenACL
+func (s *Settings) smokescreenRules(root node) ([]policy.Rule, error) {
+	acl := smokescreenACL{settings: s}
 	if err := acl.read(root); err != nil {
 		return nil, err
 	}
 	var rules []policy.Rule
-	for _, s := range acl.services {
-		rules = append(rules, acl.rulesFor(s, "service "+s.name, []string{s.name})...)
+	for _, service := range acl.services {
+		rules = append(rules, acl.rulesFor(service, "service "+service.name, []string{service.name})...)
 	}
 	if acl.defaultService == nil {
 		return append(rules, policy.Rule{Name: "no service for the role, and no default", Action: policy.Deny}), nil
@@ -44,6 +84,7 @@ func (acl *smokescreenACL) rulesFor(s *service, label string, roles []string) []
 	return []policy.Rule{
 		{Name: label + " allowed_domains", Action: policy.Allow, Roles: roles, Hosts: &s.allowed},
 		{Name: "global_deny_list", Action: policy.Deny, Roles: roles, Hosts: &acl.globalDeny},
+		{Name: label + " allowed_domains", Action: policy.Allow, Roles: roles, Hosts: &s.everything},
 		{Name: "global_allow_list", Action: policy.Allow, Roles: roles, Hosts: &acl.globalAllow},
 		{Name: label + " " + s.action, Action: smokescreenActions[s.action], Roles: roles},
 	}
@@ -51,11 +92,12 @@ func (acl *smokescreenACL) rulesFor(s *service, label string, roles []string) []
 
 func (acl *smokescreenACL) read(root node) error {
 	var version string
+	globalDeny := hostList(&acl.globalDeny, "global_deny_list", "")
 	err := root.decode(schema{
 		flags: Flags{
 			Choice(&version, "version", "", "v1"),
 			hostList(&acl.globalAllow, "global_allow_list", ""),
-			hostList(&acl.globalDeny, "global_deny_list", ""),
+			globalDeny,
 		},
 		sections: map[string]func(node) error{"services": acl.readServices, "default": acl.readDefault},
 	})
@@ -65,12 +107,17 @@ func (acl *smokescreenACL) read(root node) error {
 	if version == "" {
 		return root.errorf("a Smokescreen ACL starts with version: v1")
 	}
+	for key, value := range root.entries() {
+		if strings.EqualFold(key.Value, globalDeny.Name) {
+			acl.settings.unfold(value, globalDeny, true)
+		}
+	}
 	return nil
 }
 
 func (acl *smokescreenACL) readServices(list node) error {
 	for _, item := range list.items() {
-		s, err := readService(item)
+		s, err := acl.readService(item)
 		if err != nil {
 			return err
 		}
@@ -90,17 +137,17 @@ func (acl *smokescreenACL) readDefault(n node) error {
 		return nil
 	}
 	var err error
-	acl.defaultService, err = readService(n)
+	acl.defaultService, err = acl.readService(n)
 	return err
 }
 
-func readService(n node) (*service, error) {
+func (acl *smokescreenACL) readService(n node) (*service, error) {
 	s := new(service)
 	err := n.decode(schema{flags: Flags{
 		Text(&s.name, "name", "", ""),
 		Text(new(string), "project", "", ""), // accepted and not used
 		Choice(&s.action, "action", "", "open", "report", "enforce"),
-		hostList(&s.allowed, "allowed_domains", ""),
+		listFunc("allowed_domains", "PATTERN", "", s.allow),
 	}})
 	if err != nil {
 		return nil, err
@@ -108,5 +155,18 @@ func readService(n node) (*service, error) {
 	if s.action == "" {
 		return nil, n.errorf("the service needs an action: open, report or enforce")
 	}
+	if !s.everything.Empty() {
+		acl.settings.warnf(`%s: Smokescreen refuses "*" in allowed_domains, and here it comes after global_deny_list; `+
+			"write action: open, or to pass that list too, an allow rule with the role in roles", n.position())
+	}
 	return s, nil
+}
+
+// allow takes one pattern of allowed_domains.
+func (s *service) allow(pattern string) error {
+	host, _, _ := strings.Cut(strings.TrimSpace(pattern), ":")
+	if host == "*" {
+		return s.everything.Add(pattern)
+	}
+	return s.allowed.Add(pattern)
 }

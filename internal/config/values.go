@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -134,29 +135,29 @@ func fileList(p *[]string, name, arg, help string) *Flag {
 	return stringList(p, name, arg, help, nil).asPath(FilePath)
 }
 
-// splitItems splits a list's value at commas. A DNS server's addresses, as in "tls://dns.example#192.0.2.1,192.0.2.2",
-// stay in one item: after a "#", only a part with "/" or "=" starts the next.
+// splitItems splits a list's value at commas, and drops a final one. A DNS server's addresses, as in
+// "tls://dns.example#192.0.2.1,192.0.2.2", stay in one item.
 func splitItems(value string) []string {
+	value = strings.TrimSuffix(strings.TrimSpace(value), ",")
 	var items []string
+	start, end := 0, 0 // of the item so far
 	inAddresses := false
 	for part := range strings.SplitSeq(value, ",") {
-		if inAddresses && !strings.ContainsAny(part, "/=") {
-			items[len(items)-1] += "," + part
-			continue
+		continues := inAddresses && isAddr(part)
+		if end > 0 && !continues {
+			items = append(items, strings.TrimSpace(value[start:end-1]))
+			start = end
 		}
-		items = append(items, part)
-		inAddresses = strings.Contains(part, "#")
+		_, fragment, _ := strings.Cut(part, "#")
+		inAddresses = continues || isAddr(fragment)
+		end += len(part) + len(",")
 	}
-	for i, item := range items {
-		items[i] = strings.TrimSpace(item)
-	}
-	return items
+	return append(items, strings.TrimSpace(value[start:]))
 }
 
-// asPath marks the flag's values as paths.
-func (f *Flag) asPath(kind PathKind) *Flag {
-	f.Path = kind
-	return f
+func isAddr(text string) bool {
+	_, err := netip.ParseAddr(strings.Trim(text, "[] "))
+	return err == nil
 }
 
 // offering gives shell completion some words to offer. The flag takes other values too.
@@ -173,6 +174,19 @@ func (f *Flag) checkedBy(check func(string) error) *Flag {
 			return err
 		}
 		return set(value)
+	}
+	return f
+}
+
+// parsedBy makes a flag that is not a list store what parse makes of its value.
+func (f *Flag) parsedBy(parse func(string) (string, error)) *Flag {
+	set := f.Set
+	f.Set = func(value string) error {
+		parsed, err := parse(value)
+		if err != nil {
+			return err
+		}
+		return set(parsed)
 	}
 	return f
 }

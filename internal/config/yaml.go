@@ -59,6 +59,8 @@ var (
 	errorPrefix = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
 	// unquotedWildcard matches a value such as *.example.com, which YAML reads as an alias.
 	unquotedWildcard = regexp.MustCompile(`(?m)(?:^\s*-|:|\[|,)\s*\*(?:[.:,\]]|\s*$)`)
+	// unquotedReference matches ${NAME} in a list or mapping on one line, where YAML reads its braces as a mapping.
+	unquotedReference = regexp.MustCompile(`(?m)(?:^\s*-|:) +[\[{].*[^"']\$\{|\[\$\{`)
 	// unquotedPunctuation matches the values - and [::1]:3128, which YAML reads as lists.
 	unquotedPunctuation = regexp.MustCompile(`(?m): +-\s*$|\]:\d`)
 )
@@ -75,8 +77,10 @@ func syntaxError(path, text string, err error) error {
 		message = position + "a value starts with * and names no anchor; put it in quotes"
 	case strings.Contains(text, "\n\t"):
 		message += "; YAML is indented with spaces, not tabs"
+	case unquotedReference.MatchString(text):
+		message += `; between brackets or braces a variable needs quotes, as in ["${NAME}"]`
 	case unquotedWildcard.MatchString(text):
-		message += `; a pattern that starts with * needs quotes, as in "*.example.com"`
+		message += `; a value that starts with * needs quotes, as in "*.example.com" or "*:3128"`
 	case unquotedPunctuation.MatchString(text):
 		message += `; "-" and an address in brackets need quotes`
 	}

@@ -43,13 +43,15 @@ type Output struct {
 	partialLine bool     // the last write stopped in the middle of a line
 }
 
-// Open opens a destination: a file to append to, "-" for stdout, or "off", which gives nil.
+// Open opens a destination: a file to append to, "-" for stdout, "stderr", or "off", which gives nil.
 func Open(destination string, stdout io.Writer) (*Output, error) {
 	out := &Output{w: stdout, format: newJSONFormat().append}
 	switch destination {
 	case "off":
 		return nil, nil
 	case "-":
+	case "stderr":
+		out.w = os.Stderr
 	default:
 		file, err := os.OpenFile(destination, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640)
 		if err != nil {

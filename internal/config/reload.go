@@ -1,0 +1,57 @@
+package config
+
+import (
+	"fmt"
+
+	"github.com/svcbproxy/svcbproxy/policy"
+)
+
+// Reload is Load for a proxy that is running. Leaving something out of the file never opens that proxy: a guard that
+// has gone is an error, and a default that denied goes on denying.
+func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) {
+	s, err := l.Load(environ)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.checkGuardsRemain(running); err != nil {
+		return nil, err
+	}
+	s.keepDenying(running)
+	if running.Parent != "" && s.Parent == "" {
+		s.warnf("parent is gone, so connections are now direct; write parent: direct if that is meant")
+	}
+	return s, nil
+}
+
+func (s *Settings) checkGuardsRemain(running *Settings) error {
+	const gone = "%s is gone, which would let in more clients; %s"
+	const restart = "to do without it, restart the proxy"
+	switch {
+	case s.fileIsEmpty && !running.fileIsEmpty: // as while an editor writes it
+		return fmt.Errorf("%s is now empty; to run without settings, restart the proxy", s.configFile)
+	case len(s.Clients) == 0 && len(running.Clients) > 0:
+		return fmt.Errorf(gone, "clients", `to admit every address, write clients: [0.0.0.0/0, "::/0"]`)
+	case s.Htpasswd == "" && running.Htpasswd != "":
+		return fmt.Errorf(gone, "htpasswd", restart)
+	case s.TLSClientCA == "" && running.TLSClientCA != "" && s.Htpasswd == "":
+		return fmt.Errorf(gone, "tls-client-ca", restart)
+	case s.AdminToken == "" && running.AdminToken != "":
+		return fmt.Errorf(gone, "admin-token", restart)
+	}
+	return nil
+}
+
+// keepDenying keeps the denials that the running proxy has from an allow rule or an ACL that is gone.
+func (s *Settings) keepDenying(running *Settings) {
+	wasAllowList := running.isAllowList && running.Unmatched == policy.Deny
+	if wasAllowList && !s.isAllowList && s.unmatched == auto {
+		s.isAllowList, s.Unmatched = true, policy.Deny
+		s.warnf("no allow rule is left, and what no rule matches stays denied only until a restart; " +
+			"write unmatched: deny to keep that, or unmatched: allow to allow it")
+	}
+	if running.deniesPrivateForACL && s.Private == auto {
+		s.deniesPrivateForACL, s.Private = true, string(policy.Deny)
+		s.warnf("smokescreen-acl is gone, and private destinations stay denied until a restart; " +
+			"write private: deny to keep that, or private: allow to allow them")
+	}
+}

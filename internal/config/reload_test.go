@@ -1,0 +1,63 @@
+package config
+
+import (
+	"path/filepath"
+	"testing"
+
+	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+)
+
+// A runningConfig is a configuration file, and the settings that a proxy would have from it.
+type runningConfig struct {
+	*Settings
+	t      *testing.T
+	dir    string
+	loader *Loader
+}
+
+func startWith(t *testing.T, dir, text string) *runningConfig {
+	t.Helper()
+	loader := newLoader(t, "config="+writeFile(t, dir, "c.yaml", text))
+	s, err := loader.Load(nil)
+	labtest.Check(t, err)
+	return &runningConfig{Settings: s, t: t, dir: dir, loader: loader}
+}
+
+// reload keeps the old settings after an error.
+func (r *runningConfig) reload(text string) error {
+	writeFile(r.t, r.dir, "c.yaml", text)
+	s, err := r.loader.Reload(nil, r.Settings)
+	if err == nil {
+		r.Settings = s
+	}
+	return err
+}
+
+func TestRevokingTheLastAllowRuleTakesEffectAndOpensNothing(t *testing.T) {
+	r := startWith(t, t.TempDir(), "deny: ads.test\nallow: a.test")
+	for range 2 {
+		labtest.Check(t, r.reload("deny: ads.test"))
+		labtest.Equal(t, "the revoked host", decide(r.Settings, "", "a.test"), "deny by unmatched")
+		labtest.Contains(t, warnings(r.Settings), "unmatched: deny", "unmatched: allow")
+	}
+	for _, text := range []string{"unmatched: allow", "deny: ads.test"} {
+		labtest.Check(t, r.reload(text))
+		labtest.Equal(t, "once the operator has said so", decide(r.Settings, "", "a.test"), "allow")
+	}
+}
+
+func TestRemovingTheACLOpensNothing(t *testing.T) {
+	dir := t.TempDir()
+	r := startWith(t, dir, "smokescreen-acl: "+filepath.Base(writeFile(t, dir, "acl.yaml", "version: v1")))
+	labtest.Check(t, r.reload("history: 1"))
+	labtest.Equal(t, "decision", decide(r.Settings, "", "a.test"), "deny by unmatched")
+	labtest.Equal(t, "private destinations pass", r.Policy().Guard.AllowPrivate, false)
+}
+
+func TestReloadRefusesToDropAGuard(t *testing.T) {
+	for name, value := range map[string]string{"clients": "127.0.0.1", "htpasswd": "users", "tls-client-ca": "ca", "admin-token": "t"} {
+		r := startWith(t, t.TempDir(), name+": "+value)
+		labtest.ErrorContains(t, r.reload("history: 1"), name+" is gone")
+		labtest.ErrorContains(t, r.reload("# nothing"), "is now empty")
+	}
+}
