@@ -4,8 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"net/url"
+	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
@@ -61,6 +64,7 @@ func parseSpec(text string) (s spec, err error) {
 		s.scheme = keyword
 		return s, nil
 	}
+	text = respell(text)
 	if addr, err := netip.ParseAddr(text); err == nil {
 		s.scheme, s.host, s.port = schemeUDP, addr.String(), defaultPorts[schemeUDP]
 		return s, nil
@@ -70,6 +74,33 @@ func parseSpec(text string) (s spec, err error) {
 	}
 	err = s.setURL(text)
 	return s, err
+}
+
+// foreignSpec matches [tls://]ADDR[#PORT or @PORT][#NAME], and captures the four parts.
+var foreignSpec = regexp.MustCompile(`^(tls://)?([^#@/]+)(?:[#@](\d+))?(?:#([\w.-]+))?$`)
+
+// respell turns other programs' spellings of a server into ours: IP#PORT of Pi-hole and dnsmasq, IP@PORT of Unbound,
+// and IP#NAME, which is DNS over TLS in systemd-resolved and Unbound. It returns any other text as it is.
+func respell(text string) string {
+	match := foreignSpec.FindStringSubmatch(text)
+	if match == nil {
+		return text
+	}
+	scheme, address, port, name := match[1], match[2], match[3], match[4]
+	withPort, err := netip.ParseAddrPort(address)
+	if err == nil && port == "" {
+		address, port = withPort.Addr().String(), strconv.Itoa(int(withPort.Port()))
+	}
+	addr, err := netip.ParseAddr(strings.Trim(address, "[]"))
+	switch {
+	case err != nil:
+		return text
+	case hostname.IsName(strings.TrimSuffix(strings.ToLower(name), ".")):
+		return "tls://" + net.JoinHostPort(name, cmp.Or(port, "853")) + "#" + addr.String()
+	case name == "" && port != "" && addr.Zone() == "":
+		return scheme + net.JoinHostPort(addr.String(), port)
+	}
+	return text
 }
 
 func (s *spec) setURL(text string) error {
