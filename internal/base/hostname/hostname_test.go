@@ -64,7 +64,7 @@ func TestSplitRefusesBadAuthoritiesWithoutShowingAPassword(t *testing.T) {
 }
 
 func TestSetMatchesHostsWildcardsAndPorts(t *testing.T) {
-	set, err := NewSet("Exact.test.", "*.below.test", "port.test:8443", "*:25", "::1", "[::2]:1")
+	set, err := NewSet("Exact.test.", "*.below.test", "port.test:8443", "*:25", "::1", "[::2]:1", ".Both.test", ".web.test:80")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -74,6 +74,12 @@ func TestSetMatchesHostsWildcardsAndPorts(t *testing.T) {
 		"below.test:1":     false,
 		"a.b.below.test:1": true,
 		"xbelow.test:1":    false,
+		"both.test:1":      true,
+		"a.b.both.test:1":  true,
+		"xboth.test:1":     false,
+		"web.test:80":      true,
+		"a.web.test:80":    true,
+		"a.web.test:81":    false,
 		"port.test:8443":   true,
 		"port.test:443":    false,
 		"any.test:25":      true,
@@ -90,7 +96,7 @@ func TestSetMatchesHostsWildcardsAndPorts(t *testing.T) {
 
 func TestSetRefusesBadPatterns(t *testing.T) {
 	var set Set
-	for _, bad := range []string{"", "a*.test", ".test", "http://a.test", "a.test:x", "10.0.0.0/8"} {
+	for _, bad := range []string{"", "a*.test", ".", "..test", ".*", ".*.test", "*..test", ".10.0.0.1", ".[::1]", "http://a.test", "a.test:x", "10.0.0.0/8"} {
 		if set.Add(bad) == nil {
 			t.Errorf("Add(%q) succeeded", bad)
 		}

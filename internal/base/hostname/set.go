@@ -1,44 +1,75 @@
 package hostname
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 )
 
-// A Set holds host patterns. "example.com" is that host, "*.example.com" is everything below it, "*" is every host,
-// and each may end in ":PORT". A match costs a few map look-ups, however large the set. The zero Set is empty.
+// A Scope says which names a pattern covers.
+type Scope uint8
+
+// The scopes.
+const (
+	Exact  Scope           = 1 << iota // example.com
+	Below                              // *.example.com
+	Domain = Exact | Below             // .example.com, as in Squid and NO_PROXY
+)
+
+// A Pattern is a normal host, a scope and a port. The host of "*" is empty, and port zero is any.
+type Pattern struct {
+	Host  string
+	Scope Scope
+	Port  uint16
+}
+
+// ParsePattern reads a pattern. "example.com" is that host, "*.example.com" is everything below it, ".example.com" is
+// both, and "*" is every host. Each may end in ":PORT".
+func ParsePattern(text string) (p Pattern, err error) {
+	host, digits := text, ""
+	mayHavePort := strings.Count(text, ":") == 1 || strings.HasPrefix(text, "[") // a bare IPv6 address has none
+	if mayHavePort {
+		host, digits = cutPort(text)
+	}
+	if digits != "" {
+		if p.Port, err = ParsePort(digits); err != nil {
+			return p, err
+		}
+	}
+	if host == "*" {
+		p.Scope = Below
+		return p, nil
+	}
+	host, p.Scope = CutScope(host)
+	if p.Host, err = normalize(host); err != nil {
+		return p, err
+	}
+	if p.Scope == Domain && !IsName(p.Host) {
+		return p, errors.New("an address has no names below it")
+	}
+	return p, nil
+}
+
+// CutScope removes a leading "*." or "." from a name, and returns the scope that it stood for.
+func CutScope(text string) (name string, scope Scope) {
+	switch {
+	case strings.HasPrefix(text, "*."):
+		return text[len("*."):], Below
+	case strings.HasPrefix(text, "."):
+		return text[len("."):], Domain
+	}
+	return text, Exact
+}
+
+// A Set holds patterns. A match costs a few map look-ups, however large the set. The zero Set is empty.
 type Set struct {
-	exact     patterns
-	wildcards patterns // by the domain after "*."; the empty one stands for "*"
+	// Nearly all patterns have no port, and string keys are faster and smaller.
+	anyPort map[string]Scope
+	onePort map[hostPort]Scope
+	scopes  Scope // of all the patterns together
 }
 
-// patterns keeps those without a port in a map of their own: nearly all have none, and string keys are faster.
-type patterns struct {
-	anyPort map[string]struct{}
-	onePort map[pattern]struct{}
-}
-
-func (all *patterns) add(p pattern) {
-	if all.anyPort == nil {
-		all.anyPort, all.onePort = map[string]struct{}{}, map[pattern]struct{}{}
-	}
-	if p.port == 0 {
-		all.anyPort[p.host] = struct{}{}
-	} else {
-		all.onePort[p] = struct{}{}
-	}
-}
-
-func (all *patterns) has(host string, port uint16) bool {
-	_, ok := all.anyPort[host]
-	if !ok && len(all.onePort) > 0 {
-		_, ok = all.onePort[pattern{host, port}]
-	}
-	return ok
-}
-
-// pattern is a normal host and a port, where port zero is any.
-type pattern struct {
+type hostPort struct {
 	host string
 	port uint16
 }
@@ -54,79 +85,75 @@ func NewSet(patterns ...string) (*Set, error) {
 	return set, nil
 }
 
-// Add adds one pattern.
+// Add reads one pattern, and adds it.
 func (s *Set) Add(text string) error {
-	p, wildcard, err := parsePattern(strings.TrimSpace(text))
+	p, err := ParsePattern(strings.TrimSpace(text))
 	if err != nil {
-		return fmt.Errorf("bad pattern %.80q (want example.com or *.example.com, with an optional :PORT): %w", text, err)
+		return fmt.Errorf("bad pattern %.80q (want example.com, *.example.com or .example.com, with an optional :PORT): %w", text, err)
 	}
-	if wildcard {
-		s.wildcards.add(p)
-	} else {
-		s.exact.add(p)
-	}
+	s.Insert(p)
 	return nil
 }
 
-func parsePattern(text string) (p pattern, wildcard bool, err error) {
-	host, digits := text, ""
-	mayHavePort := strings.Count(text, ":") == 1 || strings.HasPrefix(text, "[") // a bare IPv6 address has none
-	if mayHavePort {
-		host, digits = cutPort(text)
+// Insert adds a pattern.
+func (s *Set) Insert(p Pattern) {
+	if s.anyPort == nil {
+		s.anyPort, s.onePort = map[string]Scope{}, map[hostPort]Scope{}
 	}
-	if digits != "" {
-		if p.port, err = ParsePort(digits); err != nil {
-			return p, false, err
-		}
+	s.scopes |= p.Scope
+	if p.Port == 0 {
+		s.anyPort[p.Host] |= p.Scope
+	} else {
+		s.onePort[hostPort{p.Host, p.Port}] |= p.Scope
 	}
-	if host == "*" {
-		return p, true, nil
-	}
-	host, wildcard = strings.CutPrefix(host, "*.")
-	p.host, err = normalize(host)
-	return p, wildcard, err
 }
 
 // Empty reports whether the set has no pattern.
-func (s *Set) Empty() bool {
-	return s == nil || (s.exact.anyPort == nil && s.wildcards.anyPort == nil)
-}
+func (s *Set) Empty() bool { return s == nil || s.scopes == 0 }
 
 // Match reports whether a pattern matches the normal host and the port.
 func (s *Set) Match(host string, port uint16) bool {
-	return !s.Empty() && (s.wildcards.has("", port) || s.MatchNamed(host, port))
+	return !s.Empty() && (s.has("", Below, port) || s.MatchNamed(host, port))
 }
 
 // MatchNamed is Match without the pattern "*".
-func (s *Set) MatchNamed(host string, port uint16) bool {
+func (s *Set) MatchNamed(host string, port uint16) bool { return s.Closest(host, port) > 0 }
+
+// Closest returns the length of the longest name whose pattern matches the host and the port, or zero. It leaves out "*".
+func (s *Set) Closest(host string, port uint16) int {
 	if s.Empty() {
-		return false
+		return 0
 	}
-	if s.exact.has(host, port) {
-		return true
-	}
-	for {
-		_, parent, ok := strings.Cut(host, ".")
-		if !ok {
-			return false
+	for scope := Exact; host != ""; scope = Below {
+		if s.has(host, scope, port) {
+			return len(host)
 		}
-		if s.wildcards.has(parent, port) {
-			return true
-		}
-		host = parent
+		_, host, _ = strings.Cut(host, ".")
 	}
+	return 0
 }
 
-// Each calls f for every pattern, in no fixed order. The host of "*" is empty, and port zero is any.
+func (s *Set) has(host string, scope Scope, port uint16) bool {
+	if s.scopes&scope == 0 {
+		return false
+	}
+	return (s.anyPort[host]|s.onePort[hostPort{host, port}])&scope != 0
+}
+
+// Each calls f for every pattern, in no fixed order. ".example.com" counts as the host and the wildcard below it.
 func (s *Set) Each(f func(host string, port uint16, wildcard bool)) {
-	visit := func(all patterns, wildcard bool) {
-		for host := range all.anyPort {
-			f(host, 0, wildcard)
+	visit := func(host string, port uint16, scope Scope) {
+		if scope&Exact != 0 {
+			f(host, port, false)
 		}
-		for p := range all.onePort {
-			f(p.host, p.port, wildcard)
+		if scope&Below != 0 {
+			f(host, port, true)
 		}
 	}
-	visit(s.exact, false)
-	visit(s.wildcards, true)
+	for host, scope := range s.anyPort {
+		visit(host, 0, scope)
+	}
+	for key, scope := range s.onePort {
+		visit(key.host, key.port, scope)
+	}
 }

@@ -53,7 +53,8 @@ func parseSpec(text string) (s spec, err error) {
 	domain, rest, found := strings.Cut(text, "=")
 	hasDomain := found && !strings.Contains(domain, "/") // otherwise the "=" is part of a URL
 	if hasDomain {
-		s.domain, err = hostname.Normalize(strings.TrimPrefix(domain, "*."))
+		domain, _ = hostname.CutScope(domain) // a server is always for the domain and all below it
+		s.domain, err = hostname.Normalize(domain)
 		if err != nil {
 			return s, err
 		}
