@@ -1,18 +1,21 @@
 package policy
 
 import (
-	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostlist"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
-// Hosts is a list of host patterns: "example.com" is that host, "*.example.com" is everything below it, "*" is every
-// host, and each may end in ":PORT". Matching takes the same time however long the list. The zero Hosts is empty.
-type Hosts struct{ set hostname.Set }
+// Hosts is a list of host patterns: "example.com" is that host, "*.example.com" is everything below it, ".example.com"
+// is both, "*" is every host, and each may end in ":PORT". Matching takes the same time however long the list. The zero
+// Hosts is empty.
+type Hosts struct {
+	set    hostname.Set
+	shared []*hostname.Set // of the Hosts that it includes
+	lists  []*hostlist.List
+}
 
 // Add adds patterns.
 func (h *Hosts) Add(patterns ...string) error {
@@ -24,38 +27,58 @@ func (h *Hosts) Add(patterns ...string) error {
 	return nil
 }
 
-// Empty reports whether the list has no pattern.
-func (h *Hosts) Empty() bool { return h.set.Empty() }
-
-// systemHostNames are in every system's hosts file. Block lists in that format repeat them, and do not mean to block them.
-var systemHostNames = []string{
-	"localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0",
-	"ip6-localhost", "ip6-loopback", "ip6-localnet", "ip6-mcastprefix",
-	"ip6-allnodes", "ip6-allrouters", "ip6-allhosts",
-}
-
-// AddFile adds the patterns in a file: one on each line, or in hosts format, where an address comes first and is
-// ignored. A "#" starts a comment.
+// AddFile adds a list in any of the formats that [Lists] reads. It does not know what the list is for, so a line that
+// cannot be applied is an error.
 func (h *Hosts) AddFile(path string) error {
-	text, err := textfile.List.Read(path)
+	file, err := hostlist.Read(path)
 	if err != nil {
 		return err
 	}
-	for line, words := range textfile.Fields(text) {
-		if err := h.addLine(words); err != nil {
-			return fmt.Errorf("%s:%d: %w", path, line, err)
-		}
+	list, err := file.ForAny()
+	if err != nil {
+		return err
 	}
+	h.lists = append(h.lists, list)
 	return nil
 }
 
-func (h *Hosts) addLine(words []string) error {
-	if len(words) <= 1 {
-		return h.Add(words...)
+// Include adds all of other without copying it. Nothing may be added to other afterwards.
+func (h *Hosts) Include(other *Hosts) {
+	if !other.set.Empty() {
+		h.shared = append(h.shared, &other.set)
 	}
-	if _, err := netip.ParseAddr(words[0]); err != nil {
-		return errors.New("want one pattern, or an address and then names")
-	}
-	names := slices.DeleteFunc(words[1:], func(name string) bool { return slices.Contains(systemHostNames, name) })
-	return h.Add(names...)
+	h.shared = append(h.shared, other.shared...)
+	h.lists = append(h.lists, other.lists...)
+}
+
+// Empty reports whether the list has no pattern.
+func (h *Hosts) Empty() bool {
+	hasEntries := func(list *hostlist.List) bool { return !list.Empty() }
+	return h.set.Empty() && len(h.shared) == 0 && !slices.ContainsFunc(h.lists, hasEntries)
+}
+
+func (h *Hosts) match(host string, port uint16) bool {
+	return h.set.Match(host, port) ||
+		slices.ContainsFunc(h.shared, func(set *hostname.Set) bool { return set.Match(host, port) }) ||
+		slices.ContainsFunc(h.lists, func(list *hostlist.List) bool { return list.Match(host, port) })
+}
+
+// matchNamed is match without the pattern "*".
+func (h *Hosts) matchNamed(host string, port uint16) bool {
+	return h.set.MatchNamed(host, port) ||
+		slices.ContainsFunc(h.shared, func(set *hostname.Set) bool { return set.MatchNamed(host, port) }) ||
+		slices.ContainsFunc(h.lists, func(list *hostlist.List) bool { return list.MatchNamed(host, port) })
+}
+
+// judgesAddresses reports whether a list has addresses that judge where names lead. The receiver may be nil.
+func (h *Hosts) judgesAddresses() bool {
+	return h != nil && slices.ContainsFunc(h.lists, (*hostlist.List).JudgesAddresses)
+}
+
+// matchAddr reports whether a list holds the address, or the IPv4 address that is embedded in it.
+func (h *Hosts) matchAddr(addr netip.Addr, port uint16) bool {
+	embedded := embeddedIPv4(addr)
+	return slices.ContainsFunc(h.lists, func(list *hostlist.List) bool {
+		return list.MatchAddr(netip.AddrPortFrom(addr, port)) || embedded.IsValid() && list.MatchAddr(netip.AddrPortFrom(embedded, port))
+	})
 }

@@ -5,7 +5,10 @@
 // [Policy.CheckNames] on the names that DNS leads through; and [Policy.CheckAddr] on each address about to be dialled.
 package policy
 
-import "net/netip"
+import (
+	"cmp"
+	"net/netip"
+)
 
 // An Action is what a rule does with the requests that it matches.
 type Action string
@@ -66,8 +69,7 @@ func (p *Policy) Decide(req Request) Decision {
 	// An earlier rule with Networks may yet allow the address, which CheckAddr sees after the look-up.
 	for i := range p.Rules[:index] {
 		r := &p.Rules[i]
-		allowsNetworks := r.Networks != nil && r.Action != Deny
-		if allowsNetworks && r.matches(req) {
+		if r.Action != Deny && !r.onlyReportsAddresses() && r.mayMatchAddress(req) {
 			return Decision{Action: Allow, Rule: r.Name, needsAddress: true}
 		}
 	}
@@ -145,7 +147,7 @@ func (p *Policy) checkListedName(req Request, name string, port uint16) Decision
 		if r.Networks != nil || r.Hosts == nil {
 			continue
 		}
-		if r.matchesClient(req) && r.matchesPort(port) && r.Hosts.set.MatchNamed(name, port) {
+		if r.matchesClient(req) && r.matchesPort(port) && r.Hosts.matchNamed(name, port) {
 			return Decision{Action: r.Action, Rule: r.Name}
 		}
 	}
@@ -189,18 +191,28 @@ func (p *Policy) CheckAddr(req Request, to netip.AddrPort) Decision {
 // decideByNetwork applies the rules with Networks. It also returns the index of the rule that matched, or
 // len(p.Rules) if none did.
 func (p *Policy) decideByNetwork(req Request, addr netip.Addr) (Decision, int) {
+	decision, index := allowed, len(p.Rules)
+	var reported *Rule
 	for i := range p.Rules {
 		r := &p.Rules[i]
-		if r.networksContain(addr) && r.matches(req) {
-			return Decision{Action: r.Action, Rule: r.Name}, i
+		if !r.matchesAddress(req, addr) {
+			continue
 		}
+		if !r.onlyReportsAddresses() {
+			decision, index = Decision{Action: r.Action, Rule: r.Name}, i
+			break
+		}
+		reported = cmp.Or(reported, r)
 	}
-	return allowed, len(p.Rules)
+	if reported != nil && decision.Action != Deny {
+		decision = Decision{Action: Report, Rule: reported.Name}
+	}
+	return decision, index
 }
 
 func (p *Policy) hasNetworks() bool {
 	for i := range p.Rules {
-		if p.Rules[i].Networks != nil {
+		if p.Rules[i].judgesAddresses() {
 			return true
 		}
 	}

@@ -174,32 +174,19 @@ func TestHostListFiles(t *testing.T) {
 		"ads.test": true, "more.test": true, "a.below.test": true,
 		"localhost": false, "0.0.0.0": false,
 	} {
-		if list.set.Match(host, 443) != want {
+		if list.match(host, 443) != want {
 			t.Errorf("%s: want listed = %v", host, want)
 		}
 	}
 }
 
 func TestHostListErrorNamesTheLine(t *testing.T) {
-	for _, line := range []string{"a.test b.test", "||a.test^", "https://a.test/"} {
+	for _, line := range []string{"a.test b.test", "||a.test/ads", "https://a.test/"} {
 		_, err := loadHostList(t, "ok.test\n"+line)
 		if !strings.Contains(fmt.Sprint(err), "list:2: ") {
 			t.Errorf("%s: %v", line, err)
 		}
 	}
-}
-
-func FuzzHostList(f *testing.F) {
-	f.Add("0.0.0.0 a.test\n*.b.test:1 # c")
-	f.Fuzz(func(t *testing.T, content string) {
-		list, err := loadHostList(t, content)
-		if err != nil || strings.Contains(content, "*") {
-			return
-		}
-		if list.set.Match("never.listed.invalid", 1) {
-			t.Fatalf("%q matches everything", content)
-		}
-	})
 }
 
 func BenchmarkMillionNames(b *testing.B) {

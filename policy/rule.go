@@ -28,7 +28,34 @@ type PortRange struct{ First, Last uint16 }
 func (r *Rule) matches(req Request) bool {
 	return r.matchesClient(req) &&
 		r.matchesPort(req.Port) &&
-		(r.Hosts == nil || r.Hosts.set.Match(req.Host, req.Port))
+		(r.Hosts == nil || r.Hosts.match(req.Host, req.Port))
+}
+
+// judgesAddresses reports whether the rule can match by the address that a name leads to. A list's addresses cannot
+// admit a request to a rule with options, since those are needed before an address is known.
+func (r *Rule) judgesAddresses() bool {
+	needsOptions := r.Action == Allow && r.Options != Options{}
+	return r.Networks != nil || (r.Hosts.judgesAddresses() && !needsOptions)
+}
+
+// onlyReportsAddresses reports whether a match by address is logged, and leaves the decision to the other rules.
+func (r *Rule) onlyReportsAddresses() bool { return r.Action == Report && r.Networks == nil }
+
+// mayMatchAddress reports whether there is an address at which the rule could match the request.
+func (r *Rule) mayMatchAddress(req Request) bool {
+	byList := r.Hosts.judgesAddresses() && r.matchesClient(req) && r.matchesPort(req.Port)
+	return r.judgesAddresses() && (byList || r.matches(req))
+}
+
+// matchesAddress reports whether the rule matches the request by the address: through Networks, or a list that holds it.
+func (r *Rule) matchesAddress(req Request, addr netip.Addr) bool {
+	if !r.mayMatchAddress(req) {
+		return false
+	}
+	if r.Networks == nil {
+		return r.Hosts.matchAddr(addr, req.Port)
+	}
+	return r.networksContain(addr) && (r.matches(req) || r.Hosts.matchAddr(addr, req.Port))
 }
 
 // matchesClient reports whether the request meets the conditions on who asks: Clients, Users and Roles.

@@ -47,7 +47,7 @@ func referenceTables() string {
 	}
 	out.WriteString("\n## Rules\n\n")
 	out.WriteString("The key `rules` is a list of these. [Gateway](gateway.md#rules) says how they are applied.\n\n")
-	writeTable(&out, newRuleKeys(new(policy.Rule), new(policy.Hosts)).all())
+	writeTable(&out, newRuleKeys(new(policy.Rule), new(policy.Hosts), new(ruleFiles)).all())
 	return out.String()
 }
 

@@ -1,6 +1,10 @@
 package config
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/svcbproxy/svcbproxy/policy"
+)
 
 // A Flag describes one setting, for the command line, the environment, a YAML file and the manual.
 type Flag struct {
@@ -18,6 +22,8 @@ type Flag struct {
 	add func(item string) error
 	// keywords are the values, in lower case, that a path's flag does not take for a path, and what it stores for each.
 	keywords map[string]string
+	// hosts is where a list of patterns goes, if YAML aliases may share it.
+	hosts *policy.Hosts
 }
 
 // A PathKind says whether a flag's value is a path. In a YAML file, a path is relative to that file.

@@ -10,7 +10,9 @@ import (
 // The settings that guard something, by what a slip in them costs. Flags, variables and the file share these lists.
 var (
 	// gates would open to everyone or everything if an empty value counted as none, so an empty value is an error.
-	gates = []string{"allow", "allow-file", "clients", "htpasswd", "smokescreen-acl", "tls-client-ca", "admin-token", "parent"}
+	gates = []string{
+		"allow", "allow-file", "clients", "clients-file", "htpasswd", "smokescreen-acl", "tls-client-ca", "admin-token", "parent",
+	}
 
 	// denials lose entries when one source replaces another's list.
 	denials = []string{"deny", "deny-file", "deny-net"}
@@ -82,10 +84,7 @@ func (s *Settings) warnOfSlipsInFile(root node, overridden nameSet) {
 // unfold deals with a list whose dashes are missing or misplaced, which YAML reads as one item that matches nothing.
 // A list that denies also gets the items that were probably meant. One that allows does not, since that is a guess.
 func (s *Settings) unfold(list node, f *Flag, denies bool) {
-	for _, item := range list.items() {
-		if item.isQuoted() {
-			continue
-		}
+	for _, item := range list.foldedOnly() {
 		for _, text := range splitItems(item.Value) {
 			meant := foldedItems(text)
 			if meant == nil {
@@ -102,6 +101,22 @@ func (s *Settings) unfold(list node, f *Flag, denies bool) {
 				item.position(), f.Name, text, effect)
 		}
 	}
+}
+
+// foldedOnly returns the items of a list that unfold has to deal with.
+func (n node) foldedOnly() []node {
+	folded, known := n.memo.folded[n.Node]
+	if known {
+		return folded
+	}
+	isFolded := func(text string) bool { return foldedItems(text) != nil }
+	for _, item := range n.items() {
+		if !item.isQuoted() && slices.ContainsFunc(splitItems(item.Value), isFolded) {
+			folded = append(folded, item)
+		}
+	}
+	n.memo.folded[n.Node] = folded
+	return folded
 }
 
 // foldedItems returns the lines and the words of text without their dashes, or nil if text is a single clean word.

@@ -20,6 +20,7 @@ const (
 type node struct {
 	*yaml.Node
 	file string
+	memo *memo // of the whole file
 }
 
 func (n node) errorf(format string, args ...any) error {
@@ -36,13 +37,17 @@ func (n node) hasCustomTag() bool {
 
 func (n node) isNull() bool { return n.Tag == nullTag }
 
+func (n node) hasNoItems() bool {
+	return n.isNull() || (n.Kind == yaml.SequenceNode && len(n.Content) == 0)
+}
+
 // child returns the node at index i of the content, or its anchor if that node is an alias.
 func (n node) child(i int) node {
 	child := n.Content[i]
 	if child.Kind == yaml.AliasNode {
 		child = child.Alias
 	}
-	return node{child, n.file}
+	return node{child, n.file, n.memo}
 }
 
 // items returns the items of a list. A lone value counts as a list of one.
@@ -86,7 +91,7 @@ func (n node) has(name string) bool {
 func (n node) refuseEmpty(names ...string) error {
 	for key, value := range n.entries() {
 		needsValue := slices.Contains(names, strings.ToLower(key.Value))
-		if needsValue && len(value.items()) == 0 {
+		if needsValue && value.hasNoItems() {
 			return key.errorf("%s is empty; give it a value, or leave the key out", key.Value)
 		}
 	}
@@ -139,6 +144,9 @@ func (s schema) unknownKeyError(key node) error {
 
 // setFlag gives the node's value, or each item of its list, to f.
 func (n node) setFlag(f *Flag) error {
+	if f.hosts != nil {
+		return n.shareHosts(f)
+	}
 	isSequence := n.Kind == yaml.SequenceNode
 	if isSequence && !f.IsList() {
 		return n.errorf("%s takes one value, not a list", f.Name)

@@ -13,11 +13,11 @@ import (
 
 // assembleRules puts the rules in their order: --deny, the file's rules, --allow, then Smokescreen's.
 func (s *Settings) assembleRules() error {
-	deny, err := rulesFromFlags(policy.Deny, s.deny, s.denyFiles)
+	deny, err := s.rulesFromFlags(policy.Deny, s.deny, s.denyFiles)
 	if err != nil {
 		return err
 	}
-	allow, err := rulesFromFlags(policy.Allow, s.allow, s.allowFiles)
+	allow, err := s.rulesFromFlags(policy.Allow, s.allow, s.allowFiles)
 	if err != nil {
 		return err
 	}
@@ -47,7 +47,7 @@ func (s *Settings) warnAboutRules() {
 }
 
 // rulesFromFlags returns one rule, named after its action, for all the patterns and files. Without any it returns none.
-func rulesFromFlags(action policy.Action, patterns, files []string) ([]policy.Rule, error) {
+func (s *Settings) rulesFromFlags(action policy.Action, patterns, files []string) ([]policy.Rule, error) {
 	if len(patterns) == 0 && len(files) == 0 {
 		return nil, nil
 	}
@@ -55,10 +55,8 @@ func rulesFromFlags(action policy.Action, patterns, files []string) ([]policy.Ru
 	if err := hosts.Add(patterns...); err != nil {
 		return nil, err
 	}
-	for _, file := range files {
-		if err := hosts.AddFile(file); err != nil {
-			return nil, err
-		}
+	if err := s.addHostLists(hosts, files, action); err != nil {
+		return nil, err
 	}
 	return []policy.Rule{{Name: string(action), Action: action, Hosts: hosts}}, nil
 }
@@ -85,8 +83,8 @@ type ruleKeys struct {
 	options    Flags // how the requests that it matches are served
 }
 
-// newRuleKeys is the one list of a rule's keys. The flags that it returns write to r and hosts.
-func newRuleKeys(r *policy.Rule, hosts *policy.Hosts) ruleKeys {
+// newRuleKeys is the one list of a rule's keys. The flags that it returns write to r, hosts and files.
+func newRuleKeys(r *policy.Rule, hosts *policy.Hosts, files *ruleFiles) ruleKeys {
 	return ruleKeys{
 		basics: Flags{
 			Text(&r.Name, "name", "TEXT", "what the log calls the rule; by default its file and line"),
@@ -94,11 +92,11 @@ func newRuleKeys(r *policy.Rule, hosts *policy.Hosts) ruleKeys {
 		},
 		conditions: Flags{
 			networkList(&r.Clients, "clients", "the client's network"),
+			fileList(&files.clients, "clients-file", "FILE", "the same, from a list"),
 			stringList(&r.Users, "users", "NAME", `who authenticated; "*" is anyone who did`, nil),
 			stringList(&r.Roles, "roles", "NAME", "the name in the client's certificate, or else the user's", nil),
 			hostList(hosts, "hosts", "the host that was asked for"),
-			listFunc("hosts-file", "FILE",
-				"the same, from a list, plain or in hosts format", hosts.AddFile).asPath(FilePath),
+			fileList(&files.hosts, "hosts-file", "FILE", "the same, from a list; its addresses judge where names lead"),
 			listOf(&r.Ports, "ports", "PORT[-PORT]", "the port", parsePortRange),
 			networkList(&r.Networks, "networks", "the address about to be dialled"),
 		},
@@ -115,15 +113,11 @@ func newRuleKeys(r *policy.Rule, hosts *policy.Hosts) ruleKeys {
 
 func (k ruleKeys) all() Flags { return slices.Concat(k.basics, k.conditions, k.options) }
 
-// hostList is a list flag that adds its patterns to hosts.
-func hostList(hosts *policy.Hosts, name, help string) *Flag {
-	return listFunc(name, "PATTERN", help, func(pattern string) error { return hosts.Add(pattern) })
-}
-
 func (s *Settings) readRule(n node) (policy.Rule, error) {
 	var rule policy.Rule
 	hosts := new(policy.Hosts)
-	keys := newRuleKeys(&rule, hosts)
+	var files ruleFiles
+	keys := newRuleKeys(&rule, hosts, &files)
 	s.watchNetworks(keys.conditions)
 	if err := n.decode(schema{flags: keys.all()}); err != nil {
 		return policy.Rule{}, err
@@ -140,6 +134,9 @@ func (s *Settings) readRule(n node) (policy.Rule, error) {
 	}
 
 	s.mendSlipsInRule(n, keys, &rule)
+	if err := s.addRuleFiles(&rule, hosts, files); err != nil {
+		return policy.Rule{}, n.errorf("%w", err)
+	}
 
 	// Nil matches every host, whereas an empty list matches none.
 	if n.has("hosts") || n.has("hosts-file") {

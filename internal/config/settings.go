@@ -47,6 +47,8 @@ type Settings struct {
 	cacheMiB              int
 	allow, deny           []string
 	allowFiles, denyFiles []string
+	clientFiles           []string
+	lists                 policy.Lists
 	smokescreenFile       string
 	unmatched             string
 	fileRules             []policy.Rule
@@ -67,6 +69,7 @@ func newSettings() *Settings {
 	s.cacheMiB = s.DNS.CacheBytes / mebibyte
 	s.flags = s.table()
 	s.watchNetworks(s.flags)
+	s.lists.OnWarning = func(warning string) { s.warnf("%s", warning) }
 
 	// A list flag appends, so the list must start empty. The proxy fills in the default if it stays so.
 	s.flags.Find("listen").Default = s.Listen[0]
@@ -109,5 +112,8 @@ func (s *Settings) finish() error {
 	s.DNS.CacheBytes = s.cacheMiB * mebibyte
 	s.lockPlaceholderToken()
 	s.warnOfOddPaths()
+	if s.Clients, err = s.withNetworkLists(s.Clients, s.clientFiles); err != nil {
+		return err
+	}
 	return s.assembleRules()
 }

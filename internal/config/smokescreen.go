@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 
+	"go.yaml.in/yaml/v3"
+
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -15,12 +17,18 @@ type smokescreenACL struct {
 	defaultService *service // for roles that have no service; it may be nil
 	globalAllow    policy.Hosts
 	globalDeny     policy.Hosts
+	domains        map[*yaml.Node]*domainList // so that aliases share a list
 }
 
 // A service says what one role may reach.
 type service struct {
-	name    string // the role
-	action  string // for hosts on no list; a key of smokescreenActions
+	name   string // the role
+	action string // for hosts on no list; a key of smokescreenActions
+	*domainList
+}
+
+// A domainList is a service's allowed_domains.
+type domainList struct {
 	allowed policy.Hosts
 	// everything has the patterns of allowed_domains that match every host. Smokescreen refuses those, so they must not
 	// come before the global deny list as the others do.
@@ -65,7 +73,7 @@ func (s *Settings) denyPrivateAsSmokescreenDoes() {
 
 // smokescreenRules reads a Smokescreen ACL, and returns rules that decide as it does.
 func (s *Settings) smokescreenRules(root node) ([]policy.Rule, error) {
-	acl := smokescreenACL{settings: s}
+	acl := smokescreenACL{settings: s, domains: map[*yaml.Node]*domainList{}}
 	if err := acl.read(root); err != nil {
 		return nil, err
 	}
@@ -142,13 +150,24 @@ func (acl *smokescreenACL) readDefault(n node) error {
 }
 
 func (acl *smokescreenACL) readService(n node) (*service, error) {
-	s := new(service)
-	err := n.decode(schema{flags: Flags{
-		Text(&s.name, "name", "", ""),
-		Text(new(string), "project", "", ""), // accepted and not used
-		Choice(&s.action, "action", "", "open", "report", "enforce"),
-		listFunc("allowed_domains", "PATTERN", "", s.allow),
-	}})
+	s := &service{domainList: new(domainList)}
+	readDomains := func(list node) error {
+		earlier := acl.domains[list.Node]
+		if earlier != nil {
+			s.domainList = earlier
+			return nil
+		}
+		acl.domains[list.Node] = s.domainList
+		return list.setFlag(listFunc("allowed_domains", "PATTERN", "", s.allow))
+	}
+	err := n.decode(schema{
+		flags: Flags{
+			Text(&s.name, "name", "", ""),
+			Text(new(string), "project", "", ""), // accepted and not used
+			Choice(&s.action, "action", "", "open", "report", "enforce"),
+		},
+		sections: map[string]func(node) error{"allowed_domains": readDomains},
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -163,10 +182,10 @@ func (acl *smokescreenACL) readService(n node) (*service, error) {
 }
 
 // allow takes one pattern of allowed_domains.
-func (s *service) allow(pattern string) error {
+func (d *domainList) allow(pattern string) error {
 	host, _, _ := strings.Cut(strings.TrimSpace(pattern), ":")
 	if host == "*" {
-		return s.everything.Add(pattern)
+		return d.everything.Add(pattern)
 	}
-	return s.allowed.Add(pattern)
+	return d.allowed.Add(pattern)
 }

@@ -30,11 +30,15 @@ func parseYAML(path, text string) (node, error) {
 		}
 	}
 
+	if err := checkValueCount(path, text); err != nil {
+		return node{}, err
+	}
+
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	var document yaml.Node
 	err := decoder.Decode(&document)
 	if errors.Is(err, io.EOF) {
-		return node{&yaml.Node{Kind: yaml.MappingNode}, path}, nil
+		return node{Node: &yaml.Node{Kind: yaml.MappingNode}, file: path}, nil
 	}
 	if err != nil {
 		return node{}, syntaxError(path, text, err)
@@ -47,11 +51,15 @@ func parseYAML(path, text string) (node, error) {
 	case err != nil:
 		return node{}, syntaxError(path, text, err)
 	case next.Content[0].Tag != nullTag: // a final "---" with nothing after it is harmless
-		return node{}, node{&next, path}.errorf("a second YAML document starts here; the file takes one")
+		return node{}, node{Node: &next, file: path}.errorf("a second YAML document starts here; the file takes one")
 	}
 
+	root := node{document.Content[0], path, newMemo()}
+	if err := checkExpansion(root); err != nil {
+		return node{}, err
+	}
 	expandMerges(&document)
-	return node{document.Content[0], path}, nil
+	return root, nil
 }
 
 var (
@@ -108,9 +116,15 @@ func expandMerges(n *yaml.Node) {
 		return // the "<<" stays, and is reported as an unknown key
 	}
 	n.Content = slices.Delete(n.Content, i, i+2)
+	has := nameSet{}
+	for key := range mapping.entries() {
+		has[strings.ToLower(key.Value)] = true
+	}
 	for _, source := range sources {
 		for entry := range slices.Chunk(source.Content, 2) {
-			if !mapping.has(entry[0].Value) {
+			name := strings.ToLower(entry[0].Value)
+			if !has[name] {
+				has[name] = true
 				n.Content = append(n.Content, entry...)
 			}
 		}

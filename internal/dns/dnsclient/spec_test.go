@@ -13,7 +13,7 @@ func TestParseSpec(t *testing.T) {
 		"::1":                                    {"", "[::1]:53", "[]"},
 		"[::1]:54":                               {"", "[::1]:54", "[]"},
 		"tcp://127.0.0.1":                        {"", "tcp://127.0.0.1:53", "[]"},
-		".corp.test=127.0.0.1":                   {"corp.test", "udp://127.0.0.1:53", "[]"},
+		".corp.test=127.0.0.1":                   {"corp.test", "127.0.0.1:53", "[]"},
 		"Corp.test=TLS://dns.test#127.0.0.1,::1": {"corp.test", "tls://dns.test:853", "[127.0.0.1 ::1]"},
 		"https://dns.test/secret?a=b":            {"", "https://dns.test:443", "[]"},
 	} {
