@@ -38,6 +38,8 @@ type Config struct {
 	// RecordsFile names a file of local records in zone-file syntax. They override DNS, and a name that they give an
 	// address or a hint takes nothing from it.
 	RecordsFile string
+	// RecordsOrigin is the zone's name, for a RecordsFile that has relative names and no $ORIGIN line.
+	RecordsOrigin string
 
 	// RecordWait is how long to wait for the HTTPS answer over plain DNS after the addresses have arrived.
 	RecordWait time.Duration
@@ -98,7 +100,7 @@ func newResolver(cfg Config, env environment) (*Resolver, error) {
 	cfg.CacheBytes = cmp.Or(cfg.CacheBytes, DefaultCacheBytes)
 	r := &Resolver{cfg: cfg, env: env}
 	if cfg.RecordsFile != "" {
-		zone, err := zonefile.Read(cfg.RecordsFile)
+		zone, err := zonefile.Options{Origin: cfg.RecordsOrigin, OriginFlag: "--records-origin"}.Read(cfg.RecordsFile)
 		if err != nil {
 			return nil, err
 		}

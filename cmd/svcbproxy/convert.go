@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
 
 	"github.com/spf13/cobra"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/convert"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -17,7 +17,7 @@ func (a *app) convertCommand() *cobra.Command {
 	var format string
 	var job convert.Job
 	cmd := &cobra.Command{
-		Use:   "convert --to zone|alt-svc|json [--origin URL] [FILE]",
+		Use:   "convert --to zone|alt-svc|json [--origin URL] [--zone-origin NAME] [FILE]",
 		Short: "convert among zone records, Alt-Svc and origin-svcb JSON",
 		Example: `echo 'h3=":443"; ma=3600' | svcbproxy convert --to zone --origin https://example.com
 svcbproxy convert --to json example.zone`,
@@ -39,6 +39,7 @@ svcbproxy convert --to json example.zone`,
 				return err
 			},
 		},
+		config.ZoneName(&job.ZoneOrigin, "zone-origin", "the zone's name, for a zone file without $ORIGIN"),
 	)
 	return cmd
 }
@@ -48,14 +49,14 @@ func (a *app) convert(ctx context.Context, job *convert.Job, format string, args
 		return usagef("say what to convert to: --to zone, --to alt-svc or --to json")
 	}
 
-	var input []byte
+	var input string
 	var err error
 	if len(args) == 0 || args[0] == "-" {
 		job.File = "stdin"
-		input, err = readAllContext(ctx, a.stdin)
+		input, err = readZoneContext(ctx, job.File, a.stdin)
 	} else {
 		job.File = args[0]
-		input, err = os.ReadFile(job.File)
+		input, err = textfile.Zone.Read(job.File)
 	}
 	if err != nil {
 		return err
@@ -73,20 +74,20 @@ func (a *app) convert(ctx context.Context, job *convert.Job, format string, args
 	return err
 }
 
-// readAllContext is io.ReadAll, but returns when ctx ends, so that Ctrl-C stops a wait for the terminal. The read
-// itself then goes on until the process exits.
-func readAllContext(ctx context.Context, r io.Reader) ([]byte, error) {
-	var data []byte
+// readZoneContext reads a stream within the limits of a zone file. It returns when ctx ends, so that Ctrl-C stops a wait
+// for the terminal. The read itself then goes on until the process exits.
+func readZoneContext(ctx context.Context, name string, r io.Reader) (string, error) {
+	var data string
 	var err error
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		data, err = io.ReadAll(r)
+		data, err = textfile.Zone.ReadStream(name, r)
 	}()
 	select {
 	case <-done:
 		return data, err
 	case <-ctx.Done():
-		return nil, errReported
+		return "", errReported
 	}
 }

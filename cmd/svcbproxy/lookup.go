@@ -10,7 +10,7 @@ import (
 
 // lookupFlags are the flags of serve that resolve, check and publish take too.
 func lookupFlags(loader *config.Loader) config.Flags {
-	return loader.Flags.Only("dns", "dns-discover", "dns-timeout", "records", "ca-file", "config")
+	return loader.Flags.Only("dns", "dns-discover", "dns-timeout", "records", "records-origin", "ca-file", "config")
 }
 
 // timeoutFlag is the --timeout of the commands that connect to origins. It sets *timeout to the default.

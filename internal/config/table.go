@@ -31,6 +31,7 @@ func (s *Settings) table() Flags {
 					"URL#IP gives its address, and DOMAIN=URL limits it to a domain",
 				dnsclient.CheckSpec).offering("system", "off"),
 			File(&s.DNS.RecordsFile, "records", "FILE", "local records in zone-file syntax, which beat DNS"),
+			ZoneName(&s.DNS.RecordsOrigin, "records-origin", "the zone's name, for a records file without $ORIGIN"),
 			Switch(&s.DNS.Discover, "dns-discover",
 				"use a plain server's encrypted form, if it has one that can be verified"),
 			Duration(&s.DNS.RecordWait, "record-wait", ms,

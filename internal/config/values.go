@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
 
 // Each constructor in this file returns a flag that stores its value in *p. Except for a switch and a list, the help
@@ -25,6 +27,14 @@ func Text(p *string, name, arg, help string) *Flag {
 // File is a flag that names a file.
 func File(p *string, name, arg, help string) *Flag {
 	return Text(p, name, arg, help).asPath(FilePath).checkedBy(checkNotEmpty)
+}
+
+// ZoneName is a flag that names a DNS zone.
+func ZoneName(p *string, name, help string) *Flag {
+	return Text(p, name, "NAME", help).checkedBy(func(value string) error {
+		_, err := zonefile.ParseOrigin(value)
+		return err
+	})
 }
 
 // Choice is a flag that takes one of a few words, in any letter case.

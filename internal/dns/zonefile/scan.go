@@ -2,10 +2,18 @@ package zonefile
 
 import (
 	"errors"
+	"fmt"
+	"math"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 )
+
+// maxFields is enough for the longest record, written in hexadecimal with a space after each digit.
+const maxFields = 2*math.MaxUint16 + 16
+
+var errOpenQuote = errors.New("a quote is never closed")
 
 // An entry is one record or directive, which parentheses may spread over several lines.
 type entry struct {
@@ -14,7 +22,8 @@ type entry struct {
 	fields   []string // with their quotes and escapes
 }
 
-// scanner splits a zone file into entries (RFC 1035 §5.1). It also takes "#" at the start of a line as a comment.
+// scanner splits a zone file into entries (RFC 1035 §5.1). It also takes "#" or a shell's prompt at the start of a line
+// as a comment, and a backslash at the end of a line as a continuation, which is how documents fold their examples.
 type scanner struct {
 	rest string
 	line int
@@ -44,7 +53,10 @@ func (s *scanner) readFields(e *entry) error {
 			return nil
 		case c == '\n':
 			s.line++
-		case c == ';', c == '#' && len(e.fields) == 0:
+		case c == '\\' && continuationLength(s.rest) > 0:
+			size = continuationLength(s.rest)
+			s.line++
+		case c == ';', len(e.fields) == 0 && (c == '#' || strings.HasPrefix(s.rest, "$ ")):
 			comment, _, _ := strings.Cut(s.rest, "\n")
 			size = len(comment)
 		case c == '(':
@@ -56,11 +68,10 @@ func (s *scanner) readFields(e *entry) error {
 			}
 		case !unicode.IsSpace(c):
 			var err error
-			if size, err = s.fieldLength(); err != nil {
+			size, err = s.readField(e)
+			if err != nil {
 				return err
 			}
-			e.fields = append(e.fields, s.rest[:size])
-			s.line += strings.Count(s.rest[:size], "\n")
 		}
 		s.rest = s.rest[size:]
 	}
@@ -70,27 +81,53 @@ func (s *scanner) readFields(e *entry) error {
 	return nil
 }
 
-// fieldLength returns the length in bytes of the field at the start of s.rest.
-func (s *scanner) fieldLength() (int, error) {
+// continuationLength returns the length of the backslash that starts text and the line's end, or 0 if the line goes on.
+func continuationLength(text string) int {
+	rest, ends := strings.CutPrefix(strings.TrimLeft(text[1:], " \t"), "\n")
+	if !ends {
+		return 0
+	}
+	return len(text) - len(rest)
+}
+
+// readField adds the field at the start of s.rest to e, and returns its length in bytes.
+func (s *scanner) readField(e *entry) (int, error) {
+	if len(e.fields) == maxFields {
+		return 0, fmt.Errorf(`the record has more than %d fields: is a "(" never closed?`, maxFields)
+	}
+	size, closed := fieldLength(s.rest)
+	field := s.rest[:size]
+	s.line += strings.Count(field, "\n")
+	if !closed {
+		// The examples of draft-nygren-httpbis-httpssvc end with the inner quote, and lack the outer one.
+		isDraftExample := strings.HasSuffix(field, `\"`) && slices.Contains(e.fields, typeHTTPSSVC)
+		if !isDraftExample {
+			return 0, errOpenQuote
+		}
+		field += `"`
+	}
+	e.fields = append(e.fields, field)
+	return size, nil
+}
+
+// fieldLength returns the length in bytes of the field that starts text, and whether its quotes are closed.
+func fieldLength(text string) (size int, closed bool) {
 	var quoted, escaped bool
-	for i, c := range s.rest {
+	for i, c := range text {
 		switch {
 		case escaped:
 			escaped = false
+		case !quoted && strings.HasPrefix(text[i:], "\\\n"):
+			return i, true
 		case c == '\\':
 			escaped = true
 		case c == '"':
 			quoted = !quoted
-		case quoted && c == '\n':
-			return 0, errors.New("a quote is never closed")
-		case !quoted && endsField(c):
-			return i, nil
+		case c == '\n', !quoted && endsField(c):
+			return i, !quoted
 		}
 	}
-	if quoted {
-		return 0, errors.New("a quote is never closed")
-	}
-	return len(s.rest), nil
+	return len(text), !quoted
 }
 
 func endsField(c rune) bool { return unicode.IsSpace(c) || c == ';' || c == '(' || c == ')' }

@@ -59,20 +59,32 @@ func TestParse(t *testing.T) {
 
 func TestErrorsGiveFileLineAndCause(t *testing.T) {
 	for line, want := range map[string]string{
-		"a.test HTTPS 1 . prot=1":          `unknown parameter "prot"`,
-		"a.test HTTPS 1 port=1":            "target is missing",
-		"a.test HTTPS x .":                 "bad priority",
-		"a.test HTTPS 1 . port=99999":      "bad port",
-		"a.test A ::1":                     "address of its family",
-		"a.test HTPS 1 .":                  "unknown record type",
-		"a.test HTTPS 1 127.0.0.1":         "address where a name belongs",
-		"a.test HTTPS 1 . (":               "never closed",
-		`a.test HTTPS 1 . alpn="h2`:        "never closed",
-		"@ NS a":                           "$ORIGIN",
-		"a..test A 127.0.0.1":              "label",
-		"$INCLUDE x":                       "not supported",
-		"a.test":                           "want NAME",
-		"a.test HTTPS 1 . no-default-alpn": "needs alpn",
+		"a.test HTTPS 1 . prot=1":            `unknown parameter "prot"`,
+		"a.test HTTPS 1 port=1":              "target is missing",
+		"a.test HTTPS x .":                   "bad priority",
+		"a.test HTTPS 1 . port=99999":        "bad port",
+		"a.test A ::1":                       "address of its family",
+		"a.test HTPS 1 .":                    "unknown record type",
+		"a.test HTTPS 1 127.0.0.1":           "address where a name belongs",
+		"a.test HTTPS 1 . (":                 "never closed",
+		`a.test HTTPS 1 . alpn="h2`:          "never closed",
+		"@ NS a":                             "$ORIGIN",
+		"a..test A 127.0.0.1":                "label",
+		"a.test HTTSP 1 .":                   "unknown record type",
+		"a.test IM A 127.0.0.1":              "unknown record type",
+		"a.test 5x A 127.0.0.1":              "unknown record type",
+		"127.0.0.1 db cache":                      "unknown record type",
+		"a.test.:443. HTTPS 1 .":             "bad host",
+		"a+b.test A 127.0.0.1":               "cannot hold",
+		`a\9.test A 127.0.0.1`:               "numeric escape",
+		`a.test A \# 2 0000`:                 "address of its family",
+		`a.test CNAME \# 2 0161`:             "one name",
+		"a.test SVCB 1 . alpn=h2 alpn=h3":    "twice",
+		"a.test HTTPS 1 . ech=AAQAAAAA AAAA": "unknown parameter",
+		"$GENERATE 1-2 a$ A 127.0.0.$":       "not supported",
+		"$INCLUDE x":                         "not supported",
+		"a.test":                             "want NAME",
+		"a.test HTTPS 1 . no-default-alpn":   "needs alpn",
 	} {
 		_, err := Parse("z", "ok.test HTTPS ( 1\n . )\n"+line+"\n")
 		if err == nil || !strings.HasPrefix(err.Error(), "z:3: ") || !strings.Contains(err.Error(), want) {
@@ -129,8 +141,16 @@ func checkValidVector(t *testing.T, text, wantHex string) {
 func FuzzParse(f *testing.F) {
 	f.Add("$ORIGIN t.\n* 1h IN HTTPS 1 a ( alpn=\"a\\\\,b,h2\" mandatory=alpn key9=\\255 ech=AAA= )\n A 127.0.0.1")
 	f.Add(`a.test SVCB \# 3 000100`)
+	f.Add("@ SOA a b 1 2 3 4 5\n$GENERATE 1-3/2 h${1,3,n} HTTPS \"1 . port=$\"\n\\052 CH A x\n ALIAS \\065")
+	f.Add("- type: MESSAGE\n  ANSWER_SECTION:\n    - 'a.test. 5 IN HTTPSSVC 0 . key2=ab ipv4hint=127.0.0.1'")
+	f.Add("b.test. from server ::1 in 0 ms.\n1 . ech=AAQA \\\n AAAA\n\\# 3 000100")
 	f.Fuzz(func(t *testing.T, text string) {
-		zone, err := Parse("z", text)
+		files := newIncludes()
+		root := &source{name: "z", text: withoutDigYAML(text)}
+		if strings.Contains(strings.ToUpper(text), directiveInclude) || files.checkExpansion(root) != nil || files.total.lines > 1000 {
+			return
+		}
+		zone, err := newParser(Options{Subject: subject}, files).parse(root)
 		if err != nil {
 			return
 		}

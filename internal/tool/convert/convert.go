@@ -11,7 +11,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -29,9 +28,12 @@ var ErrNeedOrigin = errors.New("say whose records these are with --origin URL")
 
 // A Job is one conversion.
 type Job struct {
-	File     string             // for messages
-	Origin   svcbresolve.Origin // zero if not given
-	Warnings []string           // what could not be carried over
+	File       string             // for messages
+	Origin     svcbresolve.Origin // zero if not given
+	ZoneOrigin string             // the name of a zone whose file does not give it
+	Warnings   []string           // what could not be carried over
+
+	warned map[string]bool
 }
 
 // An rrset is the HTTPS or SVCB records of one owner. Its name is empty if neither the input nor Job.Origin gives one.
@@ -44,8 +46,22 @@ type rrset struct {
 // warn adds a warning, unless the job has it already.
 func (j *Job) warn(format string, args ...any) {
 	warning := fmt.Sprintf(format, args...)
-	if !slices.Contains(j.Warnings, warning) {
-		j.Warnings = append(j.Warnings, warning)
+	if j.warned[warning] {
+		return
+	}
+	if j.warned == nil {
+		j.warned = map[string]bool{}
+	}
+	j.warned[warning] = true
+	j.Warnings = append(j.Warnings, warning)
+}
+
+// checkALPN warns of protocol ids that are slips.
+func (j *Job) checkALPN(set rrset) {
+	for _, r := range set.records {
+		if err := r.CheckALPN(); err != nil {
+			j.warn("%v", err)
+		}
 	}
 }
 
@@ -55,24 +71,21 @@ var (
 	altSvcField = regexp.MustCompile(`(?im)^[< \t]*alt-svc[ \t]*:((?:.*\\[ \t]*\n|.*\n[ \t]+)*.*)`)
 	// altSvcValue matches the start of a value without the field name. "#" may start a zone comment or a protocol id, so
 	// with a "#" the quoted authority is required too.
-	altSvcValue = regexp.MustCompile(`^(?:clear$|[^\s;#"=]+=|[^\s;"=]+="[^"]*:\d+")`)
+	altSvcValue = regexp.MustCompile(`^(?:clear$|[^\s;#"=]+=|[^\s;"=]+ *= *"[^"]*:\d+")`)
 )
 
-// Convert detects the input's format, and returns the input in the format to.
-func (j *Job) Convert(raw []byte, to string) (string, error) {
-	text, err := textfile.Decode(raw)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", j.File, err)
-	}
+// Convert detects the format of decoded text, and returns it in the format to.
+func (j *Job) Convert(text, to string) (string, error) {
 	j.Origin = j.Origin.Secure()
 	trimmed := strings.TrimSpace(text)
 	var set rrset
+	var err error
 	switch {
 	case trimmed == "":
 		err = errors.New("the input is empty")
 	case trimmed[0] == '{' || trimmed[0] == '[':
 		set, err = j.readJSON(text, to)
-	case altSvcField.MatchString(text):
+	case hasAltSvcField(text):
 		set, err = j.readAltSvc(joinAltSvcFields(text))
 	case altSvcValue.MatchString(trimmed):
 		set, err = j.readAltSvc(trimmed)
@@ -82,7 +95,13 @@ func (j *Job) Convert(raw []byte, to string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", j.File, err)
 	}
+	j.checkALPN(set)
 	return j.write(set, to)
+}
+
+// hasAltSvcField spares a large zone the regular expression, which takes longer than reading it.
+func hasAltSvcField(text string) bool {
+	return strings.Contains(strings.ToLower(text), "alt-svc") && altSvcField.MatchString(text)
 }
 
 // joinAltSvcFields returns the values of all Alt-Svc fields in a message head, as one list.

@@ -2,6 +2,7 @@ package convert
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -16,7 +17,7 @@ func convert(input, to, origin string) (string, []string, error) {
 	if origin != "" {
 		job.Origin, _ = svcbresolve.ParseOrigin(origin)
 	}
-	out, err := job.Convert([]byte(input), to)
+	out, err := job.Convert(input, to)
 	return strings.TrimSpace(out), job.Warnings, err
 }
 
@@ -44,10 +45,10 @@ func TestConvert(t *testing.T) {
 			warning: "needs a protocol",
 		},
 		"a header": {
-			in: "HTTP/2 200\r\n" +
-				"Alt-Svc: h3=\":443\"; ma=60; persist=1, \\\r\n" +
-				"  h2=\"b.test:8002\"; ma=90\r\n" +
-				"Server: x\r\n",
+			in: "HTTP/2 200\n" +
+				"Alt-Svc: h3=\":443\"; ma = 60; persist=1, \\\n" +
+				"  h2=\"b.test:8002\"; ma=90\n" +
+				"Server: x\n",
 			to:     Zone,
 			origin: "https://a.test",
 			want: "a.test. 60 IN HTTPS 1 . alpn=h3\n" +
@@ -136,10 +137,49 @@ func TestConvert(t *testing.T) {
 			want: "_dns.a.test. 5 IN SVCB 1 a.test. alpn=dot port=53\n" +
 				"_dns.a.test. 5 IN SVCB 2 a.test. alpn=dot",
 		},
+		"dig +short behind a CNAME": {
+			in:      "b.test.\n1 . alpn=\"h2\"\n",
+			to:      AltSvc,
+			origin:  "a.test",
+			want:    `h2="b.test:443"; ma=300`,
+			warning: "no TTL",
+		},
+		"a record that dig printed twice": {
+			in:   "a.test. 9 IN HTTPS 1 . alpn=h2\na.test. 8 IN HTTPS 1 . alpn=h2",
+			to:   AltSvc,
+			want: `h2="a.test:443"; ma=9`,
+		},
+		"a zone whose name only the origin gives": {
+			in:      "@ 5 HTTPS 0 www\nwww HTTPS 1 edge alpn=h2",
+			to:      AltSvc,
+			origin:  "www.a.test",
+			want:    `h2="edge.a.test:443"; ma=5`,
+			warning: "read below a.test",
+		},
+		"JSON with a folded line and a trailing comma": {
+			in:      "{\"regeninterval\":20,\"endpoints\":[{\"params\":{\"ech\":\"AA\\\n   EC\",\"key99\":\",}\",\n}}]}",
+			to:      Zone,
+			origin:  "a.test",
+			want:    "a.test. 10 IN HTTPS 1 . ech=AAEC key99=,}",
+			warning: "which JSON does not allow",
+		},
+		"a slip in an id in JSON": {
+			in:      `{"regeninterval":20,"endpoints":[{"params":{"alpn":["h3,h2"]}}]}`,
+			to:      AltSvc,
+			want:    `h3%2Ch2=":443"; ma=10`,
+			warning: `ALPN id "h3,h2"`,
+		},
+		"a slip in an id in Alt-Svc": {
+			in:      `H3=":443"; ma=5`,
+			to:      AltSvc,
+			want:    `H3=":443"; ma=5`,
+			warning: "did you mean h3?",
+		},
 		"HTTP record": {
-			in:   "a.test. 60 IN HTTP cdn.test.",
-			to:   Zone,
-			want: "a.test. 60 IN HTTPS 0 cdn.test.",
+			in:      "a.test. 60 IN HTTP cdn.test.",
+			to:      Zone,
+			want:    "a.test. 60 IN HTTPS 0 cdn.test.",
+			warning: "also upgrades http",
 		},
 		"HTTPSSVC with Alt-Svc values": {
 			in: `a.test. 2H IN HTTPSSVC 0 0 svc.test.
@@ -194,7 +234,9 @@ func TestBadInputIsExplained(t *testing.T) {
 		{"a.test HTTPS 0 b.test", AltSvc, "no HTTPS record for b.test"},
 		{"a.test HTTPS 0 a.test", AltSvc, "loop"},
 		{"a.test HTTPS 1 .", AltSvc, "no record has"},
-		{"a.test HTTPSSVC 2 1 .", Zone, "in:1: want record type"},
+		{"a.test HTTPSSVC 0 1 .", Zone, "in:1: want record type"},
+		{"1 . alpn=h2", Zone, "--origin"},
+		{"@ HTTPS 1 .", Zone, "--zone-origin"},
 	} {
 		_, _, err := convert(tt.in, tt.to, "")
 		labtest.Contains(t, fmt.Sprint(err), tt.wantErr)
@@ -205,7 +247,8 @@ func TestBadInputIsExplained(t *testing.T) {
 func convertThrough(t *rapid.T, text string, formats ...string) string {
 	for _, to := range formats {
 		out, warnings, err := convert(text, to, "a.test")
-		if err != nil || warnings != nil {
+		warnings = slices.DeleteFunc(warnings, func(w string) bool { return strings.Contains(w, "ALPN id") }) // they are random
+		if err != nil || len(warnings) > 0 {
 			t.Fatalf("%s to %s: %v, %v", text, to, err, warnings)
 		}
 		text = out
@@ -275,6 +318,30 @@ func TestAltSvcRoundTripsThroughZoneAndJSON(t *testing.T) {
 			t.Fatalf("got  %s\nwant %s", got, field)
 		}
 	})
+}
+
+// BenchmarkLargeZone has the shapes that invite a search of the whole zone for each record. The time for a record should
+// not grow with their number.
+func BenchmarkLargeZone(b *testing.B) {
+	for name, line := range map[string]string{
+		"origins": "h%d.a.test. 5 HTTPS 1 . alpn=h2 port=%d\n",
+		"aliases": "h%d.a.test. 5 HTTPS 0 h%d.a.test.\n",
+		"CNAMEs":  "h%[1]d.a.test. 5 CNAME h%[2]d.a.test.\nx%[1]d.a.test. 5 HTTPS 0 h0.a.test.\n",
+		"one set": "a.test. 5 HTTPS 1 h%d.a.test. port=%d\n",
+	} {
+		for _, count := range []int{5_000, 50_000} {
+			var zone strings.Builder
+			for i := range count {
+				fmt.Fprintf(&zone, line, i, i+1)
+			}
+			b.Run(fmt.Sprint(name, "/", count), func(b *testing.B) {
+				for b.Loop() {
+					_, _, _ = convert(zone.String(), AltSvc, "") // each ends in a refusal, after all the work
+				}
+				b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*count), "ns/record")
+			})
+		}
+	}
 }
 
 func FuzzConvert(f *testing.F) {

@@ -1,14 +1,36 @@
 package convert
 
 import (
+	"encoding/json"
 	"errors"
+	"regexp"
 
 	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
 )
 
+var (
+	// foldedLine matches a line break after a backslash, with the next line's indentation (RFC 8792).
+	foldedLine = regexp.MustCompile(`\\[ \t]*\n[ \t]*`)
+	// trailingComma matches a comma before a closing bracket, or else a string, which may hold one.
+	trailingComma = regexp.MustCompile(`("(?:[^"\\]|\\.)*")|,(\s*[}\]])`)
+)
+
+// mendJSON makes JSON of a document that is written as the draft's figures are.
+func (j *Job) mendJSON(text string) string {
+	if len(text) > originsvcb.MaxSize || json.Valid([]byte(text)) {
+		return text
+	}
+	mended := trailingComma.ReplaceAllString(foldedLine.ReplaceAllString(text, ""), "$1$2")
+	if !json.Valid([]byte(mended)) {
+		return text
+	}
+	j.warn("the document has a folded line or a trailing comma, which JSON does not allow: a zone factory would refuse it")
+	return mended
+}
+
 // readJSON reads an origin-svcb document, whose TTL is half its regeninterval.
 func (j *Job) readJSON(text, to string) (rrset, error) {
-	doc, err := originsvcb.Parse([]byte(text))
+	doc, err := originsvcb.Parse([]byte(j.mendJSON(text)))
 	if err != nil {
 		return rrset{}, err
 	}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
@@ -84,8 +85,12 @@ func readFragment(path string) ([]dnsmsg.Record, error) {
 	if _, err := os.Stat(filepath.Dir(path)); err != nil {
 		return nil, fmt.Errorf("the folder of %s: %w", path, err)
 	}
-	zone, err := zonefile.Read(path)
+	text, err := textfile.Zone.Read(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	zone, err := zonefile.Parse(path, text) // without $INCLUDE and $GENERATE, which rewriting would lose
+	if err != nil {
 		return nil, err
 	}
 	isOtherType := func(r dnsmsg.Record) bool { return r.Type != dns.TypeHTTPS && r.Type != dns.TypeSVCB }

@@ -83,11 +83,13 @@ func (s *scanner) token() string {
 	return token
 }
 
-// value reads "=" and a token or a quoted string.
+// value reads "=" and a token or a quoted string. Like curl, it allows spaces around the "=".
 func (s *scanner) value() (string, error) {
+	s.skip(whitespace)
 	if !s.accept("=") {
 		return "", errors.New(`"=" is missing`)
 	}
+	s.skip(whitespace)
 	if !s.accept(`"`) {
 		return s.token(), nil
 	}

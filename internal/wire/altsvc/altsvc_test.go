@@ -12,6 +12,7 @@ func TestParseReadsValidFields(t *testing.T) {
 			` h2="Alt.test.:1" ;MA="60"; x="a,\"b" ,, w%3Dx="[::1]:2"; ma=99999999999999999999;`,
 			`[h2="alt.test:1"; ma=60 w%3Dx="[::1]:2"; ma=2147483647]`,
 		},
+		{`h3 = ":443"; ma = 120 ; persist =	"1"`, `[h3=":443"; ma=120]`},
 		{`clear`, "[]"},
 		{`h2=":1", clear`, "[]"},
 	}
