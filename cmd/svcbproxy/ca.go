@@ -3,19 +3,18 @@ package main
 import (
 	"crypto/sha256"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 )
 
-// trustInstructions is a format that takes the path of the CA's certificate, and its fingerprint.
+// trustInstructions is a format that takes the path of a file with the CA's certificate alone.
 const trustInstructions = `
-This CA is %s
-SHA-256 %X
-
-Whoever has ca.key can pose as any site to a client that trusts it, so trust it for one program if you can.
+Whoever has its key can pose as any site to a client that trusts it, so trust it for one program if you can.
 svcbproxy never installs it.
 
   curl      curl --cacert "%[1]s" ...
@@ -56,6 +55,21 @@ func (a *app) printCA(loader *config.Loader) error {
 	if _, err := a.stdout.Write(issuer.PEM()); err != nil {
 		return err
 	}
-	fmt.Fprintf(a.stderr, trustInstructions, issuer.CertFile, sha256.Sum256(issuer.Certificate.Raw))
+	a.explainTrust(issuer)
 	return nil
+}
+
+func (a *app) explainTrust(issuer *intercept.Issuer) {
+	fmt.Fprintf(a.stderr, "\nThis CA is %s\nSHA-256 %X\n", issuer.CertFile, sha256.Sum256(issuer.Certificate.Raw))
+	if issuer.IsSubordinate() {
+		fmt.Fprintf(a.stderr, "It was issued by %q. A client that trusts the root above it needs nothing more.\n", issuer.Certificate.Issuer)
+	}
+	// A file that holds more, such as the key, must not be handed around.
+	file := issuer.CertFile
+	stored, err := textfile.Keys.Read(file)
+	if err != nil || strings.TrimSpace(stored) != strings.TrimSpace(string(issuer.PEM())) {
+		file = "svcbproxy-ca.pem"
+		fmt.Fprintf(a.stderr, "For the steps below, save this command's output as %s: it is the certificate alone.\n", file)
+	}
+	fmt.Fprintf(a.stderr, trustInstructions, file)
 }

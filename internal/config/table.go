@@ -90,7 +90,7 @@ func (s *Settings) table() Flags {
 			stringList(&s.Intercept, "intercept", "PATTERN",
 				"hosts whose TLS is ended with a local CA, so that they get HTTP/3 and ECH", checkPattern),
 			File(&s.InterceptCA, "intercept-ca", "DIR",
-				"folder of ca.pem and ca.key; by default svcbproxy/ca in the user's configuration folder").asPath(DirPath),
+				"folder of ca.pem and ca.key, or mkcert's; by default svcbproxy/ca in the user's configuration folder").asPath(DirPath),
 		),
 		group("Seeing it",
 			Text(&s.Admin, "admin", "ADDR|off",

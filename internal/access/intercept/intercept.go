@@ -15,8 +15,6 @@ import (
 )
 
 const (
-	certName    = "ca.pem"
-	keyName     = "ca.key"
 	maxLeaves   = 2048
 	renewBefore = 24 * time.Hour
 	// creationTime is how long another process may take from writing the key to writing the certificate.
@@ -30,7 +28,7 @@ type Issuer struct {
 	leaves   *lru.Cache[string, *tls.Certificate]
 }
 
-// paths returns the files in dir, or with an empty dir, in the user's configuration folder.
+// paths returns the authority's files in dir, or with an empty dir, in the user's configuration folder.
 func paths(dir string) (certFile, keyFile string, err error) {
 	if dir == "" {
 		if dir, err = os.UserConfigDir(); err != nil {
@@ -38,7 +36,8 @@ func paths(dir string) (certFile, keyFile string, err error) {
 		}
 		dir = filepath.Join(dir, "svcbproxy", "ca")
 	}
-	return filepath.Join(dir, certName), filepath.Join(dir, keyName), nil
+	files := certauth.Locate(dir)
+	return files.Cert, files.Key, nil
 }
 
 // Open loads the authority in dir, and makes one if there is none. It never replaces a file: devices trust that one.
@@ -99,7 +98,7 @@ func absent(path string) bool {
 func load(certFile, keyFile string) (*certauth.Authority, error) {
 	if absent(certFile) || absent(keyFile) {
 		return nil, fmt.Errorf("%s holds only one of %s and %s: restore the other, or move it away to get a new CA",
-			filepath.Dir(certFile), certName, keyName)
+			filepath.Dir(certFile), filepath.Base(certFile), filepath.Base(keyFile))
 	}
 	return certauth.Load(certFile, keyFile)
 }

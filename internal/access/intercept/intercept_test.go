@@ -19,7 +19,7 @@ func TestCAIsMadeOnce(t *testing.T) {
 	labtest.Equal(t, "Check makes nothing", absent(dir), true)
 	first, err := Open(dir)
 	labtest.Check(t, err)
-	info, err := os.Stat(filepath.Join(dir, keyName))
+	info, err := os.Stat(filepath.Join(dir, "ca.key"))
 	labtest.Check(t, err)
 	if runtime.GOOS != "windows" {
 		labtest.Equal(t, "the key's mode", info.Mode().Perm(), 0o600)
@@ -38,7 +38,7 @@ func TestDamagedCAIsRefusedAndNotReplaced(t *testing.T) {
 			dir := t.TempDir()
 			issuer, err := Open(dir)
 			labtest.Check(t, err)
-			labtest.Check(t, damage(filepath.Join(dir, keyName)))
+			labtest.Check(t, damage(filepath.Join(dir, "ca.key")))
 
 			_, err = Open(dir)
 			labtest.Equal(t, "Open fails", err != nil, true)
@@ -56,7 +56,7 @@ func TestSecondCreatorKeepsTheFirstCA(t *testing.T) {
 	first, err := Open(dir)
 	labtest.Check(t, err)
 
-	err = create(first.CertFile, filepath.Join(dir, keyName))
+	err = create(first.CertFile, filepath.Join(dir, "ca.key"))
 	labtest.Equal(t, "the files exist", errors.Is(err, fs.ErrExist), true)
 	second, err := Open(dir)
 	labtest.Check(t, err)
@@ -70,7 +70,7 @@ func TestOpenWaitsForACAThatIsHalfWritten(t *testing.T) {
 		first, err := Open(dir)
 		labtest.Check(t, err)
 		labtest.Check(t, os.Remove(first.CertFile))
-		labtest.Check(t, os.Chtimes(filepath.Join(dir, keyName), time.Now(), time.Now()))
+		labtest.Check(t, os.Chtimes(filepath.Join(dir, "ca.key"), time.Now(), time.Now()))
 
 		go func() {
 			time.Sleep(creationTime / 2) // on the fake clock, which moves only while Open waits

@@ -23,8 +23,9 @@ const (
 
 // An Authority issues certificates.
 type Authority struct {
-	Certificate *x509.Certificate
-	key         crypto.Signer
+	Certificate   *x509.Certificate
+	key           crypto.Signer
+	intermediates [][]byte // what is sent after an issued certificate
 }
 
 // New makes an authority that lives in memory.
@@ -41,7 +42,7 @@ func New(name string) (*Authority, error) {
 		return nil, err
 	}
 	cert, err := x509.ParseCertificate(der)
-	return &Authority{cert, key}, err
+	return &Authority{Certificate: cert, key: key}, err
 }
 
 func newTemplate(name string, validity time.Duration) *x509.Certificate {
@@ -84,8 +85,11 @@ func (a *Authority) issue(usage x509.ExtKeyUsage, hosts []string) (*tls.Certific
 		return nil, err
 	}
 	leaf, err := x509.ParseCertificate(der)
-	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, err
+	return &tls.Certificate{Certificate: append([][]byte{der}, a.intermediates...), PrivateKey: key, Leaf: leaf}, err
 }
+
+// IsSubordinate reports whether another authority issued this one.
+func (a *Authority) IsSubordinate() bool { return len(a.intermediates) > 0 }
 
 // Pool returns a pool that trusts only this authority.
 func (a *Authority) Pool() *x509.CertPool {

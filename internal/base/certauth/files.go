@@ -1,14 +1,13 @@
 package certauth
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"regexp"
+	"slices"
 	"time"
-
-	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // Roots returns the system's roots with those in the files added. It returns nil, which to crypto/tls means the
@@ -24,55 +23,111 @@ func Roots(files []string) (*x509.CertPool, error) {
 	return pool, AddFiles(pool, files...)
 }
 
-// AddFiles adds the certificates in PEM files to a pool.
+// AddFiles adds the certificates in files to a pool. The folder of an authority stands for its certificate.
 func AddFiles(pool *x509.CertPool, files ...string) error {
 	for _, file := range files {
-		text, err := readPEM(file)
+		c, err := readContents(rootsFile(file))
 		if err != nil {
 			return err
 		}
-		if !pool.AppendCertsFromPEM(text) {
-			return fmt.Errorf("%s: no PEM certificate in it", file)
+		certs, err := c.certificates()
+		if err != nil {
+			return err
+		}
+		for _, cert := range certs {
+			pool.AddCert(cert)
 		}
 	}
 	return nil
 }
 
-// LoadPair reads a certificate chain and its key.
+// LoadPair reads a certificate chain and its key. The key's own certificate is put first, wherever it stands in the file.
 func LoadPair(certFile, keyFile string) (*tls.Certificate, error) {
-	chain, err := readPEM(certFile)
+	c, err := readContents(certFile)
 	if err != nil {
 		return nil, err
 	}
-	key, err := readPEM(keyFile)
+	certs, err := c.certificates()
 	if err != nil {
 		return nil, err
 	}
-	pair, err := tls.X509KeyPair(chain, key)
+	key, err := readKey(keyFile, c)
 	if err != nil {
-		return nil, fmt.Errorf("%s and %s: %w", certFile, keyFile, err)
+		return nil, err
 	}
-	return &pair, nil
+	own := slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return isKeyOf(key, cert) })
+	if own < 0 {
+		return nil, fmt.Errorf("the private key in %s does not match the public key of any certificate in %s", keyFile, certFile)
+	}
+	leaf := certs[own]
+	pair := &tls.Certificate{Certificate: [][]byte{leaf.Raw}, PrivateKey: key, Leaf: leaf}
+	for _, block := range c.blocks { // also those that crypto/x509 is too strict for: they are for the client to judge
+		if block.Type == labelCertificate && !bytes.Equal(block.Bytes, leaf.Raw) {
+			pair.Certificate = append(pair.Certificate, block.Bytes)
+		}
+	}
+	return pair, nil
 }
 
-// Load reads an authority.
+// readKey does not read the certificate's file a second time, since it may be a pipe.
+func readKey(keyFile string, certContents contents) (crypto.Signer, error) {
+	if keyFile == certContents.file {
+		return certContents.key()
+	}
+	c, err := readContents(keyFile)
+	if err != nil {
+		return nil, err
+	}
+	return c.key()
+}
+
+func isKeyOf(key crypto.Signer, cert *x509.Certificate) bool {
+	public, ok := key.Public().(interface{ Equal(crypto.PublicKey) bool })
+	return ok && public.Equal(cert.PublicKey)
+}
+
+// Load reads an authority. A subordinate one may have the certificates above it in the same file.
 func Load(certFile, keyFile string) (*Authority, error) {
 	pair, err := LoadPair(certFile, keyFile)
 	if err != nil {
 		return nil, err
 	}
 	key, canSign := pair.PrivateKey.(crypto.Signer)
-	expired := time.Now().After(pair.Leaf.NotAfter)
-	if !canSign || !pair.Leaf.IsCA || expired {
-		return nil, fmt.Errorf("%s is not the certificate of a CA, or has expired", certFile)
+	if !canSign || !pair.Leaf.IsCA {
+		return nil, fmt.Errorf("%s is not the certificate of a CA: its basic constraints lack CA:TRUE", certFile)
 	}
-	return &Authority{pair.Leaf, key}, nil
+	if time.Now().After(pair.Leaf.NotAfter) {
+		return nil, fmt.Errorf("%s has expired, on %s", certFile, pair.Leaf.NotAfter.Format(time.DateOnly))
+	}
+	var others []*x509.Certificate
+	for _, der := range pair.Certificate[1:] {
+		cert, err := x509.ParseCertificate(der)
+		if err == nil {
+			others = append(others, cert)
+		}
+	}
+	return &Authority{Certificate: pair.Leaf, key: key, intermediates: intermediates(pair.Leaf, others)}, nil
 }
 
-var indentation = regexp.MustCompile(`(?m)^[ \t]+`)
+// intermediates returns the path from cert towards its root, which clients have already (RFC 8446 §4.4.2).
+func intermediates(cert *x509.Certificate, others []*x509.Certificate) [][]byte {
+	var path [][]byte
+	for !isSelfSigned(cert) {
+		path = append(path, cert.Raw)
+		i := slices.IndexFunc(others, func(other *x509.Certificate) bool { return isIssuer(other, cert) })
+		if i < 0 {
+			break
+		}
+		cert = others[i]
+		others = slices.Delete(others, i, i+1)
+	}
+	return path
+}
 
-// readPEM also reads a block that was pasted with its indentation.
-func readPEM(file string) ([]byte, error) {
-	text, err := textfile.Keys.Read(file)
-	return indentation.ReplaceAll([]byte(text), nil), err
+func isSelfSigned(cert *x509.Certificate) bool { return isIssuer(cert, cert) }
+
+// isIssuer goes by name and key identifier. Whether the signature holds is for the client to judge.
+func isIssuer(issuer, cert *x509.Certificate) bool {
+	namesOtherKey := len(cert.AuthorityKeyId) > 0 && len(issuer.SubjectKeyId) > 0 && !bytes.Equal(cert.AuthorityKeyId, issuer.SubjectKeyId)
+	return bytes.Equal(cert.RawIssuer, issuer.RawSubject) && !namesOtherKey
 }
