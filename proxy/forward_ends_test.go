@@ -153,7 +153,7 @@ func TestRequestEndsWhenItsClientLeavesBeforeAResponse(t *testing.T) {
 			close(arrived)
 			<-r.Context().Done()
 		})
-		client := s.sendRequest("GET", "/", "\r\n")
+		client := s.sendRequest("GET", "/", crlf("|||")) // stray lines are no further request
 		labtest.Receive(t, "the request arrives", arrived)
 		client.Close()
 		f.awaitLog(`"outcome":"client_gone"`)

@@ -20,9 +20,9 @@ import (
 // crlf turns each | into a line end.
 func crlf(text string) string { return strings.ReplaceAll(text, "|", "\r\n") }
 
-var viaLine = regexp.MustCompile(`Via: [^\r]*\r\n`)
+var addedLine = regexp.MustCompile(`(Via|Date): [^\r]*\r\n`)
 
-// readRawHead returns a head as it was written, apart from Via, or nothing at the end of the connection.
+// readRawHead returns a head as it was written, apart from Via and Date, or nothing at the end of the connection.
 func readRawHead(reader *bufio.Reader) string {
 	var head string
 	for !strings.HasSuffix(head, "\r\n\r\n") {
@@ -32,7 +32,7 @@ func readRawHead(reader *bufio.Reader) string {
 		}
 		head += line
 	}
-	return viaLine.ReplaceAllString(head, "")
+	return addedLine.ReplaceAllString(head, "")
 }
 
 // headRecorder starts a server that answers each head with reply, and reports the heads. With a config it speaks TLS.
@@ -91,6 +91,48 @@ func TestInterceptedFieldsKeepTheirSpellingAndOrder(t *testing.T) {
 	labtest.Lacks(t, labtest.Receive(t, "the request arrives", heads), "Authorization")
 }
 
+func TestFieldsThatTheRFCAsksOfAProxy(t *testing.T) {
+	const date = "Sun, 06 Nov 1994 08:49:37 GMT"
+	t.Run("a Date is kept", func(t *testing.T) {
+		f := newFixture(t)
+		got := f.get("http://" + f.scriptedServer(crlf("HTTP/1.1 204 None|Date: "+date+"||")))
+		labtest.Equal(t, "Date", strings.Join(got.Header["Date"], " and "), date)
+	})
+	t.Run("a Date is added", func(t *testing.T) {
+		f := newFixture(t)
+		_, err := http.ParseTime(f.get("http://" + f.scriptedServer(crlf("HTTP/1.1 204 None||"))).Header.Get("Date"))
+		labtest.Check(t, err)
+	})
+	t.Run("a 426 names its protocols", func(t *testing.T) {
+		f := newFixture(t)
+		got := f.get("http://" + f.scriptedServer(crlf("HTTP/1.1 426 Switch|Connection: Upgrade|Upgrade: websocket|Content-Length: 0||")))
+		labtest.Equal(t, "Upgrade", got.Header.Get("Upgrade"), "websocket")
+	})
+	t.Run("HTTP/1.0 expects nothing", func(t *testing.T) {
+		f := newFixture(t)
+		port, heads := f.headRecorder(nil, "HTTP/1.1 204 None||")
+		f.exchange(crlf("PUT http://%s/ HTTP/1.0|Expect: 100-continue|Content-Length: 0||"), loopback(port))
+		labtest.Lacks(t, labtest.Receive(t, "the request arrives", heads), "Expect")
+	})
+	t.Run("a 204 gains no length", func(t *testing.T) {
+		forEachProtocol(t, func(t *testing.T, f *fixture, protocol string) {
+			s := f.serveSite(protocol, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
+			labtest.Lacks(t, readRawHead(s.sendRequest("GET", "/", "\r\n").reader), "Content-Length")
+		})
+	})
+	t.Run("a client that asks gets a trailer that was not announced", func(t *testing.T) {
+		f := newFixture(t)
+		s := f.serveSite("h2", func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Length", "2")
+			io.WriteString(w, "ok")
+			flushResponse(w)
+			w.Header().Set(http.TrailerPrefix+"Sum", "7")
+		})
+		got := s.sendRequest("GET", "/", crlf("TE: trailers||")).readResponse()
+		labtest.Equal(t, "trailer", got.Trailer.Get("Sum"), "7")
+	})
+}
+
 func TestHostKeepsItsSpellingWhileItNamesTheOrigin(t *testing.T) {
 	f := newFixture(t)
 	port, heads := f.headRecorder(nil, "HTTP/1.1 204 None||")
@@ -101,6 +143,7 @@ func TestHostKeepsItsSpellingWhileItNamesTheOrigin(t *testing.T) {
 		{"A.test:%d", "X: %d|", "A.test:%d"},
 		{"bücher.test:%d", "Host: bücher.test:%d|", "xn--bcher-kva.test:%d"},
 		{"ann:secret@a.test:%d", "Host: a.test:%d|", "a.test:%d"},
+		{`OFFICE\ann:secret@a.test:%d`, "Host: a.test:%d|", "a.test:%d"},
 		{"ann@b.test:secret@a.test:%d", "Host: ann:secret@a.test:%d|", "a.test:%d"},
 	} {
 		got := f.exchange(crlf("GET http://"+test.authority+"/file HTTP/1.1|"+test.field+"|"), port, port)
@@ -121,7 +164,7 @@ func TestPort80LeavesHostInAnUpgrade(t *testing.T) {
 
 func TestBadLoginInAURLIsNotRepeated(t *testing.T) {
 	f := newFixture(t)
-	for _, url := range []string{"http://ann:secret/x@a.test/", `http://a.test\secret@b.test/`, "http://ann:secret@a b/"} {
+	for _, url := range []string{"http://ann:secret/x@a.test/", `http://secret.test\@b.test/`, "http://ann:secret@a b/"} {
 		got := f.exchange(crlf("GET %s HTTP/1.1|Host: a.test||"), url)
 		labtest.Equal(t, "status for "+url, got.StatusCode, http.StatusBadRequest)
 		labtest.Lacks(t, got.body+got.proxyStatus()+f.log.String(), "secret")

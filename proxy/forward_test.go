@@ -82,7 +82,7 @@ func TestHopByHopFieldsAreRemovedAndNoneAreInvented(t *testing.T) {
 		labtest.Equal(t, "fields at the origin", fieldNames(atOrigin), "Via X-End")
 		labtest.Contains(t, fmt.Sprintf("%q", atOrigin["Via"]), `["1.0 first" "1.1 svcbproxy`)
 		got.Header.Del("Content-Length")
-		labtest.Equal(t, "fields at the client", fieldNames(got.Header), "Via")
+		labtest.Equal(t, "fields at the client", fieldNames(got.Header), "Date Via")
 		labtest.Equal(t, "body", got.body, "<html>")
 	})
 }

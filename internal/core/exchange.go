@@ -43,8 +43,8 @@ func (x *exchange) run(ctx context.Context) error {
 
 	entry.Status = resp.Status
 	x.permit.connected(x.out.Route)
-	promisesLogins := resp.OffersConnectionLogin() && entry.Door != journal.DoorIntercept
-	x.forwarder.hop.rewriteResponse(&resp.Response)
+	promisesLogins := resp.OffersConnectionLogin() && !x.intercepted()
+	x.forwarder.hop.rewriteResponse(&resp.Response, x.intercepted())
 	if promisesLogins {
 		promiseConnectionLogins(&resp.Response)
 	}
@@ -56,11 +56,13 @@ func (x *exchange) run(ctx context.Context) error {
 	return nil
 }
 
+func (x *exchange) intercepted() bool { return x.permit.request.Entry.Door == journal.DoorIntercept }
+
 // inform passes on an interim response, unless the client's version has none (RFC 9110 §15.2).
 func (x *exchange) inform(resp *message.Response) {
 	x.interim.Add(1)
 	if x.out.Version != "1.0" {
-		x.forwarder.hop.rewriteResponse(resp)
+		x.forwarder.hop.rewriteResponse(resp, x.intercepted())
 		x.client.Inform(resp)
 	}
 }

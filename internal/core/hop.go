@@ -35,6 +35,9 @@ func (h hop) rewriteRequest(req *message.Request, protocols string, intercepted 
 		header.Set("TE", "trailers")
 		keep, options = append(keep, "TE"), append(options, "TE") // RFC 9110 §10.1.4
 	}
+	if req.Version == "1.0" && header.HasToken("Expect", "100-continue") { // to be ignored (RFC 9110 §10.1.1)
+		header.Del("Expect")
+	}
 	if intercepted && authorizesAtOrigin(*header) {
 		keep = append(keep, "Proxy-Authorization")
 	}
@@ -50,11 +53,19 @@ func authorizesAtOrigin(header message.Header) bool {
 }
 
 // rewriteResponse readies the fields of a response, interim or final, for the client.
-func (h hop) rewriteResponse(resp *message.Response) {
-	if resp.Status == http.StatusSwitchingProtocols {
-		removeHopByHop(&resp.Header, []string{"Upgrade"}, []string{"Upgrade"})
-	} else {
-		removeHopByHop(&resp.Header, nil, nil)
+func (h hop) rewriteResponse(resp *message.Response, intercepted bool) {
+	keep := make([]string, 0, 4)
+	var options []string // for Connection
+	namesProtocols := resp.Status == http.StatusUpgradeRequired && resp.Header.Has("Upgrade") // RFC 9110 §15.5.22
+	if resp.Status == http.StatusSwitchingProtocols || namesProtocols {
+		keep, options = append(keep, "Upgrade"), append(options, "Upgrade")
+	}
+	if intercepted { // they come from a gateway in front of the origin
+		keep = append(keep, "Proxy-Authenticate", "Proxy-Authentication-Info")
+	}
+	removeHopByHop(&resp.Header, keep, options)
+	if resp.Status >= http.StatusOK && !resp.Header.Has("Date") { // RFC 9110 §6.6.1
+		resp.Header.Add("Date", message.Now())
 	}
 	resp.Header.Add("Via", h[resp.Version])
 }

@@ -34,7 +34,7 @@ func SplitURL(method, text string) (url URL, err error) {
 	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
 		url.Authority, url.Target = rest[:end], rest[end:]
 	}
-	if strings.Contains(url.Authority, `\`) { // where browsers end the host, and so find another one
+	if strings.Contains(url.Authority, `\@`) { // browsers end the host there. A login such as DOMAIN\ann has no such pair
 		return url, errors.New("the URL has a backslash before its path")
 	}
 	url.Authority = url.Authority[strings.LastIndexByte(url.Authority, '@')+1:]

@@ -93,7 +93,7 @@ func (c *http1Client) presence() presence {
 
 // sentEverything reports whether the client's input ends with this request, which has been read.
 func (c *http1Client) sentEverything() bool {
-	if c.inputEnded || c.wire.Buffered() > 0 {
+	if c.inputEnded || c.wire.MessageBuffered() {
 		return c.inputEnded
 	}
 	deadline := time.Now().Add(time.Millisecond)
@@ -105,7 +105,7 @@ func (c *http1Client) sentEverything() bool {
 	}
 	c.conn.SetReadDeadline(deadline)
 	defer c.conn.SetReadDeadline(time.Time{})
-	_, err := c.wire.Peek(1)
+	err := c.wire.AwaitMessage()
 	c.inputEnded = err != nil && !errors.Is(err, os.ErrDeadlineExceeded)
 	return c.inputEnded
 }

@@ -45,7 +45,7 @@ func (c *streamClient) addFields(fields message.Header) {
 // Respond implements core.HTTPClient.
 func (c *streamClient) Respond(resp *message.Response) error {
 	header := c.w.Header()
-	header["Content-Type"], header["Date"] = nil, nil // which net/http would make up
+	header["Content-Type"] = nil // which net/http would make up
 	c.addFields(resp.Header)
 	if resp.Length != message.Unknown {
 		header.Set("Content-Length", strconv.FormatInt(resp.Length, 10))

@@ -11,9 +11,9 @@ import (
 )
 
 // A chunk's extensions are dropped. Its size line may be as long as its data and sizeLineSlack, and over a whole body
-// maxChunkExcess longer.
+// maxChunkExcess longer. The slack has room for a signature on each chunk.
 const (
-	sizeLineSlack  = 64
+	sizeLineSlack  = 256
 	maxChunkExcess = 16 << 10
 )
 
@@ -86,7 +86,7 @@ func (c *chunkReader) nextChunk(in *bufio.Reader) error {
 		return err
 	}
 	if c.lenient {
-		line = bytes.TrimLeft(line, " \t")
+		line = c.withoutPadding(line)
 	}
 	size, ok := parseChunkSize(line)
 	c.begun, c.left = true, size
@@ -100,6 +100,15 @@ func (c *chunkReader) nextChunk(in *bufio.Reader) error {
 	return nil
 }
 
+// withoutPadding drops the white space before a size, and whatever follows the white space after it.
+func (c *chunkReader) withoutPadding(line []byte) []byte {
+	line = bytes.Trim(line, " \t")
+	if end := bytes.IndexAny(line, "; \t"); end >= 0 && line[end] != ';' {
+		line, c.repaired = line[:end], true
+	}
+	return line
+}
+
 func parseChunkSize(line []byte) (size int64, ok bool) {
 	digits, _, _ := bytes.Cut(line, []byte(";"))
 	n, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t\r")), 16, 63)
@@ -109,17 +118,33 @@ func parseChunkSize(line []byte) (size int64, ok bool) {
 func (c *chunkReader) readLine(in *bufio.Reader) ([]byte, error) {
 	line, err := in.ReadSlice('\n')
 	if errors.Is(err, bufio.ErrBufferFull) {
-		return nil, errMalformedChunk
+		line, err = readLongLine(in, line)
 	}
 	if err != nil {
 		return nil, unexpected(err)
 	}
 	line, hadCR := bytes.CutSuffix(line[:len(line)-1], []byte("\r"))
+	if c.lenient && bytes.HasSuffix(line, []byte("\r")) {
+		line, c.repaired = bytes.TrimRight(line, "\r"), true
+	}
 	if !hadCR && !c.lenient || bytes.IndexByte(line, '\r') >= 0 {
 		return nil, errMalformedChunk
 	}
 	c.repaired = c.repaired || !hadCR
 	return line, nil
+}
+
+// readLongLine finishes a line whose start has filled the buffer.
+func readLongLine(in *bufio.Reader, start []byte) ([]byte, error) {
+	line := bytes.Clone(start)
+	for len(line) <= maxChunkExcess {
+		part, err := in.ReadSlice('\n')
+		line = append(line, part...)
+		if !errors.Is(err, bufio.ErrBufferFull) {
+			return line, err
+		}
+	}
+	return nil, errMalformedChunk
 }
 
 // readTrailer reads what follows the last chunk.

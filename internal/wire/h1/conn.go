@@ -60,19 +60,22 @@ func (c *Conn) TakeBuffered() []byte {
 	return unread
 }
 
-// AwaitMessage waits for the first byte of a message. The empty line that some clients leave after a body is none.
+// AwaitMessage waits for the first byte of a message. The empty lines that some clients leave after a body are none.
 func (c *Conn) AwaitMessage() error {
-	for _, stray := range []byte("\r\n") {
+	const maxStray = 64
+	for range maxStray {
 		next, err := c.Peek(1)
-		if err != nil {
+		if err != nil || next[0] != '\r' && next[0] != '\n' {
 			return err
 		}
-		if next[0] == stray {
-			c.Discard(1)
-		}
+		c.Discard(1)
 	}
-	_, err := c.Peek(1)
-	return err
+	return nil
+}
+
+// MessageBuffered reports whether any of the next message has been read ahead.
+func (c *Conn) MessageBuffered() bool {
+	return len(bytes.TrimLeft(peekBuffered(c.Reader), "\r\n")) > 0
 }
 
 // HeadBuffered reports whether a whole head is known to have arrived.

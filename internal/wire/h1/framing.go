@@ -2,6 +2,7 @@ package h1
 
 import (
 	"errors"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -16,6 +17,9 @@ const (
 )
 
 var errBadLength = errors.New("malformed or conflicting Content-Length")
+
+// sloppyLength matches a length as scripts write it, such as +5, 5.0, "5;" or "5 bytes".
+var sloppyLength = regexp.MustCompile(`^\+?([0-9]+)(?:\.0*)?(?:;|[ \t]+[A-Za-z]+)?$`)
 
 // declaredLength returns what Content-Length says. A length that is repeated counts once (RFC 9112 §6.3).
 func declaredLength(header message.Header) (int64, error) {
@@ -32,6 +36,26 @@ func declaredLength(header message.Header) (int64, error) {
 			}
 			length = int64(n)
 		}
+	}
+	return length, nil
+}
+
+// salvageLength is for a response whose Content-Length is malformed. Like curl it takes a number that leaves no doubt. Like
+// Chromium it takes anything else for no length, so that the body ends with the connection. Neither takes a conflict.
+func salvageLength(header message.Header) (int64, error) {
+	lengths := map[int64]bool{}
+	length := int64(message.Unknown)
+	for text := range header.Tokens(contentLength) {
+		length = message.Unknown
+		if match := sloppyLength.FindStringSubmatch(text); match != nil {
+			if n, err := strconv.ParseInt(match[1], 10, 64); err == nil {
+				length = n
+			}
+		}
+		lengths[length] = true
+	}
+	if len(lengths) > 1 {
+		return message.Unknown, errBadLength
 	}
 	return length, nil
 }
@@ -66,12 +90,15 @@ type codings struct {
 	chunked     bool
 	compression string // the compression codings, as a list
 	misordered  bool   // one of those comes after chunked
-	meaningless bool   // it has a word that changes nothing, such as identity, or chunked a second time
+	meaningless bool   // it has a word that changes nothing, such as identity, a parameter, or chunked a second time
 }
 
 func parseCodings(header message.Header) (c codings) {
 	var compression []string
-	for token := range header.Tokens(transferEncoding) {
+	for coding := range header.Tokens(transferEncoding) {
+		token, _, hasParameters := strings.Cut(coding, ";")
+		token = message.TrimSpace(token)
+		c.meaningless = c.meaningless || hasParameters
 		switch {
 		case isCoding(token, "chunked") && !c.chunked:
 			c.chunked = true

@@ -4,14 +4,19 @@ import (
 	"bufio"
 	"bytes"
 	"errors"
+	"fmt"
+	"io"
 	"slices"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
-// spareFields is room for what a proxy adds to a head, such as Via.
+// spareFields is room for what a proxy adds to a head, such as Date and Via.
 const spareFields = 2
+
+// errNoEmptyLine says that the connection was closed after a whole line of a head or trailer.
+var errNoEmptyLine = fmt.Errorf("the head has no end: %w", io.ErrUnexpectedEOF)
 
 // A headReader reads the lines of one head or trailer. All lines that have arrived are copied into one string, of which
 // the fields are slices, so a head usually costs one allocation.
@@ -36,6 +41,9 @@ func (r *headReader) readLine() (string, error) {
 	r.text = rest
 	line, hadCR := strings.CutSuffix(line, "\r")
 	r.bareLF = r.bareLF || !hadCR
+	if r.lenient && strings.HasSuffix(line, "\r") { // CRLF that was written in the text mode of Windows
+		line, r.repaired = strings.TrimRight(line, "\r"), true
+	}
 	return line, nil
 }
 
@@ -75,7 +83,7 @@ func wholeLines(data []byte) (size int) {
 		if length < 0 {
 			return size
 		}
-		empty := length == 0 || length == 1 && data[size] == '\r'
+		empty := length == 0 || data[size] == '\r' && len(bytes.TrimRight(data[size:][:length], "\r")) == 0
 		size += length + 1
 		if empty {
 			return size
@@ -115,6 +123,9 @@ func (r *headReader) readFields(header message.Header) (message.Header, error) {
 	continuable := false
 	for {
 		line, err := r.readLine()
+		if err == io.EOF && folded == nil {
+			return header, errNoEmptyLine
+		}
 		if err != nil {
 			return header, unexpected(err)
 		}

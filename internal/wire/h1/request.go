@@ -13,8 +13,9 @@ import (
 // A Request is a request that was read, with what it says about the connection.
 type Request struct {
 	message.Request
-	KeepAlive bool
-	body      *body
+	KeepAlive    bool
+	TakesTrailer bool
+	body         *body
 }
 
 // Reset lets go of the request's text, and keeps the room for its fields.
@@ -54,6 +55,7 @@ func (c *Conn) ReadRequest(req *Request) error {
 		return err
 	}
 	req.KeepAlive = keepAlive(req.Header, req.Version)
+	req.TakesTrailer = req.Header.HasToken("TE", "trailers")
 	c.probe.offer(responseStart)
 
 	// What follows a CONNECT belongs to the tunnel, whatever the fields say (RFC 9110 §9.3.6).
@@ -71,6 +73,10 @@ func (r *Request) Consumed() bool { return r.body == nil || r.body.done.Load() }
 func (r *Request) parseRequestLine(line string) error {
 	method, rest := cutWord(line)
 	target, protocol := cutWord(rest)
+	if last := strings.LastIndexByte(protocol, ' '); last >= 0 { // the target has spaces, which go on encoded
+		protocol = protocol[last+1:]
+		target = strings.ReplaceAll(message.TrimSpace(strings.TrimSuffix(rest, protocol)), " ", "%20")
+	}
 	version := requestVersion(protocol)
 	if !httpguts.ValidHeaderFieldName(method) || !message.ValidTarget(target) || version == "" {
 		return errors.New("malformed request line: want METHOD TARGET HTTP/1.1")

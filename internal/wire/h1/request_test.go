@@ -25,6 +25,7 @@ func TestRequestIsPassedOn(t *testing.T) {
 		{"bare LF", "POST / HTTP/1.1\nHost: a\n\n", post + "|"},
 		{"empty lines first", "|\n|" + post + "|", post + "|"},
 		{"extra white space", "POST  /\tHTTP/1.1 |Host:a \t||", post + "|"},
+		{"spaces in the target", "POST /a b  c HTTP/1.1|Host: a||", "POST /a%20b%20%20c HTTP/1.1|Host: a||"},
 		{"later minor version", "POST / HTTP/1.2|Host: a||", post + "|"},
 		{"folded field", post + "X: a| b|\tc|Y: d||", post + "X: a b c|Y: d||"},
 		{"the same Host twice", post + "Host: a||", post + "|"},
@@ -33,6 +34,9 @@ func TestRequestIsPassedOn(t *testing.T) {
 		{"chunk extension, padding, leading zero", chunkedPost + "2;a=b|ok|A |0123456789|00||", chunkedPost + "c|ok0123456789|0||"},
 		{"many short chunk extensions", chunkedPost + strings.Repeat("1;seq=1234|a|", 3000) + "0||",
 			chunkedPost + "bb8|" + strings.Repeat("a", 3000) + "|0||"},
+		{"signed chunks", chunkedPost + strings.Repeat("1;chunk-signature="+strings.Repeat("f", 144)+"|a|", 3000) + "0||",
+			chunkedPost + "bb8|" + strings.Repeat("a", 3000) + "|0||"},
+		{"extension longer than the buffer", chunkedPost + "2;" + strings.Repeat("x", 9000) + "|ok|0||", chunkedPost + "2|ok|0||"},
 		{"framing in a trailer", chunkedPost + "0|Content-Length: 1|Host: b||", chunkedPost + "0||"},
 		{"field longer than the buffer", post + "X: " + strings.Repeat("x", 9000) + "||", ""},
 	}
@@ -60,7 +64,8 @@ func TestRequestIsPassedOn(t *testing.T) {
 func TestAmbiguousRequestIsRefused(t *testing.T) {
 	longExtension := "1;" + strings.Repeat("x", 4000) + "|a|"
 	tests := []struct{ name, sent, wantError string }{
-		{"space in the target", "GET /a b HTTP/1.1|Host: a||", "request line"},
+		{"tab in the target", "GET /a\tb HTTP/1.1|Host: a||", "request line"},
+		{"word after the version", "GET / HTTP/1.1 x|Host: a||", "request line"},
 		{"no version", "GET /|", "request line"},
 		{"HTTP/2 preface", "PRI * HTTP/2.0||", "request line"},
 		{"no Host", "GET / HTTP/1.1||", "Host"},
@@ -96,7 +101,7 @@ func TestAmbiguousRequestIsRefused(t *testing.T) {
 		{"space before a size", chunkedPost + " 2|ok", "malformed chunked"},
 		{"empty line before a size", chunkedPost + "|2|ok", "malformed chunked"},
 		{"size overflows", chunkedPost + "8000000000000000|", "malformed chunked"},
-		{"size line too long", chunkedPost + "1;" + strings.Repeat("x", 5000), "malformed chunked"},
+		{"size line too long", chunkedPost + "1;" + strings.Repeat("x", 50000), "malformed chunked"},
 		{"many long extensions", chunkedPost + strings.Repeat(longExtension, 5), "malformed chunked"},
 		{"cut off in a chunk", chunkedPost + "2|o", "unexpected EOF"},
 		{"cut off after a chunk", chunkedPost + "2|ok|", "unexpected EOF"},

@@ -13,7 +13,8 @@ import (
 // maxJunk is how many stray bytes, such as a BOM, may come before a status line. Chromium allows as many.
 const maxJunk = 4
 
-var errStatusLine = errors.New("malformed status line")
+// ErrStatusLine is the error for bytes that are no response at all.
+var ErrStatusLine = errors.New("malformed status line")
 
 // A Response is a response that was read, with what it says about the connection.
 type Response struct {
@@ -39,7 +40,11 @@ func (c *Conn) ReadResponse(resp *Response, method string) error {
 	if err := resp.parseStatusLine(line); err != nil {
 		return err
 	}
-	if resp.Header, err = head.readFields(resp.Header); err != nil {
+	resp.Header, err = head.readFields(resp.Header)
+	if err == errNoEmptyLine && resp.Status >= http.StatusOK { // as from a script that redirects and exits
+		err, resp.repaired = nil, true
+	}
+	if err != nil {
 		return err
 	}
 	resp.repaired = resp.repaired || head.repaired
@@ -81,11 +86,11 @@ func (r *Response) parseStatusLine(line string) error {
 	r.Version = responseVersion(protocol)
 	hasCode := len(rest) >= 3 && (len(rest) == 3 || !isDigit(rest[3]))
 	if r.Version == "" || !hasCode {
-		return errStatusLine
+		return ErrStatusLine
 	}
 	status, err := strconv.ParseUint(rest[:3], 10, 16)
 	if err != nil || status < http.StatusContinue {
-		return errStatusLine
+		return ErrStatusLine
 	}
 	r.Status = int(status)
 	r.Reason = message.WithoutControls(message.TrimSpace(rest[3:]))
@@ -142,7 +147,13 @@ func (r *Response) frameBody(c *Conn) error {
 	case codings.chunked, codings.compression != "":
 		length = message.Unknown
 	case badLength != nil:
-		return badLength
+		var err error
+		if length, err = salvageLength(r.Header); err != nil {
+			return err
+		}
+		r.repaired = true
+	case length == message.Unknown && r.Status == http.StatusResetContent: // which has no content (RFC 9110 §15.3.6)
+		length, r.repaired = 0, true
 	}
 	r.Length, r.Codings = length, codings.compression
 	r.repaired = r.repaired || hasBoth || codings.meaningless || codings.chunked && r.Version == "1.0" // §6.1

@@ -45,6 +45,9 @@ func (c *Conn) WriteResponse(req *Request, resp *message.Response, keepAlive boo
 	}
 	framing := frame(resp.Version, resp.Header, resp.Length, body)
 	framing.codings = resp.Codings
+	// HTTP/2 and HTTP/3 need not announce a trailer, so a client that asks for one gets chunks in any case.
+	wantsTrailer := body != nil && isMultiplexed(resp.Version) && req.TakesTrailer
+	framing.chunked = framing.chunked || wantsTrailer
 	// An answer to HEAD says how the answer to GET would be framed.
 	wouldBeChunked := body == nil && resp.Length == message.Unknown && resp.Header.HasToken(transferEncoding, "chunked")
 	framing.chunked = (framing.chunked || wouldBeChunked) && req.Version == "1.1"

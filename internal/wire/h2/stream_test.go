@@ -84,7 +84,7 @@ func TestResponsesWithoutBody(t *testing.T) {
 		{"HEAD", []string{":status", "200"}, true, message.Unknown},
 		{"HEAD", []string{":status", "200", "content-length", "7"}, false, 7},
 		{"GET", []string{":status", "304", "content-length", "7"}, true, 7},
-		{"GET", []string{":status", "204", "content-length", "7"}, false, 0},
+		{"GET", []string{":status", "204", "content-length", "7"}, false, message.Unknown},
 	} {
 		c, p := script(t)
 		req := get("/")

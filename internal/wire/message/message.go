@@ -52,7 +52,12 @@ var ErrMalformed = errors.New("malformed response")
 func Local(status int, contentType, content string) *Response {
 	return &Response{
 		Status: status,
-		Header: Header{{"Cache-Control", "no-store"}, {"Content-Type", contentType}, {"X-Content-Type-Options", "nosniff"}},
+		Header: Header{
+			{"Cache-Control", "no-store"},
+			{"Content-Type", contentType},
+			{"X-Content-Type-Options", "nosniff"},
+			{"Date", Now()},
+		},
 		Length: int64(len(content)),
 		Body:   textBody{strings.NewReader(content)},
 	}

@@ -140,8 +140,8 @@ func (s *Section) Response(method string, ended bool) (*Response, error) {
 		return nil, err
 	}
 	switch {
-	case status == http.StatusNoContent:
-		length = 0
+	case status == http.StatusNoContent && length > 0:
+		length = Unknown
 	case ended && HasBody(method, status):
 		if length > 0 {
 			return nil, Malformed("content-length is %d, but the stream ended with the head", length)
