@@ -64,3 +64,33 @@ func TestLoginIsPromisedOnlyWhereAParentKeepsItToo(t *testing.T) {
 		labtest.Equal(t, "Proxy-Support", f.get("http://a.test/").Header.Get("Proxy-Support"), want)
 	}
 }
+
+func TestPOSTThatBeginsALoginTakesANewConnection(t *testing.T) {
+	f := newFixture(t)
+	url, _ := f.oneAtATimeOrigin("HTTP/1.1 200 OK|Content-Length: 0||", "")
+	client := f.dial(f.addr())
+	for range 40 { // more than a client may keep
+		got := client.exchange(crlf("POST %s HTTP/1.1|Authorization: Negotiate ticket|Content-Length: 0||"), url)
+		labtest.Equal(t, "status", got.StatusCode, http.StatusOK)
+	}
+}
+
+func TestInterceptedLoginAtAGatewayStaysWithItsClient(t *testing.T) {
+	f := newFixture(t).withInterception()
+	var loggedIn sync.Map // by the address of the connection
+	s := f.serveSite("http/1.1", func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Proxy-Authorization") == "NTLM proof" {
+			loggedIn.Store(r.RemoteAddr, true)
+		}
+		if _, ok := loggedIn.Load(r.RemoteAddr); !ok {
+			w.Header().Set("Proxy-Authenticate", "NTLM")
+			w.WriteHeader(http.StatusProxyAuthRequired)
+		}
+	})
+	url := "https://" + s.authority
+	client := f.interceptedClient("HTTP/1.1")
+
+	labtest.Equal(t, "challenge", f.getWith(client, url).Header.Get("Proxy-Authenticate"), "NTLM")
+	labtest.Equal(t, "login", f.getWith(client, url, "Proxy-Authorization: NTLM proof").StatusCode, http.StatusOK)
+	labtest.Equal(t, "another client", f.getWith(f.interceptedClient("HTTP/1.1"), url).StatusCode, http.StatusProxyAuthRequired)
+}

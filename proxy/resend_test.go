@@ -5,7 +5,6 @@ package proxy_test
 import (
 	"bufio"
 	"bytes"
-	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -46,15 +45,8 @@ func resetStream(code http2.ErrCode) refusal {
 // refusingOrigin starts a server that sends each request's body back, over HTTP/2 and HTTP/1.1. It reads the first request
 // that has one to its end, and then refuses it.
 func (f *fixture) refusingOrigin(refuse refusal) (url string) {
-	config := f.serverTLS("h2", "http/1.1")
 	var refused atomic.Bool
-	port := f.TCP(func(tcp *net.TCPConn) {
-		conn := tls.Server(tcp, config)
-		conn.Handshake()
-		if conn.ConnectionState().NegotiatedProtocol != "h2" {
-			echoHTTP1(conn)
-			return
-		}
+	return f.http2Origin(func(conn net.Conn) {
 		serveHTTP2Frames(conn, func(framer *http2.Framer, stream uint32, body []byte) {
 			if len(body) > 0 && !refused.Swap(true) {
 				refuse(framer, stream)
@@ -63,7 +55,6 @@ func (f *fixture) refusingOrigin(refuse refusal) (url string) {
 			}
 		})
 	})
-	return "https://" + f.publish(port) + "/"
 }
 
 func echoHTTP1(conn net.Conn) {
@@ -79,10 +70,10 @@ func echoHTTP1(conn net.Conn) {
 }
 
 // serveHTTP2Frames calls handle with each request that has arrived whole.
-func serveHTTP2Frames(conn net.Conn, handle func(framer *http2.Framer, stream uint32, body []byte)) {
+func serveHTTP2Frames(conn net.Conn, handle func(framer *http2.Framer, stream uint32, body []byte), settings ...http2.Setting) {
 	io.CopyN(io.Discard, conn, int64(len(http2.ClientPreface)))
 	framer := http2.NewFramer(conn, conn)
-	framer.WriteSettings()
+	framer.WriteSettings(settings...)
 	bodies := map[uint32][]byte{}
 	for {
 		frame, err := framer.ReadFrame()
@@ -105,10 +96,14 @@ func serveHTTP2Frames(conn net.Conn, handle func(framer *http2.Framer, stream ui
 	}
 }
 
-func writeHTTP2Response(framer *http2.Framer, stream uint32, body []byte) {
+func writeHTTP2Head(framer *http2.Framer, stream uint32, status string) {
 	var block bytes.Buffer
-	hpack.NewEncoder(&block).WriteField(hpack.HeaderField{Name: ":status", Value: "200"})
+	hpack.NewEncoder(&block).WriteField(hpack.HeaderField{Name: ":status", Value: status})
 	framer.WriteHeaders(http2.HeadersFrameParam{StreamID: stream, BlockFragment: block.Bytes(), EndHeaders: true})
+}
+
+func writeHTTP2Response(framer *http2.Framer, stream uint32, body []byte) {
+	writeHTTP2Head(framer, stream, "200")
 	framer.WriteData(stream, true, body)
 }
 

@@ -93,6 +93,12 @@ func (r *Request) Progress() int64 {
 	return progress
 }
 
+// Delivering reports whether some of a forwarded request's body has yet to reach the origin. Any goroutine may ask.
+func (r *Request) Delivering() bool {
+	x := r.exchange.Load()
+	return x != nil && x.out.Delivering()
+}
+
 // CloseWrite passes on that the client of a forwarded request has closed its sending half. Any goroutine may call it. It
 // does nothing until the request has been sent, so it should be called again from time to time.
 func (r *Request) CloseWrite() {

@@ -55,7 +55,7 @@ func authorizesAtOrigin(header message.Header) bool {
 // rewriteResponse readies the fields of a response, interim or final, for the client.
 func (h hop) rewriteResponse(resp *message.Response, intercepted bool) {
 	keep := make([]string, 0, 4)
-	var options []string // for Connection
+	var options []string                                                                      // for Connection
 	namesProtocols := resp.Status == http.StatusUpgradeRequired && resp.Header.Has("Upgrade") // RFC 9110 §15.5.22
 	if resp.Status == http.StatusSwitchingProtocols || namesProtocols {
 		keep, options = append(keep, "Upgrade"), append(options, "Upgrade")

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/core"
 )
 
 // This file has the ways in which an HTTP/1 connection ends: by the proxy's doing, and by the client's.
@@ -79,11 +80,13 @@ func (c *http1Client) abort(cause error) {
 
 // presence implements watchedClient. A client that has closed its connection and one that has only closed its sending half
 // (RFC 9112 §9.6) have both sent a FIN, so it takes a probe to tell them apart.
-func (c *http1Client) presence() presence {
+func (c *http1Client) presence(req *core.Request) presence {
 	switch {
 	case sock.Err(c.conn) != nil:
 		return gone
 	case !c.req.Consumed() || !c.sentEverything():
+		return present
+	case c.req.Body != nil && req.Delivering(): // it may have written everything and closed, which a probe would make a reset
 		return present
 	case c.probe():
 		return present // the next look will tell

@@ -104,7 +104,7 @@ func (c *streamClient) AwaitUpload(ctx context.Context, uploaded <-chan struct{}
 func (c *streamClient) progress() int64 { return 0 }
 
 // presence implements watchedClient. The stream's context tells when the client leaves.
-func (c *streamClient) presence() presence { return present }
+func (c *streamClient) presence(*core.Request) presence { return present }
 
 // abort implements watchedClient.
 func (c *streamClient) abort(cause error) {

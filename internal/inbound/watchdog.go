@@ -14,7 +14,7 @@ const watchInterval = 500 * time.Millisecond
 type watchedClient interface {
 	// progress returns a number that changes when the client takes bytes that wait in the kernel.
 	progress() int64
-	presence() presence
+	presence(*core.Request) presence
 	// abort ends the request, and any wait for the client.
 	abort(cause error)
 }
@@ -73,7 +73,7 @@ func (w *watchdog) check() {
 	if w.request == nil {
 		return
 	}
-	switch w.client.presence() {
+	switch w.client.presence(w.request) {
 	case gone:
 		w.client.abort(fault.ErrClientGone)
 		return

@@ -73,7 +73,7 @@ func TestErrorsGiveFileLineAndCause(t *testing.T) {
 		"a.test HTTSP 1 .":                   "unknown record type",
 		"a.test IM A 127.0.0.1":              "unknown record type",
 		"a.test 5x A 127.0.0.1":              "unknown record type",
-		"127.0.0.1 db cache":                      "unknown record type",
+		"127.0.0.1 db cache":                 "unknown record type",
 		"a.test.:443. HTTPS 1 .":             "bad host",
 		"a+b.test A 127.0.0.1":               "cannot hold",
 		`a\9.test A 127.0.0.1`:               "numeric escape",

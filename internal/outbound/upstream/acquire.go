@@ -21,6 +21,7 @@ type lease struct {
 	route   dial.Route // as the request sees it
 	reused  bool
 	doubted bool
+	way     *wayMaker // if the connection is new. Stop it once the origin has answered
 }
 
 // acquire returns a pooled connection that suits the request, or else a new one.
@@ -76,6 +77,7 @@ func (p *Pool) take(k key, req *Request) (lease, bool) {
 		return lease{}, false
 	}
 	for _, c := range slices.Backward(g.conns) {
+		req.needs.alone = req.needs.alone || c.mayHangUpOn(req)
 		if !c.suits(req, now) {
 			continue
 		}
@@ -88,6 +90,7 @@ func (p *Pool) take(k key, req *Request) (lease, bool) {
 			p.idle--
 		}
 		c.addRequest(req)
+		c.shared.Store(true)
 		return lease{conn: c, route: route, reused: true, doubted: c.doubted}, true
 	}
 	return lease{}, false
@@ -158,9 +161,10 @@ func (p *Pool) endDial(k key) {
 
 // dial opens a connection, and adds it to the pool.
 func (p *Pool) dial(ctx context.Context, k key, req *Request) (lease, error) {
-	p.evictIdle(k, req)
+	way := p.makeWay(k, req)
 	opened, err := p.dialer.Dial(ctx, &req.Dial)
 	if err != nil {
+		way.stop()
 		return lease{}, err
 	}
 	c := &conn{transport: newTransport(opened, k.grpc), Route: opened.Route, pool: p, key: k}
@@ -179,5 +183,5 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (lease, error) {
 		}
 		p.groups[k].conns = append(p.groups[k].conns, c)
 	}
-	return lease{conn: c, route: c.Route}, nil
+	return lease{conn: c, route: c.Route, way: way}, nil
 }

@@ -64,7 +64,7 @@ func (r *Response) exchange(ctx context.Context) (err error) {
 		return err
 	}
 	if body != nil {
-		r.upload = startUpload(r.stream, body)
+		r.upload = req.startUpload(r.stream, body)
 	}
 	final, err := r.readFinal()
 	r.upload.noteOutcome(err == nil)
@@ -172,12 +172,13 @@ type upload struct {
 	err      error // once done
 }
 
-func startUpload(stream stream, body *replayReader) *upload {
+func (req *Request) startUpload(stream stream, body *replayReader) *upload {
 	u := &upload{body: body, answered: make(chan bool, 1), done: make(chan struct{})}
 	go func() {
 		defer close(u.done)
 		defer fault.Contain(func(err error) { u.err = err })
 		u.err = stream.SendBody(body)
+		req.bodySent.Store(true)
 		if message.IsWriteError(u.err) && <-u.answered {
 			discard(body)
 		}

@@ -27,6 +27,10 @@ type http1Conn struct {
 	// maxIdle is how long it may stay idle and still be used, or zero if the origin has not said.
 	maxIdle time.Duration
 
+	// Of the last response.
+	challenged        bool            // it asked for credentials
+	contentDeclaredTo context.Context // its client, if it declared content that HTTP did not let it have
+
 	// Of the current request.
 	req       *Request
 	chunked   bool
@@ -126,9 +130,24 @@ func (c http1Stream) Close() {
 	halfClosed := c.req.setSending(nil)
 	aborted := !c.stopAbort()
 	complete := c.sent.Load() && c.response.Status >= http.StatusOK && c.response.Reusable()
-	c.spent = c.spent || aborted || halfClosed || !complete
+	c.spent = c.spent || aborted || halfClosed || !complete || c.holdsUpload()
+	c.challenged = c.response.Status == http.StatusUnauthorized || c.response.Status == http.StatusProxyAuthRequired
+	c.contentDeclaredTo = nil
+	if c.response.OmitsContent {
+		c.contentDeclaredTo = c.req.Client
+	}
 	c.req, c.stopAbort = nil, nil
 	c.response.Reset()
+}
+
+// holdsUpload reports whether the origin has answered and is still taking the body. The next request would wait behind
+// that, and could cut it off. A login stays with the same client in any case.
+func (c http1Stream) holdsUpload() bool {
+	if c.req.content == nil || c.req.needs.login {
+		return false
+	}
+	unacked, _ := sock.Unacked(c.conn)
+	return unacked > 0
 }
 
 // setSending notes the HTTP/1 connection that the request holds, and reports whether it has been half-closed.
@@ -157,6 +176,17 @@ func (req *Request) CloseWrite() {
 	}
 	req.halfClosed = true
 	sock.CloseWrite(c.conn)
+}
+
+// Delivering reports whether some of the request's body has yet to reach the origin. Any goroutine may ask.
+func (req *Request) Delivering() bool {
+	req.mu.Lock()
+	defer req.mu.Unlock()
+	if req.sending == nil {
+		return !req.bodySent.Load()
+	}
+	unacked, _ := sock.Unacked(req.sending.conn)
+	return !req.bodySent.Load() || unacked > 0
 }
 
 // Progress returns a number that changes when the origin takes bytes that wait in the kernel. Any goroutine may ask.

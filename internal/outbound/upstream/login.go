@@ -22,7 +22,9 @@ func isConnectionScheme(credentialsOrChallenge string) bool {
 
 func logsConnectionIn(header message.Header) bool {
 	for _, field := range header {
-		if field.Is("Authorization") && isConnectionScheme(field.Value) {
+		// Proxy-Authorization is here only under interception, for a gateway in front of the origin.
+		isCredentials := field.Is("Authorization") || field.Is("Proxy-Authorization")
+		if isCredentials && isConnectionScheme(field.Value) {
 			return true
 		}
 	}
@@ -80,4 +82,10 @@ func (p *Pool) dropLogin(c *conn) {
 	if p.logins[c.key.owner] == 0 {
 		delete(p.logins, c.key.owner)
 	}
+}
+
+// inMidLogin reports whether an idle connection waits for its client's answer to a challenge.
+func (c *conn) inMidLogin() bool {
+	http1, isHTTP1 := c.transport.(*http1Conn)
+	return c.key.owner != nil && isHTTP1 && http1.challenged
 }

@@ -59,6 +59,7 @@ type conn struct {
 	dial.Route
 	pool    *Pool
 	key     key
+	shared  atomic.Bool // more than the request that dialled it has taken it
 	refused atomic.Bool // the origin has turned a request away, so it is likely to turn the next away too
 
 	// The pool's mutex guards the rest.
@@ -106,6 +107,7 @@ func (p *Pool) Warm(ctx context.Context, req *Request) error {
 	if err != nil {
 		return err
 	}
+	lease.way.stop()
 	lease.conn.Unreserve(0)
 	p.release(lease.conn)
 	return nil

@@ -28,7 +28,8 @@ func (p *Pool) prepare(ctx context.Context, req *Request) {
 	if !req.Secure && parent != nil && parent.SpeaksHTTP() && !req.Switch {
 		addressToParent(req)
 	}
-	req.needs.login = req.Client != nil && (logsConnectionIn(req.Header) || p.hasLogin(req))
+	req.needs.logsIn = logsConnectionIn(req.Header)
+	req.needs.login = req.Client != nil && (req.needs.logsIn || p.hasLogin(req))
 	if !req.Secure {
 		return
 	}

@@ -8,10 +8,6 @@ import (
 const (
 	maxIdle          = 1024
 	maxIdlePerOrigin = 128
-
-	// maxCleanEvictions is how many connections a second are closed with a FIN to make way for new ones. Each holds its
-	// port for a minute after that, so the rest are reset, lest a stream of POSTs use up the ports.
-	maxCleanEvictions = 200
 )
 
 // release ends a request's use of c. A connection that can take no more closes when its last request has ended.
@@ -62,55 +58,6 @@ func (p *Pool) unlist(c *conn) {
 	if len(g.conns) == 0 && g.dialing == nil {
 		delete(p.groups, c.key)
 	}
-}
-
-// evictIdle closes an idle connection that a request has passed over, before it dials. So the pool does not grow with
-// each such request, and an origin that serves one connection at a time is free for the new one.
-func (p *Pool) evictIdle(k key, req *Request) {
-	if k.owner != nil || k.http1 { // the origin's usual connections are in another group
-		usual := &Request{Dial: req.Dial, Secure: req.Secure}
-		k = p.keyOf(usual)
-	}
-	c, clean := p.takeOldestIdle(k)
-	if c == nil {
-		return
-	}
-	if http1, ok := c.transport.(*http1Conn); ok && !clean && http1.delivered() {
-		http1.abort()
-	}
-	c.Close()
-}
-
-func (p *Pool) takeOldestIdle(k key) (c *conn, closeCleanly bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	g := p.groups[k]
-	if g == nil {
-		return nil, false
-	}
-	i := slices.IndexFunc(g.conns, func(c *conn) bool { return c.inFlight == 0 })
-	// A single multiplexed connection is worth keeping, and its origin serves many.
-	if i < 0 || len(g.conns) == 1 && g.conns[0].multiplexed() {
-		return nil, false
-	}
-	c = g.conns[i]
-	p.unlist(c)
-	p.idle--
-	return c, p.evictions.count(time.Now()) <= maxCleanEvictions
-}
-
-// An evictionRate counts the evictions of the current second.
-type evictionRate struct {
-	second int64
-	n      int
-}
-
-func (r *evictionRate) count(now time.Time) int {
-	if now.Unix() != r.second {
-		*r = evictionRate{second: now.Unix()}
-	}
-	r.n++
-	return r.n
 }
 
 func (p *Pool) sweep(idle time.Duration) {

@@ -15,8 +15,8 @@ const (
 	// smallBody is the most that is sure to be kept for a second try, and that may share a connection with other clients.
 	smallBody = 64 << 10
 	// maxReplay is how much of the start of a larger body is kept. An origin that turns a stream away gives it no more
-	// credit than its first window, which is usually less.
-	maxReplay = 256 << 10
+	// credit than its first window, which is 1 MiB at most in the usual servers.
+	maxReplay = 1<<20 + smallBody
 	// replayBudget is what all requests may keep together. Past it they take new connections, which need no second try.
 	replayBudget = 32 << 20
 )

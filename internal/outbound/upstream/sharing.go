@@ -28,6 +28,7 @@ type needs struct {
 	alone      bool  // it could stall or break a multiplexed connection, so it shares none with another client
 	credit     int64 // the flow-control credit to reserve for its body
 	login      bool  // its connection is logged in as its client
+	logsIn     bool  // it has the credentials for that
 	http1      bool  // TLS must offer HTTP/1.1 only
 	grpc       bool
 	warming    bool // it is no request, and only makes sure that there is a connection
@@ -57,13 +58,13 @@ func (c *conn) suits(req *Request, now time.Time) bool {
 		return false
 	case idle && !c.used && now.Sub(c.idleSince) < trustedIdle:
 		return true
-	case needs.login: // there is no other that would do
+	case needs.login && (!needs.logsIn || c.inMidLogin() || c.multiplexed()): // there is no other that would do
 		return true
 	case needs.fresh:
 		return false
 	case !c.multiplexed():
 		// The origin may be closing it, and would not say whether it had acted on the request (RFC 9112 §9.3.1).
-		return needs.repeatable
+		return needs.repeatable && !c.mayHoldAnothersBytes(req, now)
 	case c.Protocol == "h3" && !needs.repeatable && c.inDoubt(now): // HTTP/2 can be asked with a ping
 		return false
 	case c.tenant != nil:
@@ -72,12 +73,26 @@ func (c *conn) suits(req *Request, now time.Time) bool {
 	return idle || !needs.alone
 }
 
-// inDoubt reports whether the connection has idled, and shown no sign of life since.
+// mayHoldAnothersBytes reports whether an origin could still send content for another client's request, as some do after
+// the head of their answer to HEAD.
+func (c *conn) mayHoldAnothersBytes(req *Request, now time.Time) bool {
+	client := c.transport.(*http1Conn).contentDeclaredTo
+	return client != nil && client != req.Client && now.Sub(c.idleSince) < trustedIdle
+}
+
+// mayHangUpOn reports whether the request's head could make the origin end the connection under other requests.
+func (c *conn) mayHangUpOn(req *Request) bool {
+	http2, isHTTP2 := c.transport.(http2Conn)
+	return isHTTP2 && http2.MayHangUpOn(&req.Request)
+}
+
+// inDoubt reports whether the connection has idled, and shown no sign of life since. Some HTTP/2 servers close after a
+// response without a GOAWAY, and a ping is cheap, so there a moment of idleness is enough.
 func (c *conn) inDoubt(now time.Time) bool {
-	if c.inFlight == 0 {
-		return now.Sub(c.idleSince) >= trustedIdle
+	if c.inFlight > 0 {
+		return c.doubted
 	}
-	return c.doubted
+	return c.used && c.Protocol == "h2" || now.Sub(c.idleSince) >= trustedIdle
 }
 
 // expired reports whether an idle connection is near the time-out that its origin has announced.

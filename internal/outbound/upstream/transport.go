@@ -24,10 +24,13 @@ func newTransport(opened *dial.Conn, grpc bool) transport {
 
 type http2Conn struct{ *h2.Conn }
 
-func (c http2Conn) open(ctx context.Context, req *Request, _ bool) (stream, error) {
+func (c http2Conn) open(ctx context.Context, req *Request, reused bool) (stream, error) {
 	s, err := c.Open(ctx, &req.Request, req.needs.credit)
 	if err != nil {
 		return nil, err
+	}
+	if reused && req.needs.repeatable {
+		s.GiveUpOnSilence()
 	}
 	return s, nil
 }

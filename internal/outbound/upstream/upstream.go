@@ -10,10 +10,12 @@ import (
 	"fmt"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -42,6 +44,8 @@ type Request struct {
 
 	needs   needs
 	content *replayBody // nil if there is no body
+
+	bodySent atomic.Bool // a try has sent the body, or has failed to
 
 	mu         sync.Mutex
 	sending    *http1Conn // while the request holds an HTTP/1 connection
@@ -81,7 +85,9 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 	req.Route = lease.route
 	setAltUsed(req, lease.route.Endpoint)
 	resp = &Response{Reused: lease.reused, req: req, conn: lease.conn}
-	if err := resp.exchange(ctx); err != nil {
+	err = resp.exchange(ctx)
+	lease.way.stop()
+	if err != nil {
 		again = p.retriesAfterError(ctx, req, resp, err)
 		resp.Close()
 		return nil, again, fault.From(fmt.Errorf("%s: %w", lease.route.Authority(), err), fault.BadResponse)
@@ -91,7 +97,8 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 }
 
 func (p *Pool) retriesAfterError(ctx context.Context, req *Request, resp *Response, err error) bool {
-	unanswered := !resp.informed && !errors.Is(err, message.ErrMalformed)
+	// What is no response at all, on a connection that has carried others, may be left over from one of those.
+	answered := resp.informed || errors.Is(err, message.ErrMalformed) && !errors.Is(err, h1.ErrStatusLine)
 	switch {
 	case ctx.Err() != nil:
 		return false
@@ -100,7 +107,7 @@ func (p *Pool) retriesAfterError(ctx context.Context, req *Request, resp *Respon
 	case errors.Is(err, message.ErrNotProcessed):
 		resp.conn.refused.Store(true)
 		return true
-	case unanswered && resp.Reused && req.needs.repeatable:
+	case !answered && resp.conn.shared.Load() && req.needs.repeatable:
 		req.repeatOnce()
 		return true
 	case req.Route.Endpoint.Kind == kindAltSvc:
@@ -110,17 +117,27 @@ func (p *Pool) retriesAfterError(ctx context.Context, req *Request, resp *Respon
 }
 
 func (p *Pool) retriesAfterResponse(req *Request, resp *Response) bool {
-	// An origin may close an idle connection with a 408, which then crosses the request (RFC 9110 §15.5.9).
-	closedAsIdle := resp.Status == http.StatusRequestTimeout && resp.Reused && !resp.conn.multiplexed()
 	switch {
+	case resp.Status == http.StatusHTTPVersionNotSupported && resp.conn.multiplexed():
+		return p.fallBackToHTTP1(req)
 	case resp.Status == http.StatusMisdirectedRequest && req.Route.Endpoint.Kind == kindAltSvc: // RFC 7838 §6
 		p.markAltSvcBroken(req)
 		return true
-	case closedAsIdle && req.needs.repeatable:
+	case resp.mayCloseIdleConnection() && req.needs.repeatable:
 		req.repeatOnce()
 		return true
 	}
 	return false
+}
+
+// mayCloseIdleConnection reports whether the response may have crossed the request. An origin closes an idle connection with
+// a 408 (RFC 9110 §15.5.9), and some do with a 400.
+func (r *Response) mayCloseIdleConnection() bool {
+	http1, isHTTP1 := r.stream.(http1Stream)
+	if !isHTTP1 || !r.Reused {
+		return false
+	}
+	return r.Status == http.StatusRequestTimeout || r.Status == http.StatusBadRequest && !http1.response.KeepAlive
 }
 
 // repeatOnce is for a request that the origin may have acted on (RFC 9110 §9.2.2). Its second try must not be lost to a

@@ -20,8 +20,10 @@ var ErrStatusLine = errors.New("malformed status line")
 type Response struct {
 	message.Response
 	KeepAlive bool // the sender means to keep the connection
-	repaired  bool // the sender may not mean the message to end where it was taken to
-	body      body
+	// OmitsContent says that the head declares content, which its status or its request's method rules out.
+	OmitsContent bool
+	repaired     bool // the sender may not mean the message to end where it was taken to
+	body         body
 }
 
 // Reset lets go of the response's text, and keeps the room for its fields.
@@ -128,7 +130,8 @@ func responseVersion(protocol string) string {
 func (r *Response) frameWithoutBody() {
 	length, err := declaredLength(r.Header)
 	r.Length = length
-	promisesContent := r.Status == http.StatusNoContent && (length > 0 || r.Header.Has(transferEncoding))
+	r.OmitsContent = length > 0 || r.Header.Has(transferEncoding)
+	promisesContent := r.Status == http.StatusNoContent && r.OmitsContent
 	if promisesContent {
 		r.Length = message.Unknown
 		r.Header.Del(transferEncoding)

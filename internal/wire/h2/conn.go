@@ -9,7 +9,6 @@ package h2
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -38,9 +37,6 @@ const (
 	// that has sent maxResets in one period takes no more streams. Those that it has may add maxStreams.
 	maxResets   = 90
 	resetPeriod = 30 * time.Second
-
-	// keepAlivePeriod is how long a connection may be silent before it is tested, and then before it is given up.
-	keepAlivePeriod = 10 * time.Second
 )
 
 var (
@@ -73,6 +69,7 @@ type Conn struct {
 	sendWindow     int64
 	streamWindow   int64     // the origin's SETTINGS_INITIAL_WINDOW_SIZE
 	streamLimit    int       // the origin's SETTINGS_MAX_CONCURRENT_STREAMS
+	headLimit      int       // the origin's SETTINGS_MAX_HEADER_LIST_SIZE, or 0
 	sendable       sync.Cond // uploads wait here for credit, or for room in the queue
 
 	queue   sendQueue
@@ -150,8 +147,9 @@ func (c *Conn) Reserve(bodyLength int64) bool {
 	bodyLength = max(bodyLength, 0)
 	inUse := len(c.streams) + c.reservations
 	hasRoom := inUse < c.streamLimit && c.queue.size() < maxBacklog
-	// Origins return credit in large steps, so an idle connection may never have enough. But a lone body waits for nobody.
-	hasCredit := bodyLength <= c.spareCredit() || inUse == 0
+	// The first body waits for nobody. A later one could wait for the origin to read what others have sent.
+	isFirst := inUse == 0 && c.nextID == 1
+	hasCredit := bodyLength <= c.spareCredit() || isFirst
 	promised := c.fresh && bodyLength == 0
 	granted := promised || c.usable() && hasRoom && hasCredit
 	if granted {
@@ -160,6 +158,16 @@ func (c *Conn) Reserve(bodyLength int64) bool {
 		c.reservedCredit += bodyLength
 	}
 	return granted
+}
+
+// MayHangUpOn reports whether the request's head is larger than the origin has said that it takes (RFC 9113 §10.5.1).
+func (c *Conn) MayHangUpOn(req *message.Request) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	const pseudoFields = 5 // with content-length
+	size, _ := req.Header.Size()
+	size += len(req.Target) + len(req.Host) + (len(req.Header)+2*pseudoFields)*message.FieldOverhead // with their names
+	return c.headLimit > 0 && size > c.headLimit
 }
 
 // Unreserve gives back what Reserve claimed.
@@ -216,84 +224,6 @@ func (c *Conn) Open(ctx context.Context, req *message.Request, reservedLength in
 }
 
 func notProcessed(cause error) error { return fmt.Errorf("%w: %w", message.ErrNotProcessed, cause) }
-
-// Ping makes a round trip. It returns nil only if the connection is still Usable after it.
-func (c *Conn) Ping(ctx context.Context) error {
-	c.mu.Lock()
-	if err := c.refusal(); err != nil {
-		c.mu.Unlock()
-		return err
-	}
-	c.lastPing++
-	id, answered, began := c.lastPing, make(chan struct{}), time.Now()
-	c.pings[id] = answered
-	c.writePing(id)
-	c.mu.Unlock()
-
-	var err error
-	select {
-	case <-answered:
-	case <-ctx.Done():
-		err = context.Cause(ctx)
-	}
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.pings, id)
-	switch {
-	case c.refusal() != nil:
-		return c.refusal()
-	case err != nil:
-		return fmt.Errorf("no answer to an HTTP/2 ping: %w", err)
-	case !c.usable():
-		return errRetired
-	}
-	c.sampleRTT(began)
-	return nil
-}
-
-func (c *Conn) pingAnswered(data [8]byte) {
-	id := binary.BigEndian.Uint64(data[:])
-	if answered, ok := c.pings[id]; ok {
-		close(answered)
-		delete(c.pings, id)
-	}
-}
-
-func (c *Conn) endPings() {
-	for _, answered := range c.pings {
-		close(answered)
-	}
-	clear(c.pings)
-}
-
-// sampleRTT notes that the origin has answered what was queued at that time. Every sample includes some waiting, which
-// must not inflate the windows, so the shortest counts.
-func (c *Conn) sampleRTT(asked time.Time) {
-	sample := max(time.Since(asked), time.Microsecond)
-	if c.rtt == 0 || sample < c.rtt {
-		c.rtt = sample
-	}
-}
-
-// checkAlive runs once in each keepAlivePeriod.
-func (c *Conn) checkAlive() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	switch {
-	case c.err != nil:
-		return
-	case c.active:
-		c.active, c.testing = false, false
-	case c.testing:
-		c.end(fmt.Errorf("the origin did not answer an HTTP/2 ping in %v", keepAlivePeriod))
-		return
-	case len(c.streams) > 0:
-		c.testing = true
-		c.writePing(0)
-	}
-	c.keepAlive.Reset(keepAlivePeriod)
-}
 
 // Close ends the connection and the streams that are still open. Responses that have arrived whole can still be read,
 // and uploads that have ended are still delivered. It does not block.

@@ -181,9 +181,11 @@ func TestKeepAlive(t *testing.T) {
 		c, p, _ := pipeScript(t, Config{MaxHead: 1000, KeepAlive: true})
 		time.Sleep(time.Minute)
 		s := open(t, c, get("/"))
+		s.GiveUpOnSilence()
 		if frame, ok := p.next().(*http2.MetaHeadersFrame); !ok {
 			t.Fatalf("an idle connection sent %v", frame)
 		}
+		patient := open(t, c, get("/"))
 		for range 5 {
 			p.WritePing(true, await[*http2.PingFrame](p).Data)
 		}
@@ -193,6 +195,14 @@ func TestKeepAlive(t *testing.T) {
 		if waited := time.Since(asked); waited != keepAlivePeriod {
 			t.Errorf("gave up after %v", waited)
 		}
+		await[*http2.RSTStreamFrame](p)
+		if c.Usable() {
+			t.Error("a silent connection takes more streams")
+		}
+		time.Sleep(time.Minute)
+		p.ok(patient)
+		p.data(patient, true, "late")
+		wantContent(t, patient, "late")
 	})
 	synctest.Test(t, func(t *testing.T) {
 		c, p, _ := pipeScript(t, testConfig)

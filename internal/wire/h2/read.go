@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
@@ -54,14 +55,15 @@ type reader struct {
 
 func (c *Conn) readLoop(ended chan<- struct{}) {
 	defer close(ended)
-	r := &reader{c: c, framer: http2.NewFramer(nil, bufio.NewReader(c.conn))}
+	in := bufio.NewReader(c.conn)
+	r := &reader{c: c, framer: http2.NewFramer(nil, in)}
 	r.framer.SetMaxReadFrameSize(frameSize)
 	r.framer.SetReuseFrames()
 	r.decoder = hpack.NewDecoder(tableSize, func(f hpack.HeaderField) {
 		wantsMore := r.section.Add(f.Name, f.Value)
 		r.decoder.SetEmitEnabled(wantsMore)
 	})
-	var err error
+	err := r.checkProtocol(in)
 	for err == nil {
 		err = r.readFrame()
 	}
@@ -70,10 +72,24 @@ func (c *Conn) readLoop(ended chan<- struct{}) {
 	defer c.mu.Unlock()
 	if v, ok := errors.AsType[violation](err); ok {
 		c.writeGoAway(v.code)
-	} else if c.queue.err != nil {
+	} else if c.queue.err != nil && !errors.Is(err, message.ErrHTTP1Required) {
 		err = c.queue.err
 	}
 	c.end(err)
+}
+
+// checkProtocol recognises an HTTP/1 server behind a TLS terminator that offers HTTP/2. It has refused the preface, and so
+// has read no request.
+func (r *reader) checkProtocol(in *bufio.Reader) error {
+	const http1 = "HTTP/1"
+	start, err := in.Peek(len(http1))
+	if err != nil {
+		return r.describe(err)
+	}
+	if string(start) == http1 {
+		return fmt.Errorf("it chose HTTP/2 and answered in HTTP/1: %w", message.ErrHTTP1Required)
+	}
+	return nil
 }
 
 // readFrame reads and handles one frame, or one field block. An error ends the connection.
@@ -227,6 +243,8 @@ func (c *Conn) onSettings(f *http2.SettingsFrame) error {
 		switch setting.ID {
 		case http2.SettingMaxConcurrentStreams:
 			c.streamLimit = int(min(setting.Val, maxStreams))
+		case http2.SettingMaxHeaderListSize:
+			c.headLimit = int(min(setting.Val, math.MaxInt32))
 		case http2.SettingHeaderTableSize:
 			c.encoder.SetMaxDynamicTableSize(setting.Val)
 		case http2.SettingInitialWindowSize:

@@ -24,6 +24,8 @@ type Stream struct {
 	stopWatching func() bool
 	abandoned    error // why the caller wants no more of it
 
+	givesUpOnSilence bool
+
 	upload         message.MeteredBody
 	sendBalance    int64 // the credit that WINDOW_UPDATE has given, less the data sent
 	reservedCredit int64 // its part of the connection's
