@@ -39,7 +39,7 @@ func (h *Handler) Serve(conn net.Conn, secure bool) {
 }
 
 func (h *Handler) serveConn(conn net.Conn, secure bool) {
-	client := access.Client{Addr: sock.AddrPort(conn.RemoteAddr()), Secure: secure}
+	client := access.Client{Addr: sock.RemoteAddrPort(conn), Secure: secure}
 	s := h.newSession(conn, peer{client: client}, h.open.Done)
 	defer s.end()
 	defer fault.Contain(func(error) { sock.Reset(conn) })

@@ -12,6 +12,17 @@ func AddrPort(addr net.Addr) netip.AddrPort {
 	if !ok {
 		return netip.AddrPort{}
 	}
-	addrPort := ip.AddrPort()
+	return canonical(ip.AddrPort())
+}
+
+// RemoteAddrPort is AddrPort of a connection's peer. On the fast path it allocates nothing.
+func RemoteAddrPort(conn net.Conn) netip.AddrPort {
+	if own, ok := conn.(interface{ remoteAddrPort() netip.AddrPort }); ok {
+		return canonical(own.remoteAddrPort())
+	}
+	return AddrPort(conn.RemoteAddr())
+}
+
+func canonical(addrPort netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(addrPort.Addr().Unmap().WithZone(""), addrPort.Port())
 }

@@ -265,6 +265,8 @@ func (c *Conn) localAddrPort() (local netip.AddrPort) {
 // RemoteAddr implements net.Conn.
 func (c *Conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) }
 
+func (c *Conn) remoteAddrPort() netip.AddrPort { return c.remote }
+
 // SetDeadline implements net.Conn.
 func (c *Conn) SetDeadline(t time.Time) error {
 	c.in.setDeadline(t)

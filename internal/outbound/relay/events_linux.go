@@ -38,23 +38,24 @@ type direction struct {
 	failed    bool // from's error has been reported
 }
 
-// prepareEventCopier returns the function that starts the copier, or nil unless both connections report events.
-func (t *tunnel) prepareEventCopier(fromClient, fromServer []byte) (start func()) {
+// prepareEventCopier sets t.onEvent, if both connections report events.
+func (t *tunnel) prepareEventCopier(fromClient, fromServer []byte) {
 	client, _ := t.client.conn.(*sock.Conn)
 	server, _ := t.server.conn.(*sock.Conn)
 	if client == nil || server == nil {
-		return nil
+		return
 	}
 	c := &eventCopier{tunnel: t, directions: [2]direction{
 		{from: client, to: server, source: &t.client, backlog: fromClient},
 		{from: server, to: client, source: &t.server, backlog: fromServer},
 	}}
 	t.onEvent = c.handleEvent
-	return func() {
-		client.OnEvent(&t.onEvent)
-		server.OnEvent(&t.onEvent)
-		c.handleEvent()
-	}
+}
+
+func (t *tunnel) startEventCopier() {
+	t.client.conn.(*sock.Conn).OnEvent(&t.onEvent)
+	t.server.conn.(*sock.Conn).OnEvent(&t.onEvent)
+	t.onEvent()
 }
 
 // handleEvent copies what it can in both directions.

@@ -4,5 +4,7 @@ package relay
 
 type pipePool struct{}
 
-// prepareEventCopier returns nil on this system, so every tunnel runs on goroutines.
-func (*tunnel) prepareEventCopier(_, _ []byte) (start func()) { return nil }
+// This system has no event copier, so every tunnel runs on goroutines.
+
+func (*tunnel) prepareEventCopier(_, _ []byte) {}
+func (*tunnel) startEventCopier()              {}

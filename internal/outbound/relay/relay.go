@@ -57,14 +57,14 @@ func (r *Relay) Start(joined Tunnel) {
 		idle:   joined.Idle,
 		done:   joined.Done,
 	}
-	startCopier := t.prepareEventCopier(client.Early, server.Early)
+	t.prepareEventCopier(client.Early, server.Early)
 	t.startIdleClock()
 	open := r.add(t)
 	if !open {
 		t.abort(fault.ErrShutdown)
 	}
-	if startCopier != nil {
-		startCopier()
+	if t.onEvent != nil {
+		t.startEventCopier()
 	} else {
 		t.startGoroutineCopier(client.Early, server.Early)
 	}
