@@ -3,6 +3,7 @@ package proxy_test
 // Tunnels of which a test holds both ends, by every way in and out.
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"strings"
@@ -81,7 +82,8 @@ func (f *fixture) askForTunnel(way string, port uint16) (*rawConn, error) {
 	case way == "upgrade":
 		return f.sendRaw("GET http://%s/ HTTP/1.1\r\nHost: a\r\n"+upgradeFields, loopback(port)), nil
 	case way == "steered":
-		f.Zone("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", port)
+		// From a file, since a late answer about the host's own address would cause a second dial.
+		f.cfg.DNS.RecordsFile = labtest.File(f.T, "records", fmt.Sprintf("a.test HTTPS 1 . port=%d ipv4hint=127.0.0.1", port))
 		return f.tryTunnel("connect", "a.test:443")
 	}
 	return f.tryTunnel(way, loopback(port))
