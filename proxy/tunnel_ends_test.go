@@ -103,6 +103,21 @@ func TestClientResetAfterTheAnswerIsNoFailure(t *testing.T) {
 	})
 }
 
+// In a dialogue, TCP delays its acknowledgements, so the reset comes in place of the last one.
+func TestClientResetRightAfterALongAnswerIsNoFailure(t *testing.T) {
+	forEachWay(t, allWays, func(_ *testing.T, f *fixture, tunnel ends) {
+		answer := strings.Repeat("x", 2000)
+		for range 20 {
+			tunnel.client.send("question")
+			tunnel.server.expect("question")
+			tunnel.server.send("%s", answer)
+			tunnel.client.expect(answer)
+		}
+		tunnel.resetClient()
+		f.awaitLog(`"ended_by":"client","outcome":"ok"`)
+	})
+}
+
 func TestServerResetAfterTheClientHasFinishedIsNoFailure(t *testing.T) {
 	forEachWay(t, allWays, func(_ *testing.T, f *fixture, tunnel ends) {
 		tunnel.converse()

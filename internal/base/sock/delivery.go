@@ -25,6 +25,13 @@ func Unacked(conn net.Conn) (n int, known bool) {
 	return n, known
 }
 
+// Unsent returns how many of the bytes written to conn have not left this machine, or zero if that cannot be known. Only
+// these are surely lost at a reset: the peer may have read the others, and reset in place of acknowledging them.
+func Unsent(conn net.Conn) (n int) {
+	control(conn, func(fd uintptr) { n = unsent(fd) })
+	return n
+}
+
 // Progress returns a number that changes whenever the peer takes bytes from conn's send queue. An idle clock compares
 // it between two checks, since a slow reader can keep a write waiting for minutes. It is zero if that cannot be known.
 func Progress(conn net.Conn) (mark int64) {

@@ -7,6 +7,8 @@ func unacked(fd uintptr) (n int, known bool) {
 	return n, err == nil
 }
 
+func unsent(uintptr) int { return 0 }
+
 func progress(fd uintptr) int64 {
 	n, _ := unacked(fd)
 	return -int64(n)

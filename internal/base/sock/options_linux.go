@@ -7,6 +7,11 @@ func unacked(fd uintptr) (n int, known bool) {
 	return n, err == nil
 }
 
+func unsent(fd uintptr) int {
+	n, _ := unix.IoctlGetInt(int(fd), unix.SIOCOUTQNSD)
+	return n
+}
+
 func progress(fd uintptr) int64 {
 	info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
 	if err != nil {

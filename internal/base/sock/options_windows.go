@@ -3,6 +3,7 @@ package sock
 import "golang.org/x/sys/windows"
 
 func unacked(uintptr) (n int, known bool) { return 0, false }
+func unsent(uintptr) int                  { return 0 }
 func progress(uintptr) int64              { return 0 }
 func limitUnsent(uintptr, int)            {}
 

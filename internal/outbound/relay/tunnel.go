@@ -97,14 +97,14 @@ func (t *tunnel) noteEOF(s *side) {
 func (t *tunnel) noteFailure(s *side, err error, unwritten int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.phase >= closing { // the error is our own doing
+	// Once we are closing, a first error is our own doing. A write to a side that had failed before still lost its bytes.
+	if t.phase >= closing && s.failure == nil {
 		return
 	}
 	oldLimit := t.idleLimit()
 	if s.failure == nil {
 		s.failure = err
-		unacked, _ := sock.Unacked(s.conn)
-		unwritten += unacked
+		unwritten += sock.Unsent(s.conn)
 	}
 	s.dropped = int32(min(int(s.dropped)+unwritten, maxDropped))
 	if t.endedBy == fault.Nobody {
