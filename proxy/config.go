@@ -56,10 +56,11 @@ type Config struct {
 	Source       []netip.Addr
 	IPFamily     string // "auto", "prefer-ipv4", "ipv4" or "ipv6"
 
-	Intercept   []string
-	InterceptCA string
-	PACBypass   []string
-	DoH         bool
+	Intercept      []string
+	InterceptCA    string
+	InterceptHTTP1 []string // intercepted hosts whose clients are offered only HTTP/1.1
+	PACBypass      []string
+	DoH            bool
 
 	Admin      string // an address; empty or "off" for none
 	AdminToken string

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"net/netip"
 	"time"
@@ -53,19 +54,13 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 	if err != nil {
 		return nil, err
 	}
-	intercepted, err := hostname.NewSet(cfg.Intercept...)
-	if err != nil {
-		return nil, err
-	}
 	settings, err := cfg.loadInbound()
 	if err != nil {
 		return nil, err
 	}
-	if !intercepted.Empty() {
-		settings.Issuer, err = loadIssuer(cfg.InterceptCA, dryRun)
-		if err != nil {
-			return nil, fmt.Errorf("the interception CA: %w", err)
-		}
+	interception, err := cfg.loadInterception(dryRun)
+	if err != nil {
+		return nil, err
 	}
 	stack, err := outbound.New(cfg.outboundConfig(shared))
 	if err != nil {
@@ -81,7 +76,7 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 		Relay:            shared.relay,
 		Journal:          shared.journal,
 		Pseudonym:        shared.pseudonym,
-		Intercept:        intercepted,
+		Interception:     interception,
 		Schemes:          cfg.Schemes,
 		AttemptDelay:     cfg.AttemptDelay,
 		HandshakeTimeout: cfg.HandshakeTimeout,
@@ -124,7 +119,7 @@ func (c *Config) loadParents() (map[string]*parent.Proxy, error) {
 	return parents, nil
 }
 
-// loadInbound returns the settings of the ways in, without their Engine and Issuer.
+// loadInbound returns the settings of the ways in, without their Engine.
 func (c *Config) loadInbound() (*inbound.Settings, error) {
 	pacBypass, err := hostname.NewBypass(c.PACBypass...)
 	if err != nil {
@@ -173,11 +168,27 @@ func (c *Config) loadTLS() (*tls.Config, error) {
 	return config, certauth.AddFiles(config.ClientCAs, c.TLSClientCA)
 }
 
-func loadIssuer(dir string, dryRun bool) (*intercept.Issuer, error) {
-	if dryRun {
-		return nil, intercept.Check(dir)
+func (c *Config) loadInterception(dryRun bool) (core.Interception, error) {
+	hosts, hostsErr := hostname.NewSet(c.Intercept...)
+	http1Only, http1Err := hostname.NewSet(c.InterceptHTTP1...)
+	interception := core.Interception{Hosts: hosts, HTTP1Only: http1Only}
+	err := cmp.Or(hostsErr, http1Err)
+	switch {
+	case err != nil:
+		return interception, err
+	case hosts.Empty() && !http1Only.Empty():
+		return interception, errors.New("--intercept-http1 chooses among the hosts of --intercept, and there are none")
+	case hosts.Empty():
+		return interception, nil
+	case dryRun:
+		err = intercept.Check(c.InterceptCA)
+	default:
+		interception.Issuer, err = intercept.Open(c.InterceptCA)
 	}
-	return intercept.Open(dir)
+	if err != nil {
+		return interception, fmt.Errorf("the interception CA: %w", err)
+	}
+	return interception, nil
 }
 
 func (c *Config) outboundConfig(shared sharedParts) outbound.Config {

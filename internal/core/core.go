@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
-	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
@@ -36,9 +35,9 @@ type Config struct {
 	Relay    *relay.Relay
 	Journal  *journal.Journal
 
-	Pseudonym string            // in Via; unique, so that a loop can be told from a chain of these proxies
-	Intercept *hostname.Set     // hosts whose TLS the proxy ends
-	Schemes   map[uint16]string // tunnels to these ports use SVCB records of the scheme
+	Pseudonym    string // in Via; unique, so that a loop can be told from a chain of these proxies
+	Interception Interception
+	Schemes      map[uint16]string // tunnels to these ports use SVCB records of the scheme
 
 	AttemptDelay     time.Duration
 	HandshakeTimeout time.Duration
@@ -67,7 +66,7 @@ func New(cfg Config) *Engine {
 			dialer:           cfg.Outbound.Dialer,
 			pool:             cfg.Outbound.Pool,
 			joiner:           joiner,
-			intercept:        cfg.Intercept,
+			interception:     cfg.Interception,
 			schemes:          cfg.Schemes,
 			attemptDelay:     cfg.AttemptDelay,
 			handshakeTimeout: cfg.HandshakeTimeout,

@@ -16,12 +16,12 @@ import (
 // firstReadSize is the size of a read that only has to show that someone has spoken.
 const firstReadSize = 2048
 
-// readFirstBytes finds out what the client speaks. The result is empty if the server spoke first.
-func (s *steering) readFirstBytes(client ClientConn) (sniff.Opening, error) {
+// readFirstBytes finds out what the client speaks. The result is empty if the server may speak first, and did.
+func (s *steering) readFirstBytes(client ClientConn, serverMaySpeak bool) (sniff.Opening, error) {
 	early := client.Early
 	if len(early) == 0 {
 		var err error
-		early, err = s.awaitClient(client.Conn)
+		early, err = s.awaitClient(client.Conn, serverMaySpeak)
 		if len(early) == 0 {
 			return sniff.Opening{}, err
 		}
@@ -38,9 +38,9 @@ func (s *steering) readFirstBytes(client ClientConn) (sniff.Opening, error) {
 
 // awaitClient returns the client's first read. It returns nothing if the client ends without a word, or if the fallback's
 // server speaks or fails before it.
-func (s *steering) awaitClient(conn net.Conn) ([]byte, error) {
+func (s *steering) awaitClient(conn net.Conn, serverMaySpeak bool) ([]byte, error) {
 	conn.SetDeadline(time.Now().Add(s.tunneler.idleTimeout))
-	if !s.permit.inspectsContent() {
+	if serverMaySpeak {
 		s.fallback.onServerEvent(func(greeted bool) { conn.SetReadDeadline(s.deadlineAfterServerEvent(greeted)) })
 		defer s.fallback.onServerEvent(nil)
 	}

@@ -22,6 +22,7 @@ type speculativeDial struct {
 	settled   chan struct{} // closed when conn, err and attempts are set
 	done      chan struct{} // closed when the goroutine has ended
 	taken     bool
+	discarded bool
 
 	conn     *dial.Conn
 	err      error
@@ -108,7 +109,7 @@ func (d *speculativeDial) wait() error {
 
 // silentConn waits for the dial, and returns its connection if the server is still waiting for the client to speak.
 func (d *speculativeDial) silentConn() *dial.Conn {
-	if d.wait() != nil || d.hadServerEvent() {
+	if d.discarded || d.wait() != nil || d.hadServerEvent() {
 		return nil
 	}
 	return d.conn
@@ -127,6 +128,7 @@ func (d *speculativeDial) take() (dial.Route, relay.Side, error) {
 
 // discard ends the dial, and closes its connection unless that was taken. The first call returns its attempts.
 func (d *speculativeDial) discard() []dial.Attempt {
+	d.discarded = true
 	d.cancel()
 	<-d.settled
 	attempts := d.attempts

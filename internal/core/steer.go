@@ -3,7 +3,6 @@ package core
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
@@ -26,6 +25,10 @@ type steering struct {
 
 	preferred *speculativeDial // to where the records point, for TLS that names this host
 	fallback  *speculativeDial // for everything else; the same dial, if it leads to the same place
+
+	// Set once a preferred dial that warms the pool has settled.
+	warmed  upstream.Warmed
+	warmErr error
 }
 
 func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, error) {
@@ -113,12 +116,12 @@ func (s *steering) warmPool(plan *svcbresolve.Result) dialFunc {
 		req := new(upstream.Request)
 		s.permit.fillUpstreamRequest(req, plan, true)
 		req.Dial.Attempts = attempts
-		err := s.tunneler.pool.Warm(ctx, req)
+		s.warmed, s.warmErr = s.tunneler.pool.Warm(ctx, req)
 		// A server whose TLS we refuse is still there: the client can be redirected to it, or told what is wrong.
-		if fault.Certificate.Has(err) || fault.TLS.Has(err) {
+		if fault.Certificate.Has(s.warmErr) || fault.TLS.Has(s.warmErr) {
 			return nil, nil
 		}
-		return nil, err
+		return nil, s.warmErr
 	}
 }
 
@@ -140,54 +143,60 @@ func (s *steering) awaitConnection() error {
 
 // route reads the client's first bytes and acts on them. Unless it fails, the connection is no longer the caller's.
 func (s *steering) route(ctx context.Context, client ClientConn) (*InnerHTTP, error) {
-	first, err := s.readFirstBytes(client)
+	first, err := s.readFirstBytes(client, !s.permit.inspectsContent())
 	if err != nil {
 		return nil, err
 	}
 	client.Early = first.Bytes
-	asked := s.permit.asked
-	if scheme := s.innerScheme(first); scheme != "" {
-		return &InnerHTTP{Client: client, Origin: Origin{Scheme: scheme, Host: asked.Host, Port: asked.Port}}, nil
+	switch {
+	case s.upgrades(first):
+		return &InnerHTTP{Client: client, Origin: s.origin("http")}, nil
+	case s.intercepted:
+		return s.intercept(ctx, client, first)
 	}
-	if err := s.checkContent(first); err != nil {
-		return nil, err
-	}
+	return nil, s.relay(ctx, client, first)
+}
 
-	chosen := s.fallback
-	tlsForHost := first.Protocol == sniff.TLS && first.Host == asked.Host
-	if tlsForHost && s.plan.tls.Origin.Scheme == "https" {
-		chosen = s.dialForALPN(ctx, first.ALPN)
+// upgrades reports whether the first bytes begin an http request that the records upgrade.
+func (s *steering) upgrades(first sniff.Opening) bool {
+	forHost := first.Host == s.permit.asked.Host || first.Unnamed
+	return first.Protocol == sniff.HTTP && forHost && s.plan.http != nil && !s.permit.decision.RequireSNI
+}
+
+func (s *steering) origin(scheme string) Origin {
+	return Origin{Scheme: scheme, Host: s.permit.asked.Host, Port: s.permit.asked.Port}
+}
+
+// relay joins the client to the server that its first bytes are for.
+func (s *steering) relay(ctx context.Context, client ClientConn, first sniff.Opening) error {
+	if err := s.checkContent(first); err != nil {
+		return err
 	}
+	return s.join(client, s.dialFor(ctx, first))
+}
+
+func (s *steering) join(client ClientConn, chosen *speculativeDial) error {
 	route, server, err := chosen.take()
 	s.discardDials()
+	s.warmed.Discard()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	s.permit.connected(route)
 	s.tunneler.joiner.join(s.permit.request, client, server)
-	return nil, nil
+	return nil
 }
 
-// innerScheme returns the scheme under which the proxy itself answers these first bytes, or nothing if it relays them.
-func (s *steering) innerScheme(first sniff.Opening) string {
-	forHost := first.Host == s.permit.asked.Host
-	switch first.Protocol {
-	case sniff.HTTP:
-		upgrades := s.plan.http != nil && !s.permit.decision.RequireSNI
-		if upgrades && (forHost || first.Unnamed) {
-			return "http"
-		}
-	case sniff.TLS:
-		if s.intercepted && (forHost || first.Host == "") && offersHTTP(first.ALPN) {
-			return "https"
-		}
-	default:
+// dialFor returns a dial to where the first bytes belong, and starts one if none is there.
+func (s *steering) dialFor(ctx context.Context, first sniff.Opening) *speculativeDial {
+	tlsForHost := first.Protocol == sniff.TLS && first.Host == s.permit.asked.Host
+	if tlsForHost && s.plan.tls.Origin.Scheme == "https" {
+		return s.dialForALPN(ctx, first.ALPN)
 	}
-	return ""
-}
-
-func offersHTTP(alpn []string) bool {
-	return alpn == nil || slices.Contains(alpn, "h2") || slices.Contains(alpn, "http/1.1")
+	if s.fallback.discarded {
+		s.fallback = startDial(ctx, 0, s.dialFallback)
+	}
+	return s.fallback
 }
 
 // checkContent applies the rule's demands on what a tunnel carries.
@@ -208,6 +217,9 @@ func (s *steering) checkContent(first sniff.Opening) error {
 // dialForALPN returns a dial to the best endpoint that shares an ALPN id with the client.
 func (s *steering) dialForALPN(ctx context.Context, offered []string) *speculativeDial {
 	filter := sharingALPN(offered)
+	if s.intercepted {
+		s.discard(s.fallback) // the pool's handshake may be waiting behind it
+	}
 	if conn := s.preferred.silentConn(); conn != nil && filter(conn.Endpoint) != 0 {
 		return s.preferred
 	}
@@ -216,13 +228,16 @@ func (s *steering) dialForALPN(ctx context.Context, offered []string) *speculati
 	return s.preferred
 }
 
-// discardDials closes what was not taken, and moves the dials' attempts to the entry.
 func (s *steering) discardDials() {
+	s.discard(s.preferred)
+	s.discard(s.fallback)
+}
+
+// discard closes a dial's connection unless that was taken, and moves its attempts to the entry.
+func (s *steering) discard(d *speculativeDial) {
 	entry := s.permit.request.Entry
-	for _, d := range [...]*speculativeDial{s.preferred, s.fallback} {
-		attempts := d.discard()
-		if len(attempts) > 0 { // a later call must not write to an entry that has been published
-			entry.Attempts = append(entry.Attempts, attempts...)
-		}
+	attempts := d.discard()
+	if len(attempts) > 0 { // a later call must not write to an entry that has been published
+		entry.Attempts = append(entry.Attempts, attempts...)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
@@ -22,17 +21,18 @@ type TunnelClient interface {
 // a certificate of its own to intercept them. Each request inside gets a journal entry, and the tunnel gets none.
 type InnerHTTP struct {
 	Client ClientConn
-	Origin Origin // the only one that its requests may name; with https, the client starts with a ClientHello
+	Origin Origin // the only one that its requests may name; with https, Client is the inside of TLS
+	HTTP2  bool   // TLS has negotiated it
 }
 
 // A Tunneler serves requests for a byte stream, such as CONNECT and SOCKS make.
 type Tunneler struct {
-	admission *admission
-	dialer    *dial.Dialer
-	pool      *upstream.Pool
-	joiner    joiner
-	intercept *hostname.Set
-	schemes   map[uint16]string
+	admission    *admission
+	dialer       *dial.Dialer
+	pool         *upstream.Pool
+	joiner       joiner
+	interception Interception
+	schemes      map[uint16]string
 
 	attemptDelay     time.Duration
 	handshakeTimeout time.Duration
@@ -52,7 +52,7 @@ func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port ui
 		return nil, err
 	}
 
-	intercepted := port != httpPort && t.intercept.Match(host, port)
+	intercepted := port != httpPort && t.interception.Hosts.Match(host, port)
 	mayUpgrade := plan.http != nil && port != httpsPort
 	if intercepted || mayUpgrade || permit.inspectsContent() || diverts(plan.tls) {
 		s := &steering{tunneler: t, permit: permit, plan: plan, intercepted: intercepted}

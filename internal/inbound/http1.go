@@ -88,7 +88,7 @@ func asksForUDP(msg *message.Request) bool {
 // awaitRequest waits for the first byte of another request, and then starts the clock for its head.
 func (c *http1Client) awaitRequest() bool {
 	settings := c.handler.settings()
-	c.conn.SetDeadline(time.Now().Add(settings.keepAliveTimeout()))
+	c.conn.SetDeadline(time.Now().Add(c.idleTimeout()))
 	draining := c.shutdown.setOnDrain(c.interruptRead)
 	if draining {
 		return false

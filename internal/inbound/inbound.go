@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
-	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 )
@@ -39,9 +38,8 @@ type Settings struct {
 	Gate   *access.Gate
 	Limits access.Limits
 
-	TLS           *tls.Config       // of the TLS listeners
-	Issuer        *intercept.Issuer // nil if nothing is intercepted
-	ProxyProtocol []netip.Prefix    // load balancers, whose connections start with a PROXY header
+	TLS           *tls.Config    // of the TLS listeners
+	ProxyProtocol []netip.Prefix // load balancers, whose connections start with a PROXY header
 	PACBypass     *hostname.Bypass
 	DoH           bool
 

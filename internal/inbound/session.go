@@ -128,25 +128,21 @@ func (s *session) startTLS(config *tls.Config) bool {
 	s.conn = secured
 	s.wire = h1.NewConn(secured, s.handler.settings().MaxHead)
 	if err := secured.Handshake(); err != nil {
-		advice := ""
-		if s.inTunnel() { // always, since OpenSSL's alert for an unknown CA arrives as a bad record
-			advice = "; if it does not trust the interception CA, see svcbproxy ca"
-		}
-		s.handler.logFailure(&s.peer, s.httpDoor(), fault.TLS.Errorf("TLS handshake with the client: %w%s", err, advice))
+		s.handler.logFailure(&s.peer, journal.DoorHTTP, fault.TLS.Errorf("TLS handshake with the client: %w", err))
 		return false
 	}
 	state := secured.ConnectionState()
 	s.alpn = state.NegotiatedProtocol
-	if !s.inTunnel() {
-		s.identify(state, config.ClientCAs)
-	}
+	s.identify(state, config.ClientCAs)
 	return true
 }
 
 // serveAnyProtocol tells SOCKS from HTTP by one byte, which is all that can be waited for: a SOCKS greeting has three.
 func (s *session) serveAnyProtocol() {
 	if s.alpn == "h2" {
-		s.serveHTTP2()
+		if err := s.readPreface(); err == nil {
+			s.serveHTTP2()
+		}
 		return
 	}
 	first, err := s.wire.Peek(1)
@@ -158,6 +154,30 @@ func (s *session) serveAnyProtocol() {
 	} else {
 		s.serveHTTP1()
 	}
+}
+
+// idleTimeout is how long the client may wait before a request. The inside of a tunnel lasts as long as any other tunnel.
+func (s *session) idleTimeout() time.Duration {
+	settings := s.handler.settings()
+	if s.inTunnel() {
+		return settings.IdleTimeout
+	}
+	return settings.keepAliveTimeout()
+}
+
+// awaitFirstUse runs the read of a tunnel's first bytes. Clients open connections ahead of need, so these may take as long as
+// a tunnel may idle. During a drain they get a handshake's time.
+func (s *session) awaitFirstUse(read func() error) error {
+	hurry := func() { s.conn.SetDeadline(time.Now().Add(s.handler.settings().HandshakeTimeout)) }
+	s.conn.SetDeadline(time.Now().Add(s.idleTimeout()))
+	draining := s.shutdown.setOnDrain(hurry)
+	if draining {
+		hurry()
+	}
+	err := read()
+	s.shutdown.setOnDrain(nil)
+	hurry() // for the rest of the head
+	return err
 }
 
 // renewWriteDeadline gives time for a reply, since the look-up and the dial may have used up the handshake's.

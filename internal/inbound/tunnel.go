@@ -2,7 +2,6 @@ package inbound
 
 import (
 	"context"
-	"time"
 
 	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
@@ -62,14 +61,12 @@ func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.I
 	stop := context.AfterFunc(ctx, func() { s.cancel(context.Cause(ctx)) })
 	defer stop()
 
-	conn.SetDeadline(time.Now().Add(opener.settings.HandshakeTimeout))
-	if inner.Origin.Scheme == "https" && !s.startTLS(opener.settings.Issuer.Config(inner.Origin.Host)) {
-		return
+	read, serve := s.wire.AwaitMessage, s.serveHTTP1
+	if inner.HTTP2 {
+		read, serve = s.readPreface, s.serveHTTP2
 	}
-	if s.alpn == "h2" {
-		s.serveHTTP2()
-	} else {
-		s.serveHTTP1()
+	if err := s.awaitFirstUse(read); err == nil {
+		serve()
 	}
 }
 

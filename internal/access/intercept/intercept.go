@@ -2,12 +2,15 @@
 package intercept
 
 import (
+	"crypto/rand"
+	"crypto/rsa"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
@@ -15,8 +18,6 @@ import (
 )
 
 const (
-	maxLeaves   = 2048
-	renewBefore = 24 * time.Hour
 	// creationTime is how long another process may take from writing the key to writing the certificate.
 	creationTime = time.Second
 )
@@ -25,7 +26,8 @@ const (
 type Issuer struct {
 	*certauth.Authority
 	CertFile string
-	leaves   *lru.Cache[string, *tls.Certificate]
+	leaves   *lru.Cache[leafKey, *tls.Certificate]
+	rsaKey   func() (*rsa.PrivateKey, error) // one for all hosts, since it is slow to make
 }
 
 // paths returns the authority's files in dir, or with an empty dir, in the user's configuration folder.
@@ -57,8 +59,12 @@ func Open(dir string) (*Issuer, error) {
 	if err != nil {
 		return nil, err
 	}
-	leaves := lru.New[string, *tls.Certificate](maxLeaves)
-	return &Issuer{Authority: authority, CertFile: certFile, leaves: leaves}, nil
+	return &Issuer{
+		Authority: authority,
+		CertFile:  certFile,
+		leaves:    lru.New[leafKey, *tls.Certificate](maxLeaves),
+		rsaKey:    sync.OnceValues(func() (*rsa.PrivateKey, error) { return rsa.GenerateKey(rand.Reader, rsaBits) }),
+	}, nil
 }
 
 // loadWhenComplete retries while the key file is new, since another process may be halfway through create.
@@ -137,25 +143,4 @@ func writeNew(path string, content []byte, mode fs.FileMode) error {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil
-}
-
-// Config returns the server side of TLS for one host. The certificate is for that host, whatever the SNI says.
-func (i *Issuer) Config(host string) *tls.Config {
-	return &tls.Config{
-		NextProtos:             []string{"h2", "http/1.1"},
-		SessionTicketsDisabled: true, // this config serves one connection
-		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return i.leaf(host) },
-	}
-}
-
-func (i *Issuer) leaf(host string) (*tls.Certificate, error) {
-	cached, ok := i.leaves.Get(host)
-	if ok && time.Until(cached.Leaf.NotAfter) > renewBefore {
-		return cached, nil
-	}
-	cert, err := i.Issue(host)
-	if err == nil {
-		i.leaves.Put(host, cert, 1)
-	}
-	return cert, err
 }

@@ -65,11 +65,20 @@ func (a *Authority) IssueClient(name string) (*tls.Certificate, error) {
 	return a.issue(x509.ExtKeyUsageClientAuth, []string{name})
 }
 
+// IssueForKey is Issue with a key of the caller's.
+func (a *Authority) IssueForKey(key crypto.Signer, hosts ...string) (*tls.Certificate, error) {
+	return a.certify(key, x509.ExtKeyUsageServerAuth, hosts)
+}
+
 func (a *Authority) issue(usage x509.ExtKeyUsage, hosts []string) (*tls.Certificate, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
 	}
+	return a.certify(key, usage, hosts)
+}
+
+func (a *Authority) certify(key crypto.Signer, usage x509.ExtKeyUsage, hosts []string) (*tls.Certificate, error) {
 	template := newTemplate(hosts[0], leafValidity)
 	template.KeyUsage = x509.KeyUsageDigitalSignature
 	template.ExtKeyUsage = []x509.ExtKeyUsage{usage}

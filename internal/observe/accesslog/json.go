@@ -48,6 +48,7 @@ func (f *jsonFormat) append(b []byte, e *journal.Entry) []byte {
 		addText(event, "parent", e.Parent)
 	}
 	addText(event, "upgrade", e.Upgrade)
+	addText(event, "not_intercepted", e.NotIntercepted)
 	if e.Status != 0 {
 		event.Int("status", e.Status)
 	}

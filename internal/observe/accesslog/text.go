@@ -30,6 +30,9 @@ func appendText(b []byte, e *journal.Entry) []byte {
 	took := e.Duration.Round(100 * time.Microsecond)
 	words = append(words, fmt.Sprintf("%d B up, %d B down, %v", e.Sent.Load(), e.Received.Load(), took))
 	words = append(words, labelled("would_deny", e.WouldDeny), labelled("ended_by", e.EndedBy.String()))
+	if e.NotIntercepted != "" {
+		words = append(words, "(not intercepted: "+e.NotIntercepted+")")
+	}
 	if e.Err != nil {
 		reason := e.Err.Reason
 		if e.Failed() {

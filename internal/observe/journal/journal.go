@@ -48,6 +48,8 @@ type Entry struct {
 	Upgrade   string      // "redirect" or "originate", if it was upgraded
 	Status    int
 
+	NotIntercepted string // why a tunnel to an intercepted host passed through
+
 	Sent     atomic.Int64 // bytes from the client
 	Received atomic.Int64 // bytes to the client
 	Duration time.Duration

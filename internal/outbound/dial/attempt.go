@@ -13,6 +13,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/wire/renegotiation"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -93,9 +94,10 @@ func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echLis
 		RootCAs:                        d.cfg.RootCAs,
 		NextProtos:                     req.ALPN,
 		EncryptedClientHelloConfigList: echList,
+		GetClientCertificate:           d.noCertificateFor(req.Plan.Origin),
 	}
 	// With ECH, a session ticket from an earlier handshake without it would give the origin's name away.
-	if echList == nil && !d.cfg.NoResumption {
+	if echList == nil && d.mayResume(req.Plan.Origin) {
 		config.ClientSessionCache = d.sessions
 	}
 	if conn.Transport == QUIC {
@@ -119,13 +121,14 @@ func (d *Dialer) handshakeTCP(ctx context.Context, req *Request, conn *Conn, con
 	if err != nil {
 		return err
 	}
-	secured := tls.Client(stream, config)
-	if err := secured.HandshakeContext(ctx); err != nil {
+	origin := req.Plan.Origin
+	secured, state, err := renegotiation.Handshake(ctx, stream, config, func() { d.noteDemand(origin, DemandsRenegotiation) })
+	if err != nil {
 		stream.Close()
 		return handshakeError(err)
 	}
 	conn.Stream = secured
-	conn.Protocol = cmp.Or(secured.ConnectionState().NegotiatedProtocol, "http/1.1")
+	conn.Protocol = cmp.Or(state.NegotiatedProtocol, "http/1.1")
 	return nil
 }
 

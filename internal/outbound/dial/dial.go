@@ -47,6 +47,7 @@ type Config struct {
 type Dialer struct {
 	cfg      Config
 	failures *lru.Cache[failureKey, time.Time] // until when a route is tried after all others
+	demands  *lru.Cache[svcbresolve.Origin, notedDemand]
 	sessions tls.ClientSessionCache
 	udp4     quicSocket
 	udp6     quicSocket
@@ -60,6 +61,7 @@ func New(cfg Config) *Dialer {
 	return &Dialer{
 		cfg:      cfg,
 		failures: lru.New[failureKey, time.Time](maxFailures),
+		demands:  lru.New[svcbresolve.Origin, notedDemand](maxDemands),
 		sessions: tls.NewLRUClientSessionCache(maxTLSSessions),
 	}
 }
@@ -102,7 +104,7 @@ type Request struct {
 	Alternatives []svcbresolve.Endpoint
 	// Use chooses the transports for an endpoint; none skips it. Nil means TCP for all.
 	Use func(*svcbresolve.Endpoint) Transports
-	// ALPN, if set, makes us the TLS client, and is offered over TCP.
+	// ALPN, unless nil, makes us the TLS client, and is offered over TCP.
 	ALPN []string
 	// QUICProtocol is offered over QUIC. Empty means h3.
 	QUICProtocol string

@@ -14,6 +14,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/wire/h1"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
+	"github.com/svcbproxy/svcbproxy/internal/wire/renegotiation"
 )
 
 // An http1Conn is a transport that carries one request at a time, in the goroutines of that request.
@@ -45,7 +46,7 @@ func newHTTP1(conn net.Conn) *http1Conn {
 
 func (c *http1Conn) Reserve(int64) bool { return true }
 func (c *http1Conn) Unreserve(int64)    {}
-func (c *http1Conn) Usable() bool       { return !c.spent }
+func (c *http1Conn) Usable() bool       { return !c.spent && !renegotiation.ReadOnly(c.conn) }
 
 // quiet reports whether an idle connection is open and has no bytes that nobody asked for, which would pass for the
 // next client's response.

@@ -100,17 +100,37 @@ func NewPool(dialer *dial.Dialer, resolver *svcbresolve.Resolver, idle time.Dura
 }
 
 // Warm makes sure that there is a connection to req's origin. req has no message.
-func (p *Pool) Warm(ctx context.Context, req *Request) error {
+func (p *Pool) Warm(ctx context.Context, req *Request) (Warmed, error) {
 	p.prepare(ctx, req)
 	req.needs.repeatable, req.needs.warming = true, true
 	lease, err := p.acquire(ctx, req)
 	if err != nil {
-		return err
+		return Warmed{}, err
 	}
 	lease.way.stop()
 	lease.conn.Unreserve(0)
 	p.release(lease.conn)
-	return nil
+	if lease.reused {
+		return Warmed{}, nil
+	}
+	return Warmed{lease.conn}, nil
+}
+
+// Warmed is the connection that Warm has opened, if it had to open one.
+type Warmed struct{ conn *conn }
+
+// Discard closes the connection unless a request has taken it, so that it does not hold up an origin that serves one at a time.
+func (w Warmed) Discard() {
+	c := w.conn
+	if c == nil {
+		return
+	}
+	c.pool.mu.Lock()
+	unused := c.listed && !c.used && c.pool.retireLocked(c)
+	c.pool.mu.Unlock()
+	if unused {
+		c.Close()
+	}
 }
 
 func (p *Pool) keyOf(req *Request) key {

@@ -189,7 +189,7 @@ func (probe *Probe) recordSuccess(conn *dial.Conn) {
 
 // tlsState returns the state of a connection's TLS handshake, or false for bare TCP.
 func tlsState(conn *dial.Conn) (tls.ConnectionState, bool) {
-	if tlsConn, ok := conn.Stream.(*tls.Conn); ok {
+	if tlsConn, ok := conn.Stream.(interface{ ConnectionState() tls.ConnectionState }); ok {
 		return tlsConn.ConnectionState(), true
 	}
 	if conn.QUIC != nil {

@@ -1,0 +1,143 @@
+package core
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
+	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
+)
+
+// Interception says for which hosts the proxy ends TLS, and how.
+type Interception struct {
+	Hosts     *hostname.Set
+	HTTP1Only *hostname.Set     // of those, the ones whose clients are not offered HTTP/2
+	Issuer    *intercept.Issuer // nil if there are no Hosts
+}
+
+func (i Interception) protocols(host string, port uint16) []string {
+	if i.HTTP1Only.Match(host, port) {
+		return []string{"http/1.1"}
+	}
+	return []string{"h2", "http/1.1"}
+}
+
+// intercept is route for an intercepted host. Only who holds the keys may change, so a tunnel passes through if the proxy
+// cannot stand in for its client or for its origin.
+func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff.Opening) (*InnerHTTP, error) {
+	if reason := s.whyNotHTTPS(first); reason != "" {
+		return nil, s.passThrough(ctx, client, first, reason)
+	}
+	s.discard(s.fallback) // an origin that serves one connection at a time would keep the pool's waiting
+	if reason := s.originObstacle(); reason != "" {
+		reachable := s.dialFor(ctx, first).wait() == nil // which an origin that has only HTTP/3 is not
+		if reachable {
+			return nil, s.passThrough(ctx, client, first, reason)
+		}
+		s.discardDials()
+	}
+
+	secured, err := s.terminateTLS(ctx, client)
+	switch {
+	case errors.Is(err, intercept.ErrDeclined):
+		return nil, s.passThrough(ctx, client, first, err.Error())
+	case err != nil:
+		return nil, s.clientHandshakeFailure(err)
+	}
+	client.Conn, client.Early = secured, nil
+	protocol := secured.ConnectionState().NegotiatedProtocol
+	if protocol == "" {
+		return s.routeDecrypted(ctx, client)
+	}
+	return &InnerHTTP{Client: client, Origin: s.origin("https"), HTTP2: protocol == "h2"}, nil
+}
+
+// whyNotHTTPS returns nothing if the first bytes may begin https for the tunnel's host.
+func (s *steering) whyNotHTTPS(first sniff.Opening) string {
+	offersHTTP := first.ALPN == nil || slices.Contains(first.ALPN, "h2") || slices.Contains(first.ALPN, "http/1.1")
+	switch {
+	case first.Protocol != sniff.TLS:
+		return "the tunnel does not start with a ClientHello"
+	case first.Host != "" && first.Host != s.permit.asked.Host:
+		return "the ClientHello names another host"
+	case !offersHTTP:
+		return "the ClientHello offers neither h2 nor http/1.1"
+	}
+	return ""
+}
+
+// originObstacle waits for the proxy's own handshake with the origin, and says why the client's would do better, if it would.
+//
+// A bad certificate is no such reason: the client is told of it. Nor is a failure that anyone on the path could cause, where
+// the client's own ClientHello would show the name that ECH hides.
+func (s *steering) originObstacle() string {
+	s.preferred.wait() //nolint:errcheck // warmErr has it.
+	if demand := s.tunneler.dialer.DemandOf(s.plan.tls.Origin); demand != "" {
+		return string(demand)
+	}
+	handshakeFailed := fault.TLS.Has(s.warmErr) || fault.Timeout.Has(s.warmErr)
+	if handshakeFailed && !s.plan.tls.RequireECH {
+		return "the proxy's own TLS with the origin failed: " + fault.From(s.warmErr, fault.TLS).Line()
+	}
+	return ""
+}
+
+func (s *steering) passThrough(ctx context.Context, client ClientConn, first sniff.Opening, reason string) error {
+	s.permit.request.Entry.NotIntercepted = reason
+	return s.relay(ctx, client, first)
+}
+
+func (s *steering) terminateTLS(ctx context.Context, client ClientConn) (*tls.Conn, error) {
+	interception, asked := s.tunneler.interception, s.permit.asked
+	client.Conn.SetDeadline(time.Now().Add(s.tunneler.handshakeTimeout))
+	conn := sock.WithPrefix(client.Conn, client.Early)
+	return interception.Issuer.Terminate(ctx, conn, asked.Host, interception.protocols(asked.Host, asked.Port))
+}
+
+// clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record.
+func (s *steering) clientHandshakeFailure(err error) error {
+	entry := s.permit.request.Entry
+	entry.Door, entry.Origin = journal.DoorIntercept, s.origin("https")
+	return fault.TLS.Errorf("TLS handshake with the client: %w; if it does not trust the interception CA, see svcbproxy ca", err)
+}
+
+// routeDecrypted serves a client whose handshake has named no protocol, as with IMAP or MQTT, but also with many HTTP
+// libraries. All but HTTP is relayed over TLS of the proxy's own. That is dialled once the client has been silent for a while,
+// in case its server speaks first.
+func (s *steering) routeDecrypted(ctx context.Context, client ClientConn) (*InnerHTTP, error) {
+	s.fallback = startDial(ctx, s.tunneler.attemptDelay, s.dialTLS)
+	first, err := s.readFirstBytes(client, true)
+	if err != nil {
+		return nil, err
+	}
+	client.Early = first.Bytes
+	if first.Protocol == sniff.HTTP {
+		return &InnerHTTP{Client: client, Origin: s.origin("https")}, nil
+	}
+	return nil, s.join(client, s.fallback)
+}
+
+// dialTLS connects as a client that offers no ALPN would.
+func (s *steering) dialTLS(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
+	s.warmed.Discard()
+	filter := overTCP
+	if s.plan.tls.Origin.Scheme == "https" {
+		filter = sharingALPN(nil)
+	}
+	req := s.permit.dialRequest(s.plan.tls, filter)
+	req.ALPN, req.Attempts = []string{}, attempts
+	conn, err := s.tunneler.dialer.Dial(ctx, &req)
+	if err != nil {
+		return nil, err
+	}
+	conn.Protocol = "tls"
+	return conn, nil
+}
