@@ -30,6 +30,36 @@ var (
 	Zone      = Kind{Name: "a zone file", MaxSize: 64 * miB, MaxLine: miB, MaxLines: 2_000_000}
 )
 
+// maxStreamSize bounds a pipe or a device. Its size is not known beforehand, so the refusal takes as long as reading that much.
+const maxStreamSize = 128 * miB
+
+// inStream returns the limits for a file of this kind that comes through a pipe or a device.
+func (k Kind) inStream() Kind {
+	if k.MaxSize > maxStreamSize {
+		k.Name, k.MaxSize = k.Name+" in a pipe", maxStreamSize
+	}
+	return k
+}
+
+// binaryFormats are the first bytes of what is often downloaded in place of text, and what to do about it.
+var binaryFormats = []struct{ magic, advice string }{
+	{"\x1f\x8b", "compressed with gzip; unpack it first"},
+	{"PK\x03\x04", "a zip archive or an office document; unpack it, or save it as text"},
+	{"\xfd7zXZ", "compressed with xz; unpack it first"},
+	{"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it first"},
+	{"7z\xbc\xaf", "a 7-Zip archive; unpack it first"},
+	{"SQLite format 3\x00", "an SQLite database; export it as text"},
+}
+
+func checkNotBinary(start []byte) error {
+	for _, format := range binaryFormats {
+		if bytes.HasPrefix(start, []byte(format.magic)) {
+			return errors.New("not a text file: it is " + format.advice)
+		}
+	}
+	return nil
+}
+
 var errNotText = errors.New("not a text file: it holds NUL bytes")
 
 func (k Kind) checkSize(size int64) error {
@@ -61,19 +91,23 @@ func (m *lineMeter) check(piece []byte) error {
 	if bytes.IndexByte(piece, 0) >= 0 {
 		return errNotText
 	}
-	for _, c := range piece {
-		if c != '\n' && c != '\r' {
-			m.length++
+	for len(piece) > 0 {
+		end := indexLineEnd(piece)
+		if end < 0 {
+			m.length += len(piece)
 			m.afterCR = false
-			continue
+			break
 		}
+		m.length += end
 		if m.length > m.kind.MaxLine {
 			break
 		}
-		if c == '\r' || !m.afterCR {
+		completesCRLF := piece[end] == '\n' && end == 0 && m.afterCR
+		if !completesCRLF {
 			m.ended++
 		}
-		m.length, m.afterCR = 0, c == '\r'
+		m.length, m.afterCR = 0, piece[end] == '\r'
+		piece = piece[end+1:]
 	}
 	switch {
 	case m.length > m.kind.MaxLine:
@@ -82,4 +116,25 @@ func (m *lineMeter) check(piece []byte) error {
 		return fmt.Errorf("more than %d lines, the limit for %s", m.kind.MaxLines, m.kind.Name)
 	}
 	return nil
+}
+
+// indexLineEnd is bytes.IndexAny(text, "\r\n"), several times as fast. It searches short stretches, so that text with only
+// one of the two is not searched to its end for every line.
+func indexLineEnd(text []byte) int {
+	const stretch = 256
+	for start := 0; start < len(text); start += stretch {
+		part := text[start:min(start+stretch, len(text))]
+		lf := bytes.IndexByte(part, '\n')
+		if lf >= 0 {
+			part = part[:lf]
+		}
+		cr := bytes.IndexByte(part, '\r')
+		switch {
+		case cr >= 0:
+			return start + cr
+		case lf >= 0:
+			return start + lf
+		}
+	}
+	return -1
 }

@@ -18,7 +18,7 @@ var (
 )
 
 // readSpecial reads what is not a regular file, within the limits on time.
-func readSpecial(path string, info fs.FileInfo, read readFunc) (string, error) {
+func (k Kind) readSpecial(path string, info fs.FileInfo, read readFunc) (string, error) {
 	isPipe := info.Mode()&fs.ModeNamedPipe != 0
 	open := os.Open
 	if isPipe {
@@ -29,7 +29,7 @@ func readSpecial(path string, info fs.FileInfo, read readFunc) (string, error) {
 		return "", err
 	}
 	defer file.Close()
-	content, err := read(timedReader{file, time.Now().Add(maxWait)}, 0)
+	content, err := read(k, timedReader{file, time.Now().Add(maxWait)}, 0)
 	if err != nil || !isPipe {
 		return content, err
 	}

@@ -1,6 +1,8 @@
 package textfile
 
 import (
+	"io"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
@@ -51,6 +53,41 @@ func TestFilePastALimitIsRefusedByName(t *testing.T) {
 		wantRefusal(t, err, path, cause)
 		_, err = tiny.ReadStream("stdin", iotest.OneByteReader(strings.NewReader(content)))
 		wantRefusal(t, err, "stdin", cause)
+	}
+}
+
+func TestReadAgreesWithDecodeOnEveryMixOfLineEndings(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 500 {
+		var content string
+		for range random.IntN(12) {
+			content += []string{"a", "\r", "\r", "\n", "\n" + byteOrderMark + "b"}[random.IntN(5)]
+		}
+		want, _ := Decode([]byte(content))
+		for _, r := range []io.Reader{strings.NewReader(content), iotest.OneByteReader(strings.NewReader(content))} {
+			if got, err := List.ReadStream("stdin", r); got != want || err != nil {
+				t.Fatalf("%q: got %q, %v; want %q", content, got, err, want)
+			}
+		}
+	}
+}
+
+func TestArchiveIsRefusedByItsFormat(t *testing.T) {
+	path := writeFile(t, "\x1f\x8b\x08\x00\x00")
+	_, err := tiny.Read(path)
+	wantRefusal(t, err, path, "gzip")
+}
+
+func TestLongLineIsMeasuredExactly(t *testing.T) {
+	kind := Kind{Name: "a test file", MaxSize: miB, MaxLine: 600, MaxLines: 4}
+	for _, end := range []string{"\n", "\r", "\r\n"} {
+		text := strings.Repeat(strings.Repeat("x", kind.MaxLine)+end, 3)
+		if _, err := kind.Read(writeFile(t, text)); err != nil {
+			t.Error(err)
+		}
+		path := writeFile(t, text+"x"+text)
+		_, err := kind.Read(path)
+		wantRefusal(t, err, path, "line 4 is longer")
 	}
 }
 

@@ -49,6 +49,7 @@ func tidy(text string) string {
 // lineEndings turns every line ending into "\n". It also drops a byte-order mark at the start of a line, which is left
 // when files are concatenated.
 var lineEndings = strings.NewReplacer(
+	"\r\r\n"+byteOrderMark, "\n",
 	"\r\r\n", "\n",
 	"\r\n"+byteOrderMark, "\n",
 	"\n"+byteOrderMark, "\n",

@@ -4,13 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"strings"
 
 	"github.com/miekg/dns"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 	"github.com/svcbproxy/svcbproxy/internal/dns/originsvcb"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
@@ -99,22 +98,16 @@ func splitURL(url string) (origin svcbresolve.Origin, target string, err error) 
 	return origin, target, nil
 }
 
+var documentFile = textfile.Kind{Name: "an origin-svcb document", MaxSize: originsvcb.MaxSize}
+
 // load reads or fetches the document.
 func (s Source) load(ctx context.Context, prober *check.Prober) (originsvcb.Document, error) {
 	if s.file == "" {
 		return prober.Fetch(ctx, s.server, s.target)
 	}
-	file, err := os.Open(s.file)
+	raw, err := documentFile.ReadBytes(s.file)
 	if err != nil {
 		return originsvcb.Document{}, err
-	}
-	defer file.Close()
-	raw, err := io.ReadAll(io.LimitReader(file, originsvcb.MaxSize+1))
-	if err != nil {
-		return originsvcb.Document{}, err
-	}
-	if len(raw) > originsvcb.MaxSize {
-		return originsvcb.Document{}, fmt.Errorf("%s is larger than %d bytes", s.file, originsvcb.MaxSize)
 	}
 	return originsvcb.Parse(raw)
 }
