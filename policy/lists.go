@@ -52,7 +52,9 @@ func (l *Lists) Networks(path string) ([]netip.Prefix, error) {
 	if err != nil {
 		return nil, err
 	}
-	return file.Networks()
+	networks, warning, err := file.Networks()
+	l.warn(warning)
+	return networks, err
 }
 
 func (l *Lists) read(path string) (*hostlist.File, error) {

@@ -13,6 +13,7 @@ const (
 	maxValues    = 500_000  // as written; the parser takes up to 600 bytes for each
 	maxExpansion = 64 << 20 // bytes, with each alias replaced by what it stands for
 	valueSize    = 16       // what a value counts for, beside its text
+	mappingSize  = 1024     // what the alias of a mapping counts for besides, since it makes a rule
 )
 
 // checkValueCount refuses a file whose tree would not fit in memory, before the parser builds it. Each value needs a
@@ -72,6 +73,9 @@ func (m *expansionMeter) measure(n *yaml.Node) int {
 		size, complete := m.anchors[n.Alias]
 		if !complete {
 			return overLimit // the alias is inside its own anchor
+		}
+		if n.Alias.Kind == yaml.MappingNode {
+			size += mappingSize
 		}
 		return size
 	}

@@ -150,7 +150,7 @@ func parseAdblockPattern(text string) (hostname.Pattern, error) {
 // modifiers are those that leave a rule about whole hosts.
 type modifiers struct {
 	important, badfilter bool
-	spared               *hostname.Set // of $denyallow
+	spared               []string // of $denyallow
 }
 
 func parseModifiers(list string) (m modifiers, err error) {
@@ -194,24 +194,23 @@ func isRefusal(answer string) bool {
 	return rcode == "NXDOMAIN" || rcode == "REFUSED" || rcode == "SERVFAIL" || isSinkhole(value)
 }
 
-func parseDenyallow(domains string) (*hostname.Set, error) {
-	spared := new(hostname.Set)
-	for domain := range strings.SplitSeq(domains, "|") {
-		pattern, err := parsePattern("." + domain)
+func parseDenyallow(list string) (domains []string, err error) {
+	for text := range strings.SplitSeq(list, "|") {
+		pattern, err := parsePattern("." + text)
 		if err != nil {
 			return nil, err
 		}
-		spared.Insert(pattern)
+		domains = append(domains, pattern.Host)
 	}
-	return spared, nil
+	return domains, nil
 }
 
-func (p *parser) addPartial(r rank, pattern hostname.Pattern, spared *hostname.Set) error {
+func (p *parser) addPartial(r rank, pattern hostname.Pattern, spared []string) error {
 	if r != listed || !hostname.IsName(pattern.Host) {
 		return errCondition
 	}
-	entry := partialEntry{domain: new(hostname.Set), spared: spared}
-	entry.domain.Insert(pattern)
+	entry := partialEntry{pattern, spared}
+	p.used.spared += len(spared)
 	if p.list.partial == nil {
 		p.list.partial = map[string][]partialEntry{}
 	}

@@ -1,6 +1,7 @@
 package hostlist
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -15,11 +16,12 @@ import (
 type File struct {
 	path          string
 	list          List
-	namesNetworks bool // and not only single addresses
+	namesNetworks bool   // and not only single addresses
+	oddNetwork    string // about the first network that may be meant as one address
 
 	count struct {
 		entries, exceptions int
-		names, networks     int // among both of those
+		names               int // among both of those
 		words               int // among the names, those of one label
 		skipped             int // lines
 	}
@@ -120,7 +122,7 @@ func (f *File) ForAllow() (list *List, warning string, err error) {
 	}
 	allowed := f.list
 	allowed.byAddress = f.namesNetworks
-	warning = f.skipWarning()
+	warning = cmp.Or(f.skipWarning(), f.oddNetworkWarning())
 	switch {
 	case f.hasOnlyExceptions(): // as allow lists for ad blockers are written
 		allowed.isOfExceptions = true
@@ -142,18 +144,24 @@ func (f *File) ForAny() (*List, error) {
 }
 
 // Networks returns the addresses and networks of a file that has nothing else. The slice must not be changed.
-func (f *File) Networks() ([]netip.Prefix, error) {
-	if f.count.skipped > 0 {
-		return nil, f.errSkipped()
-	}
-	networks := f.list.entries[listed].networks.prefixes
+func (f *File) Networks() (networks []netip.Prefix, warning string, err error) {
+	networks = f.list.entries[listed].networks.prefixes
 	switch {
+	case f.count.skipped > 0:
+		return nil, "", f.errSkipped()
 	case f.count.names > 0 || f.count.exceptions > 0 || f.list.entries[listed].endpoints != nil:
-		return nil, fmt.Errorf("%s: want only addresses and networks, one on each line, and no names, ports or exceptions", f.path)
+		return nil, "", fmt.Errorf("%s: want only addresses and networks, one on each line, and no names, ports or exceptions", f.path)
 	case len(networks) == 0:
-		return nil, fmt.Errorf("%s: the file has no address or network", f.path)
+		return nil, "", fmt.Errorf("%s: the file has no address or network", f.path)
 	}
-	return networks, nil
+	return networks, f.oddNetworkWarning(), nil
+}
+
+func (f *File) oddNetworkWarning() string {
+	if f.oddNetwork == "" {
+		return ""
+	}
+	return f.path + ": " + f.oddNetwork
 }
 
 func (f *File) hasOnlyExceptions() bool { return f.count.entries == 0 && f.count.exceptions > 0 }

@@ -78,7 +78,7 @@ var formats = []struct{ name, text, listed, unlisted string }{
 	},
 	{
 		name: "dnsmasq",
-		text: "address=/a.test/0.0.0.0\naddress=/b.test/.c.test/#\nlocal=/d.test/ # x\nserver=/e.test/\nserver=/f.test/127.0.0.1\n" +
+		text: "address=/a.test/0.0.0.0\naddress=/b.test/.c.test/#\nlocal=/d.test/ # x\nserver=\"/e.test/\"\nserver=/f.test/127.0.0.1\n" +
 			"address=/*.g.test/\nserver=/ok.a.test/#\naddress=/bad.ok.a.test/::\nserver=/corp.a.test/10.0.0.53\nserver=/h.test/127.0.0.1#5353",
 		listed:   "a.test x.a.test b.test c.test x.c.test d.test e.test f.test x.g.test x.bad.ok.a.test",
 		unlisted: "g.test ok.a.test x.ok.a.test corp.a.test h.test",
@@ -240,6 +240,22 @@ func TestListOfOnlyExceptionsCanAllowAndCannotDeny(t *testing.T) {
 	expectError(t, err, "only exceptions")
 }
 
+func TestListThatExpandsPastALimitIsRefused(t *testing.T) {
+	_, err := Parse("list", strings.Repeat("::1-ffff:ffff:ffff:ffff:ffff:ffff:ffff:fffe\n", 2000))
+	expectError(t, err, "list: more than 500000 networks made from ranges")
+	_, err = Parse("list", strings.Repeat("||zip^$denyallow=a.zip|b.zip\n", maxSpared))
+	expectError(t, err, "list: more than 100000 domains")
+}
+
+func TestNetworkThatMayBeOneAddressIsWarnedOfWhereItAdmits(t *testing.T) {
+	f := mustParse(t, "10.0.0.0/24\n10.1.2.3/8")
+	_, allowing, _ := f.ForAllow()
+	_, admitting, _ := f.Networks()
+	if !strings.Contains(allowing, "10.1.2.3/8 is the whole network 10.0.0.0/8") || admitting != allowing {
+		t.Errorf("got the warnings %q and %q", allowing, admitting)
+	}
+}
+
 func TestNetworksAgreeWithALinearSearch(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	addr := func(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, byte(n >> 8), byte(n)}) }
@@ -278,8 +294,13 @@ func FuzzParse(f *testing.F) {
 	for _, format := range formats {
 		f.Add(format.text)
 	}
+	f.Add("a.test##b\n10.0.0.1 a - b\n*.c:1 # d\n[::1]:80\n10.0.0.1-a")
 	f.Fuzz(func(t *testing.T, text string) {
 		file, err := Parse("list", text)
+		mayBeUnbound := strings.Contains(strings.ToLower(text), "local-")
+		if isPlainList(text) && !mayBeUnbound {
+			expectToLoad(t, text, file, err)
+		}
 		if err != nil {
 			return
 		}
@@ -291,6 +312,17 @@ func FuzzParse(f *testing.F) {
 			}
 		}
 	})
+}
+
+// expectToLoad checks that a plain list has no fault but its cosmetic rules.
+func expectToLoad(t *testing.T, text string, file *File, err error) {
+	t.Helper()
+	if err == nil {
+		_, _, err = file.ForAllow()
+	}
+	if err != nil {
+		t.Fatalf("%q: %v", text, err)
+	}
 }
 
 func BenchmarkParse(b *testing.B) {

@@ -47,7 +47,8 @@ type tier struct {
 
 // A partialEntry is a domain without some of the domains in it. Unlike exceptions, those bind no other entry.
 type partialEntry struct {
-	domain, spared *hostname.Set
+	hostname.Pattern
+	spared []string
 }
 
 // Empty reports whether the list has no entry.
@@ -103,11 +104,21 @@ func (l *List) holds(closeness func(rank) int) bool {
 }
 
 func (l *List) matchPartial(host string, port uint16) bool {
-	covers := func(e partialEntry) bool { return e.domain.Match(host, port) && !e.spared.Match(host, port) }
+	covers := func(e partialEntry) bool { return e.covers(host, port) }
 	for domain := host; domain != "" && l.partial != nil; _, domain, _ = strings.Cut(domain, ".") {
 		if slices.ContainsFunc(l.partial[domain], covers) {
 			return true
 		}
 	}
 	return false
+}
+
+// covers reports whether the entry matches a host that is within its domain.
+func (e partialEntry) covers(host string, port uint16) bool {
+	scope := hostname.Below
+	if host == e.Host {
+		scope = hostname.Exact
+	}
+	isSpared := slices.ContainsFunc(e.spared, func(domain string) bool { return hostname.Within(host, domain) })
+	return e.Scope&scope != 0 && (e.Port == 0 || e.Port == port) && !isSpared
 }

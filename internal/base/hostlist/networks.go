@@ -74,6 +74,12 @@ func parseNetworks(word string) ([]netip.Prefix, error) {
 	return []netip.Prefix{network}, nil
 }
 
+// hasHostBits reports whether a word such as 10.1.2.3/8 has more of an address than its length keeps.
+func hasHostBits(word string) bool {
+	network, _ := netip.ParsePrefix(word)
+	return network != network.Masked()
+}
+
 func parseNetmask(base, mask string) ([]netip.Prefix, error) {
 	addr, _ := netip.ParseAddr(base)
 	ones, bits := net.IPMask(net.ParseIP(mask).To4()).Size()
@@ -95,20 +101,23 @@ func parseRange(from, to string) ([]netip.Prefix, error) {
 		return nil, errBadNetwork
 	}
 
-	var prefixes []netip.Prefix
-	for first.IsValid() && !last.Less(first) {
-		prefix := netip.PrefixFrom(first, first.BitLen())
-		for prefix.Bits() > 0 {
-			wider := netip.PrefixFrom(first, prefix.Bits()-1)
-			if wider != wider.Masked() || last.Less(lastAddr(wider)) {
-				break
-			}
-			prefix = wider
-		}
-		prefixes = append(prefixes, prefix)
-		first = lastAddr(prefix).Next()
+	everything := netip.PrefixFrom(first, 0).Masked()
+	return appendCover(nil, everything, first, last), nil
+}
+
+// appendCover appends the parts of a prefix that lie between two addresses, by halving it.
+func appendCover(cover []netip.Prefix, prefix netip.Prefix, first, last netip.Addr) []netip.Prefix {
+	start, end := prefix.Addr(), lastAddr(prefix)
+	switch {
+	case end.Less(first) || last.Less(start):
+		return cover
+	case !start.Less(first) && !last.Less(end):
+		return append(cover, prefix)
 	}
-	return prefixes, nil
+	lower := netip.PrefixFrom(start, prefix.Bits()+1)
+	upper := netip.PrefixFrom(end, prefix.Bits()+1).Masked()
+	cover = appendCover(cover, lower, first, last)
+	return appendCover(cover, upper, first, last)
 }
 
 func lastAddr(prefix netip.Prefix) netip.Addr {

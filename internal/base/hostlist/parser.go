@@ -9,9 +9,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 )
 
-// maxNetworks bounds what address ranges expand to: one line can stand for 254 networks.
-const maxNetworks = 4_000_000
-
 // Why a line cannot be applied.
 var (
 	errPath       = errors.New("a URL or a path, which is less than a whole host")
@@ -25,6 +22,7 @@ type parser struct {
 	*File
 	words    []string // reused for each line
 	squidACL string   // the name in the first "acl" line
+	used     usage
 	adblock  adblockState
 	zone     zoneState
 }
@@ -38,8 +36,8 @@ func parse(path, text string) (*File, error) {
 		if err := p.readLine(line); err != nil {
 			p.skip(number, strings.TrimSpace(line), err)
 		}
-		if p.count.networks > maxNetworks {
-			return nil, fmt.Errorf("%s: more than %d addresses and networks, the limit for a list", path, maxNetworks)
+		if err := p.used.check(); err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
 		}
 	}
 	for r := range p.list.entries {
@@ -67,6 +65,7 @@ func (p *parser) readLine(raw string) error {
 	}
 
 	words := p.split(line)
+	indented := raw[0] == ' ' || raw[0] == '\t'
 	switch {
 	case len(words) == 0:
 		return nil
@@ -76,8 +75,7 @@ func (p *parser) readLine(raw string) error {
 		return p.readHosts(words)
 	case isSquidACL(words):
 		return p.readSquidACL(words)
-	case isZoneLine(words):
-		indented := raw[0] == ' ' || raw[0] == '\t'
+	case isZoneLine(words, indented):
 		return p.readRPZ(words, indented)
 	}
 	return p.readPlain(words)
@@ -172,6 +170,8 @@ func (p *parser) add(r rank, pattern hostname.Pattern) {
 	case !isAddr || pattern.Scope == hostname.Below:
 		t.names.Insert(pattern)
 		p.count.names++
+		p.used.names++
+		p.used.nameBytes += len(pattern.Host)
 		if pattern.Scope == hostname.Exact && !strings.Contains(pattern.Host, ".") {
 			p.count.words++
 		}
@@ -184,6 +184,7 @@ func (p *parser) add(r rank, pattern hostname.Pattern) {
 		}
 		t.endpoints[netip.AddrPortFrom(addr, pattern.Port)] = true
 		p.list.hasAddress = true
+		p.used.networks++
 	}
 	p.countEntry(r)
 }
@@ -192,7 +193,7 @@ func (p *parser) addNetwork(r rank, network netip.Prefix) {
 	set := &p.list.entries[r].networks
 	set.prefixes = append(set.prefixes, network)
 	p.list.hasAddress = true
-	p.count.networks++
+	p.used.networks++
 	p.countEntry(r)
 }
 

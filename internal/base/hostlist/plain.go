@@ -3,6 +3,7 @@ package hostlist
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 )
@@ -26,6 +27,12 @@ func (p *parser) addWord(word string) error {
 		return p.addPattern(listed, word)
 	}
 	networks, err := parseNetworks(word)
+	if len(networks) > 1 {
+		p.used.fromRanges += len(networks)
+	}
+	if len(networks) == 1 && p.oddNetwork == "" && hasHostBits(word) {
+		p.oddNetwork = fmt.Sprintf("%s is the whole network %s; for one address, leave the length out", word, networks[0])
+	}
 	for _, network := range networks {
 		p.addNetwork(listed, network)
 		p.namesNetworks = true

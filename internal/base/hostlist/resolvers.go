@@ -10,17 +10,19 @@ import (
 
 func isDnsmasqOption(line string) bool {
 	option, value, found := strings.Cut(line, "=")
-	if !found || !strings.HasPrefix(strings.TrimSpace(value), "/") {
+	if !found || !strings.HasPrefix(unquote(value), "/") {
 		return false
 	}
 	option = strings.TrimSpace(option)
 	return strings.EqualFold(option, "address") || strings.EqualFold(option, "server") || strings.EqualFold(option, "local")
 }
 
+func unquote(value string) string { return strings.Trim(value, " \t\"'") }
+
 // readDnsmasq reads OPTION=/DOMAIN/[DOMAIN/...][TARGET].
 func (p *parser) readDnsmasq(line string) error {
 	option, value, _ := strings.Cut(withoutComment(line), "=")
-	value = strings.TrimSpace(value)
+	value = unquote(value)
 	end := strings.LastIndexByte(value, '/')
 	if end <= 0 {
 		return errors.New("want /DOMAIN/ after the dnsmasq option")
@@ -72,7 +74,7 @@ func (p *parser) readUnbound(line string) error {
 	}
 	words := p.split(value)
 	for i, word := range words {
-		words[i] = strings.Trim(word, `"'`)
+		words[i] = unquote(word)
 	}
 	if len(words) < 2 {
 		return errors.New("want a name and a type after " + option)

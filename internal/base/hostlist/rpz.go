@@ -42,13 +42,13 @@ func isTTL(word string) bool {
 	return word != "" && isDigit(word[0]) && strings.Trim(word, "0123456789smhdwSMHDW") == ""
 }
 
-func isZoneLine(words []string) bool {
+func isZoneLine(words []string, indented bool) bool {
 	if len(words) < 2 {
 		return false
 	}
 	withOwner, _ := findType(words[1:])
 	withoutOwner, _ := findType(words)
-	return words[0][0] == '$' || withOwner != "" || withoutOwner != ""
+	return words[0][0] == '$' || withOwner != "" || (indented && withoutOwner != "")
 }
 
 // continues reports whether the words are the rest of a record in parentheses. A missing ")" must not swallow the list,
@@ -110,8 +110,6 @@ func (p *parser) readRPZ(words []string, indented bool) error {
 	z.inParentheses = kind != "TXT" && anyHas(data, "(") && !anyHas(data, ")")
 
 	switch {
-	case kind == "":
-		return errors.New("a record without a name")
 	case kind == "SOA":
 		z.apex = z.owner
 		return nil

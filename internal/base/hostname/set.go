@@ -63,8 +63,7 @@ func CutScope(text string) (name string, scope Scope) {
 
 // A Set holds patterns. A match costs a few map look-ups, however large the set. The zero Set is empty.
 type Set struct {
-	// Nearly all patterns have no port, and string keys are faster and smaller.
-	anyPort map[string]Scope
+	anyPort nameTable // nearly all patterns have no port
 	onePort map[hostPort]Scope
 	scopes  Scope // of all the patterns together
 }
@@ -97,15 +96,15 @@ func (s *Set) Add(text string) error {
 
 // Insert adds a pattern.
 func (s *Set) Insert(p Pattern) {
-	if s.anyPort == nil {
-		s.anyPort, s.onePort = map[string]Scope{}, map[hostPort]Scope{}
-	}
 	s.scopes |= p.Scope
 	if p.Port == 0 {
-		s.anyPort[p.Host] |= p.Scope
-	} else {
-		s.onePort[hostPort{p.Host, p.Port}] |= p.Scope
+		s.anyPort.add(p.Host, p.Scope)
+		return
 	}
+	if s.onePort == nil {
+		s.onePort = map[hostPort]Scope{}
+	}
+	s.onePort[hostPort{p.Host, p.Port}] |= p.Scope
 }
 
 // Empty reports whether the set has no pattern.
@@ -137,7 +136,7 @@ func (s *Set) has(host string, scope Scope, port uint16) bool {
 	if s.scopes&scope == 0 {
 		return false
 	}
-	return (s.anyPort[host]|s.onePort[hostPort{host, port}])&scope != 0
+	return (s.anyPort.get(host)|s.onePort[hostPort{host, port}])&scope != 0
 }
 
 // Each calls f for every pattern, in no fixed order. ".example.com" counts as the host and the wildcard below it.
@@ -150,7 +149,7 @@ func (s *Set) Each(f func(host string, port uint16, wildcard bool)) {
 			f(host, port, true)
 		}
 	}
-	for host, scope := range s.anyPort {
+	for host, scope := range s.anyPort.all {
 		visit(host, 0, scope)
 	}
 	for key, scope := range s.onePort {
