@@ -13,12 +13,14 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-// inSandbox runs a top-level test in a child whose only interface is loopback, with the given MTU. It returns what the
+const usualMTU = 1500
+
+// inSandbox runs a top-level test in a child whose only interface is loopback, with the usual MTU. It returns what the
 // child printed.
-func inSandbox(t *testing.T, mtu uint32, test func(f *fixture)) (output string) {
+func inSandbox(t *testing.T, test func(f *fixture)) (output string) {
 	const marker = "PROXY_TEST_SANDBOX"
 	if os.Getenv(marker) == t.Name() {
-		startLoopback(t, mtu)
+		startLoopback(t)
 		test(newSerialFixture(t).withTLS())
 		t.SkipNow() // the rest of the test is the parent's
 	}
@@ -40,13 +42,13 @@ func inSandbox(t *testing.T, mtu uint32, test func(f *fixture)) (output string) 
 	return string(printed)
 }
 
-func startLoopback(t *testing.T, mtu uint32) {
+func startLoopback(t *testing.T) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
 	labtest.Check(t, err)
 	defer unix.Close(fd)
 	request, err := unix.NewIfreq("lo")
 	labtest.Check(t, err)
-	request.SetUint32(mtu)
+	request.SetUint32(usualMTU)
 	labtest.Check(t, unix.IoctlIfreq(fd, unix.SIOCSIFMTU, request))
 	request.SetUint16(unix.IFF_UP)
 	labtest.Check(t, unix.IoctlIfreq(fd, unix.SIOCSIFFLAGS, request))

@@ -17,8 +17,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-const usualMTU = 1500
-
 // answerSpliceWith installs a seccomp filter on every thread of the process.
 func answerSpliceWith(t testing.TB, action uint32) {
 	filter := []unix.SockFilter{
@@ -43,7 +41,7 @@ func (f *fixture) expectBulkDownload() {
 }
 
 func TestPortablePathTakesOverWhereSpliceIsRefused(t *testing.T) {
-	output := inSandbox(t, usualMTU, func(f *fixture) {
+	output := inSandbox(t, func(f *fixture) {
 		answerSpliceWith(f.T, unix.SECCOMP_RET_ERRNO|uint32(unix.ENOSYS))
 		f.expectBulkDownload()
 		f.reload()
@@ -54,7 +52,7 @@ func TestPortablePathTakesOverWhereSpliceIsRefused(t *testing.T) {
 }
 
 func TestNoFastPathNeverSplices(t *testing.T) {
-	output := inSandbox(t, usualMTU, func(f *fixture) {
+	output := inSandbox(t, func(f *fixture) {
 		answerSpliceWith(f.T, unix.SECCOMP_RET_KILL_PROCESS)
 		f.cfg.NoFastPath = true
 		f.expectBulkDownload()
@@ -66,7 +64,7 @@ func TestNoFastPathNeverSplices(t *testing.T) {
 }
 
 func TestSocketThatConnectsToItselfCountsAsRefused(t *testing.T) {
-	inSandbox(t, usualMTU, func(fast *fixture) {
+	inSandbox(t, func(fast *fixture) {
 		portable := fast.anotherProxy()
 		portable.cfg.NoFastPath = true
 		tcpClients := []*rawConn{fast.dial(fast.addr()), portable.dial(portable.addr())}
@@ -102,7 +100,7 @@ func (f *fixture) receiveUDP(server net.PacketConn) (string, net.Addr) {
 }
 
 func TestDatagramOverTheMTUIsDroppedAlone(t *testing.T) {
-	inSandbox(t, usualMTU, func(f *fixture) {
+	inSandbox(t, func(f *fixture) {
 		f.Zone("v4.test A 127.0.0.1\nv6.test AAAA ::1")
 		for host, address := range map[string]string{"v4.test": "127.0.0.1:0", "v6.test": "[::1]:0"} {
 			server, err := net.ListenPacket("udp", address)
@@ -149,7 +147,7 @@ func (f *fixture) reportTooBig(from, to netip.AddrPort) {
 }
 
 func TestFlowSurvivesICMPTooBig(t *testing.T) {
-	inSandbox(t, usualMTU, func(f *fixture) {
+	inSandbox(t, func(f *fixture) {
 		f.Zone("a.test A 127.0.0.1")
 		for _, door := range append([]string{"connect-udp h3"}, streamUDPDoors...) {
 			server := f.listenUDP()
