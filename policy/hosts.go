@@ -70,6 +70,16 @@ func (h *Hosts) matchNamed(host string, port uint16) bool {
 		slices.ContainsFunc(h.lists, func(list *hostlist.List) bool { return list.MatchNamed(host, port) })
 }
 
+// listsPort reports whether a pattern that matches the host names the port, whatever the others say. h may be nil.
+func (h *Hosts) listsPort(host string, port uint16) bool {
+	if h == nil {
+		return false
+	}
+	inSet := func(set *hostname.Set) bool { return set.ListsPort(host, port) }
+	inList := func(list *hostlist.List) bool { return list.ListsPort(host, port) }
+	return inSet(&h.set) || slices.ContainsFunc(h.shared, inSet) || slices.ContainsFunc(h.lists, inList)
+}
+
 // judgesAddresses reports whether a list has addresses that judge where names lead. The receiver may be nil.
 func (h *Hosts) judgesAddresses() bool {
 	return h != nil && slices.ContainsFunc(h.lists, (*hostlist.List).JudgesAddresses)

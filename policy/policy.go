@@ -17,7 +17,7 @@ type Action string
 const (
 	Allow  Action = "allow"
 	Deny   Action = "deny"
-	Report Action = "report" // allow, and log that it would have been denied
+	Report Action = "report" // allow, where Deny in its place would have denied
 )
 
 // A Request is who asks for what. Hosts, here and in every method, are in lower case, in ASCII, and without a final
@@ -63,17 +63,33 @@ var allowed = Decision{Action: Allow}
 // Decide judges the host that was asked for: the first rule that matches decides.
 func (p *Policy) Decide(req Request) Decision {
 	decision, index := p.decideByName(req)
-	if decision.Action != Deny {
+	if decision.Action == Allow {
 		return decision
 	}
-	// An earlier rule with Networks may yet allow the address, which CheckAddr sees after the look-up.
-	for i := range p.Rules[:index] {
-		r := &p.Rules[i]
-		if r.Action != Deny && !r.onlyReportsAddresses() && r.mayMatchAddress(req) {
+	// An earlier rule on addresses may yet let the request through, which CheckAddr sees after the look-up.
+	denied := decision.Action == Deny
+	earlier := p.Rules[:index]
+	if r := firstOnAddresses(earlier, Allow, req); r != nil {
+		if denied {
 			return Decision{Action: Allow, Rule: r.Name, needsAddress: true}
 		}
+		return Decision{Action: Allow, Rule: r.Name, Options: decision.Options}
+	}
+	if r := firstOnAddresses(earlier, Report, req); r != nil && denied {
+		return Decision{Action: Report, Rule: r.Name, needsAddress: true}
 	}
 	return decision
+}
+
+// firstOnAddresses returns the first rule with the action that may decide the request by its address, or nil.
+func firstOnAddresses(rules []Rule, action Action, req Request) *Rule {
+	for i := range rules {
+		r := &rules[i]
+		if r.Action == action && !r.onlyReportsAddresses() && r.mayMatchAddress(req) {
+			return r
+		}
+	}
+	return nil
 }
 
 // NeedsAddress reports whether the request is allowed only if its address turns out to be in an allowed network.
@@ -85,7 +101,7 @@ func (p *Policy) decideByName(req Request) (Decision, int) {
 	for i := range p.Rules {
 		r := &p.Rules[i]
 		if r.Networks == nil && r.matches(req) {
-			return Decision{Action: r.Action, Rule: r.Name, Options: r.Options}, i
+			return Decision{Action: r.Action, Rule: r.Name, Options: r.options()}, i
 		}
 	}
 	if p.Unmatched == "" || p.Unmatched == Allow {
@@ -133,7 +149,7 @@ func (p *Policy) checkChangedPort(req Request, port uint16) Decision {
 			continue
 		}
 		matchesAnyPort := r.matches(req.withPort(0)) // no rule lists port 0
-		if !matchesAnyPort {
+		if !matchesAnyPort || r.Hosts.listsPort(req.Host, port) {
 			return Decision{Action: r.Action, Rule: r.Name}
 		}
 	}
@@ -161,7 +177,7 @@ func (req Request) withPort(port uint16) Request {
 
 // CheckAddr judges an address that is about to be dialled. The address must pass the guard, and the first rule whose
 // Networks contain it, even if a rule on names comes earlier. That rule is looked up twice: for the port that was
-// asked for, and for the port that is dialled.
+// asked for, and for the port that is dialled. The zero address is in no network.
 func (p *Policy) CheckAddr(req Request, to netip.AddrPort) Decision {
 	addr := to.Addr().Unmap().WithZone("")
 	byGuard := p.Guard.check(addr)
@@ -184,6 +200,8 @@ func (p *Policy) CheckAddr(req Request, to netip.AddrPort) Decision {
 		return byName
 	case onDialledPort.Action == Report:
 		return onDialledPort
+	case byName.Action == Report && !networkRuleIsFirst:
+		return Decision{Action: Report, Rule: byName.Rule}
 	}
 	return onAskedPort
 }

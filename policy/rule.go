@@ -17,12 +17,21 @@ type Rule struct {
 	Ports    []PortRange
 	Networks []netip.Prefix // of the destination
 
-	// Options are ignored in a rule with Networks, since they are needed before an address is known.
+	// Options are ignored in a rule with Networks, since they are needed before an address is known. A Report rule never
+	// blocks, so it ignores RefuseCleartext and RequireSNI.
 	Options
 }
 
 // A PortRange is the ports from First to Last, inclusive.
 type PortRange struct{ First, Last uint16 }
+
+func (r *Rule) options() Options {
+	options := r.Options
+	if r.Action == Report {
+		options.RefuseCleartext, options.RequireSNI = false, false
+	}
+	return options
+}
 
 // matches reports whether the request meets every condition but Networks, which needs an address.
 func (r *Rule) matches(req Request) bool {

@@ -131,9 +131,9 @@ func (s *simulation) decideAfterResolving(ctx context.Context, byName policy.Dec
 	return s.decideByEndpoints(result.Wait(ctx), byName)
 }
 
-// decideByEndpoints checks each address of each endpoint. The request is denied only if they all are.
+// decideByEndpoints checks each address of each endpoint. The request is denied, or reported, only if they all are.
 func (s *simulation) decideByEndpoints(result *svcbresolve.Result, byName policy.Decision) policy.Decision {
-	var firstPassed, firstDenied policy.Decision
+	first := map[policy.Action]policy.Decision{}
 	for _, endpoint := range result.Endpoints {
 		byAliases, _ := s.policy.CheckNames(s.request, endpoint.Via, endpoint.Port)
 		for _, addr := range endpoint.Addrs {
@@ -141,14 +141,10 @@ func (s *simulation) decideByEndpoints(result *svcbresolve.Result, byName policy
 			byAddress := s.policy.CheckAddr(s.request, destination)
 			decision := strictest(byName, byAliases, byAddress)
 			s.notes = append(s.notes, fmt.Sprintf("%s at %s: %s", endpoint.Target, destination, describeDecision(decision)))
-			if decision.Action == policy.Deny {
-				firstDenied = cmp.Or(firstDenied, decision)
-			} else {
-				firstPassed = cmp.Or(firstPassed, decision)
-			}
+			first[decision.Action] = cmp.Or(first[decision.Action], decision)
 		}
 	}
-	return cmp.Or(firstPassed, firstDenied)
+	return cmp.Or(first[policy.Allow], first[policy.Report], first[policy.Deny])
 }
 
 // strictest returns the first decision that denies, or else the first that reports, or else the first.

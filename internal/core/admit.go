@@ -27,7 +27,10 @@ type Rules struct {
 type admission struct {
 	Rules
 	pseudonym string
-	resolver  *svcbresolve.Resolver // handed to each permit
+
+	// These are handed to each permit.
+	resolver *svcbresolve.Resolver
+	reporter *reporter
 }
 
 // admit decides whether the client may have the origin, before anything is looked up. It runs for each request, so a
@@ -54,6 +57,7 @@ func (a *admission) admit(req *Request, origin Origin) (*permit, error) {
 		guard:    guard{policy: a.Policy, asked: asked, decision: decision},
 		request:  req,
 		resolver: a.resolver,
+		reporter: a.reporter,
 		useSVCB:  !decision.NoSVCB && !a.NoSVCB.Match(origin.Host, origin.Port),
 		upgrade:  cmp.Or(decision.Upgrade, a.Upgrade),
 		parent:   a.parentFor(origin, decision),

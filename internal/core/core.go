@@ -58,7 +58,7 @@ type Engine struct {
 
 // New gives each service the parts that it uses.
 func New(cfg Config) *Engine {
-	admission := &admission{Rules: cfg.Rules, pseudonym: cfg.Pseudonym, resolver: cfg.Outbound.Resolver}
+	admission := &admission{Rules: cfg.Rules, pseudonym: cfg.Pseudonym, resolver: cfg.Outbound.Resolver, reporter: newReporter(cfg)}
 	joiner := joiner{relay: cfg.Relay, idleTimeout: cfg.IdleTimeout}
 	return &Engine{
 		Tunnels: &Tunneler{

@@ -36,6 +36,7 @@ func (d *DNSForwarder) Serve(ctx context.Context, req *Request, query []byte, cl
 	if err != nil {
 		return fault.From(err, fault.BadRequest)
 	}
+	d.report(ctx, query, filter.permit)
 	req.Entry.Sent.Store(int64(len(query)))
 	req.Entry.Received.Store(int64(len(reply)))
 
@@ -45,6 +46,25 @@ func (d *DNSForwarder) Serve(ctx context.Context, req *Request, query []byte, cl
 	}
 	req.Finish(err)
 	return nil
+}
+
+// report records would_deny if enforcing would refuse the query, and not just leave a target out of the reply. p is nil
+// for a query that was not admitted.
+func (d *DNSForwarder) report(ctx context.Context, query []byte, p *permit) {
+	if p == nil || p.reporter == nil || p.request.Entry.WouldDeny != "" {
+		return
+	}
+	enforcing := &enforcingGuard{guard: &p.guard}
+	isQueryName := true // it comes first, and has been admitted
+	allows := func(name string) bool {
+		allowed := isQueryName || enforcing.CheckEndpoint(&svcbresolve.Endpoint{Via: []string{name}, Port: p.asked.Port}) == nil
+		isQueryName = false
+		return allowed
+	}
+	reply, _, err := d.resolver.Respond(ctx, query, allows)
+	if err == nil && dnsmsg.Rcode(reply) == dns.RcodeRefused {
+		p.request.Entry.WouldDeny = enforcing.reported
+	}
 }
 
 // A nameFilter judges the names of a DNS answer as a request for the first of them would be.

@@ -32,6 +32,7 @@ func (x *exchange) run(ctx context.Context) error {
 	req.exchange.Store(x)
 	resp, err := x.forwarder.pool.RoundTrip(ctx, &x.out)
 	entry.Route = x.out.Route
+	x.permit.reportDial(ctx, x.out.Dial)
 	if err != nil {
 		return err
 	}

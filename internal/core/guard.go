@@ -6,7 +6,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -50,10 +49,15 @@ func (g *guard) checkServerName(entry *journal.Entry, name string) error {
 	asked := g.asked
 	asked.Host = name
 	decision := g.policy.Decide(asked)
-	noteReport(entry, decision)
 	// The addresses that get judged are those of the tunnel's host, so they cannot vouch for another name.
-	unverifiable := decision.NeedsAddress() && name != g.asked.Host
-	if decision.Action == policy.Deny || unverifiable {
+	if decision.Action != policy.Deny && name != g.asked.Host {
+		withoutAddress := g.policy.CheckAddr(asked, netip.AddrPortFrom(netip.Addr{}, asked.Port))
+		if withoutAddress.Action != policy.Allow {
+			decision = withoutAddress
+		}
+	}
+	noteReport(entry, decision)
+	if decision.Action == policy.Deny {
 		return denial(fault.Denied, "the TLS server name "+name, decision)
 	}
 	return nil
@@ -64,25 +68,6 @@ func (g *guard) inspectsContent() bool { return g.decision.RequireSNI || g.decis
 
 // forbid returns the denial for something that an option of the allowing rule excludes.
 func (g *guard) forbid(what string) error { return denial(fault.Denied, what, g.decision) }
-
-// reportRoute records a rule in report mode that the route which was taken would break.
-func (g *guard) reportRoute(entry *journal.Entry, route dial.Route) {
-	if len(g.policy.Rules) == 0 {
-		return
-	}
-	decision, _ := g.policy.CheckNames(g.asked, route.Endpoint.Via, route.Endpoint.Port)
-	noteReport(entry, decision)
-	if route.Addr.IsValid() {
-		noteReport(entry, g.policy.CheckAddr(g.asked, netip.AddrPortFrom(route.Addr, route.Endpoint.Port)))
-	}
-}
-
-// noteReport records the first rule in report mode that a request meets.
-func noteReport(entry *journal.Entry, decision policy.Decision) {
-	if decision.Action == policy.Report && entry.WouldDeny == "" {
-		entry.WouldDeny = decision.Rule
-	}
-}
 
 func denial(kind *fault.Kind, what string, decision policy.Decision) error {
 	err := kind.Errorf("%s is denied by policy (%s)", what, decision.Rule)

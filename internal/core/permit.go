@@ -17,6 +17,7 @@ type permit struct {
 	guard
 	request  *Request
 	resolver *svcbresolve.Resolver
+	reporter *reporter
 
 	useSVCB bool
 	upgrade string        // one of the upgrade modes
@@ -82,6 +83,5 @@ func (p *permit) connected(route dial.Route) {
 	if p.parent != nil {
 		entry.Parent = p.parent.String()
 	}
-	p.reportRoute(entry, route)
 	p.request.journal.Publish(entry)
 }

@@ -34,7 +34,9 @@ type steering struct {
 func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, error) {
 	s.startDials(ctx)
 	defer s.discardDials()
-	if err := s.awaitConnection(); err != nil {
+	err := s.awaitConnection()
+	s.reportDials(ctx)
+	if err != nil {
 		return nil, err
 	}
 
@@ -77,6 +79,16 @@ func (s *steering) startDials(ctx context.Context) {
 	s.fallback = startDial(ctx, delay, s.dialFallback)
 }
 
+// reportDials records would_deny if enforcing would refuse the tunnel, whatever it is going to carry.
+func (s *steering) reportDials(ctx context.Context) {
+	tls := s.permit.dialRequest(s.plan.tls, overTCP)
+	if s.plan.http == nil {
+		s.permit.reportDial(ctx, tls)
+		return
+	}
+	s.permit.reportDial(ctx, tls, s.permit.dialRequest(s.plan.http, overTCP))
+}
+
 // needsFallback reports whether the host may have an address of its own, apart from where the records point.
 func (s *steering) needsFallback() bool {
 	origin := originEndpoint(s.plan.tls)
@@ -92,17 +104,21 @@ func (s *steering) dialTo(plan *svcbresolve.Result, filter endpointFilter) dialF
 	}
 }
 
-// dialFallback connects to the host's own address, or if it has none, to where the records point.
 func (s *steering) dialFallback(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
+	plan, filter := s.fallbackPlan(ctx)
+	return s.dialTo(plan, filter)(ctx, attempts)
+}
+
+// fallbackPlan leads to the host's own address, or if it has none, to where the records point.
+func (s *steering) fallbackPlan(ctx context.Context) (*svcbresolve.Result, endpointFilter) {
 	plan := s.plan.tls
 	for awaitsOriginAddress(plan) && ctx.Err() == nil {
 		plan = plan.Next(ctx)
 	}
-	filter := originOnly
 	if len(originEndpoint(plan).Addrs) == 0 && s.permit.parent == nil {
-		filter = overTCP
+		return plan, overTCP
 	}
-	return s.dialTo(plan, filter)(ctx, attempts)
+	return plan, originOnly
 }
 
 func awaitsOriginAddress(plan *svcbresolve.Result) bool {
@@ -172,7 +188,26 @@ func (s *steering) relay(ctx context.Context, client ClientConn, first sniff.Ope
 	if err := s.checkContent(first); err != nil {
 		return err
 	}
-	return s.join(client, s.dialFor(ctx, first))
+	chosen := s.dialFor(ctx, first)
+	s.reportChoice(ctx, first)
+	return s.join(client, chosen)
+}
+
+// reportChoice records would_deny if enforcing would leave no route to where the first bytes belong.
+func (s *steering) reportChoice(ctx context.Context, first sniff.Opening) {
+	switch {
+	case s.permit.reporter == nil:
+	case s.followsRecords(first):
+		s.permit.reportDial(ctx, s.permit.dialRequest(s.plan.tls, sharingALPN(first.ALPN)))
+	case s.fallback != s.preferred:
+		s.permit.reportDial(ctx, s.permit.dialRequest(s.fallbackPlan(ctx)))
+	}
+}
+
+// followsRecords reports whether the first bytes go where the host's HTTPS records point.
+func (s *steering) followsRecords(first sniff.Opening) bool {
+	tlsForHost := first.Protocol == sniff.TLS && first.Host == s.permit.asked.Host
+	return tlsForHost && s.plan.tls.Origin.Scheme == "https"
 }
 
 func (s *steering) join(client ClientConn, chosen *speculativeDial) error {
@@ -189,8 +224,7 @@ func (s *steering) join(client ClientConn, chosen *speculativeDial) error {
 
 // dialFor returns a dial to where the first bytes belong, and starts one if none is there.
 func (s *steering) dialFor(ctx context.Context, first sniff.Opening) *speculativeDial {
-	tlsForHost := first.Protocol == sniff.TLS && first.Host == s.permit.asked.Host
-	if tlsForHost && s.plan.tls.Origin.Scheme == "https" {
+	if s.followsRecords(first) {
 		return s.dialForALPN(ctx, first.ALPN)
 	}
 	if s.fallback.discarded {

@@ -65,6 +65,7 @@ func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port ui
 func (t *Tunneler) connectDirectly(ctx context.Context, permit *permit, plan tunnelPlan, client TunnelClient) error {
 	dialRequest := permit.dialRequest(plan.tls, overTCP)
 	server, err := t.dialer.Dial(ctx, &dialRequest)
+	permit.reportDial(ctx, dialRequest)
 	if err != nil {
 		return err
 	}

@@ -70,5 +70,6 @@ func (u *UDPForwarder) dial(ctx context.Context, permit *permit) (*dial.Conn, er
 		return nil, err
 	}
 	dialRequest := permit.dialRequest(plan, overUDP)
+	permit.reportDial(ctx, dialRequest)
 	return u.dialer.Dial(ctx, &dialRequest)
 }

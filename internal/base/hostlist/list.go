@@ -77,6 +77,14 @@ func (l *List) MatchNamed(host string, port uint16) bool {
 	})
 }
 
+// ListsPort is Match with only the entries that name the port.
+func (l *List) ListsPort(host string, port uint16) bool {
+	addr, _ := hostname.Addr(host)
+	entries := &l.entries[listed]
+	named := entries.names.ListsPort(host, port) || entries.endpoints[netip.AddrPortFrom(addr, port)]
+	return named && l.Match(host, port)
+}
+
 // MatchAddr reports whether the list holds an address that a name has led to.
 func (l *List) MatchAddr(to netip.AddrPort) bool { return l.JudgesAddresses() && l.holdsAddr(to) }
 

@@ -118,6 +118,27 @@ func (s *Set) Match(host string, port uint16) bool {
 // MatchNamed is Match without the pattern "*".
 func (s *Set) MatchNamed(host string, port uint16) bool { return s.Closest(host, port) > 0 }
 
+// ListsPort is Match with only the patterns that name the port.
+func (s *Set) ListsPort(host string, port uint16) bool {
+	withPort := Set{onePort: s.onePort, scopes: s.scopes}
+	return withPort.Match(host, port)
+}
+
+// Every reports whether test holds for each pattern. It stops at the first for which it does not.
+func (s *Set) Every(test func(Pattern) bool) bool {
+	for host, scope := range s.anyPort {
+		if !test(Pattern{Host: host, Scope: scope}) {
+			return false
+		}
+	}
+	for key, scope := range s.onePort {
+		if !test(Pattern{Host: key.host, Scope: scope, Port: key.port}) {
+			return false
+		}
+	}
+	return true
+}
+
 // Closest returns the length of the longest name whose pattern matches the host and the port, or zero. It leaves out "*".
 func (s *Set) Closest(host string, port uint16) int {
 	if s.Empty() {

@@ -208,3 +208,9 @@ func (d *Dialer) Permits(req *Request, route Route) (Route, bool) {
 	}
 	return route, false
 }
+
+// HasRoute reports whether Dial would find anything to try, with the addresses that the plan has so far.
+func (d *Dialer) HasRoute(req *Request) bool {
+	var buf [4]Route
+	return len(d.listCandidates(req, req.Plan, buf[:]).routes) > 0
+}
