@@ -135,12 +135,14 @@ func TestBalancersClientsGetNoPrivateDestinationsByDefault(t *testing.T) {
 
 func TestListenerOffLoopback(t *testing.T) {
 	for _, address := range []string{":3128", "0.0.0.0:3128", "[::]:3128", "gateway.test:3128"} {
-		cfg := proxy.Config{Listen: []string{"127.0.0.1:3128", address}}
+		cfg := proxy.Config{Listen: []string{"127.0.0.1:3127", address}}
 		cfg.DNS.Servers = []string{"off"}
 		labtest.ErrorContains(t, cfg.Check(), "--clients")
 
 		cfg.Clients = networks("10.0.0.0/8")
-		labtest.Check(t, cfg.Check())
+		if address != "gateway.test:3128" { // Check would ask the system's DNS for it
+			labtest.Check(t, cfg.Check())
+		}
 		labtest.Equal(t, "private destinations", cfg.Policy().Guard.AllowPrivate, false)
 	}
 }

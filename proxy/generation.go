@@ -69,6 +69,7 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 	for _, warning := range stack.Resolver.Warnings() {
 		cfg.warnf("%s", warning)
 	}
+	cfg.warnOfAccidents(settings.Gate.Passwords)
 	settings.Engine = core.New(core.Config{
 		Gate:             settings.Gate,
 		Rules:            rules,

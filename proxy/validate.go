@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/core"
-	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -23,22 +22,6 @@ type ConfigError struct{ Err error }
 
 func (e *ConfigError) Error() string { return e.Err.Error() }
 func (e *ConfigError) Unwrap() error { return e.Err }
-
-// Check reports what would keep a Server from starting with this configuration, short of a busy port. It changes no
-// file and sends no packet.
-func (c Config) Check() error {
-	c = c.WithDefaults()
-	c.DNS.Discover = false
-	g, err := newGeneration(c, sharedParts{}, true)
-	if err != nil {
-		return &ConfigError{err}
-	}
-	g.outbound.Close()
-	if err := accesslog.Check(c.AccessLog); err != nil {
-		return &ConfigError{err}
-	}
-	return nil
-}
 
 // validate returns the first fault that shows without reading a file.
 func (c *Config) validate() error {

@@ -110,6 +110,12 @@ func parsePasswords(path, text string) (*Passwords, error) {
 	return p, nil
 }
 
+// Empty reports whether the file lists no user.
+func (p *Passwords) Empty() bool { return len(p.users) == 0 }
+
+// Has reports whether the file lists the user.
+func (p *Passwords) Has(name string) bool { return p.users[name] != nil }
+
 // Inherit takes over what old knows of clients, before p is used: a reload must neither forgive a guesser, nor lock out
 // those who share its address.
 func (p *Passwords) Inherit(old *Passwords) {

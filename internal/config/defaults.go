@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"regexp"
 	"slices"
 
 	"github.com/svcbproxy/svcbproxy/policy"
@@ -29,6 +30,19 @@ func (s *Settings) chooseUnmatched() {
 	}
 }
 
+// commentedAllow matches a line of a file on which an allow rule, or an allow list, has been commented out.
+var commentedAllow = regexp.MustCompile(`(?im)^[ \t]*#[# \t]*(?:allow(?:-file)?:|[-{ \t]*(?:\w+:.*, *)?action: *["']?allow)`)
+
+// warnOfCommentedAllow warns if revoking the last permission may have turned an allow list into a block list. The comment
+// may as well be an example, so it closes nothing.
+func (s *Settings) warnOfCommentedAllow() {
+	isOpen := s.unmatched == auto && !s.isAllowList && !slices.ContainsFunc(s.Rules, matchesEverything)
+	if s.hasCommentedAllow && isOpen {
+		s.warnf("%s allows only in a comment, so what no rule matches is allowed; write unmatched: deny, or unmatched: allow",
+			s.configFile)
+	}
+}
+
 // DefaultAction says in one line what happens to a request that no rule matches, and to private destinations.
 func (s *Settings) DefaultAction() string {
 	p := s.Policy()
@@ -47,7 +61,4 @@ func (s *Settings) DefaultAction() string {
 	return fmt.Sprintf("%s; private addresses are %s", action, private)
 }
 
-func matchesEverything(r policy.Rule) bool {
-	anyClient := r.Clients == nil && r.Users == nil && r.Roles == nil
-	return anyClient && r.Hosts == nil && r.Ports == nil && r.Networks == nil
-}
+func matchesEverything(r policy.Rule) bool { return r.Covers(new(policy.Rule)) }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // A Loader builds Settings. It remembers what the command line gave, so that a reload can build them again.
@@ -37,6 +39,15 @@ func NewLoader() *Loader {
 
 // Load returns new Settings. A flag beats a variable in environ, which beats the configuration file.
 func (l *Loader) Load(environ []string) (*Settings, error) {
+	s, err := l.load(environ)
+	if err != nil {
+		return nil, err
+	}
+	s.warnOfCommentedAllow()
+	return s, nil
+}
+
+func (l *Loader) load(environ []string) (*Settings, error) {
 	s := newSettings()
 	if err := s.applyCommandLine(l.commandLine); err != nil {
 		return nil, err
@@ -84,10 +95,15 @@ func (s *Settings) readFile(environ []string) error {
 	if s.configFile == "" {
 		return nil
 	}
-	root, err := readYAML(s.configFile)
+	text, err := textfile.Config.Read(s.configFile)
 	if err != nil {
 		return blameVariable(err, s.configFile, environ)
 	}
+	root, err := parseYAML(s.configFile, text)
+	if err != nil {
+		return blameVariable(err, s.configFile, environ)
+	}
+	s.hasCommentedAllow = commentedAllow.MatchString(text)
 	if err := s.expandVariables(root, environ); err != nil {
 		return err
 	}

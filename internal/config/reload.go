@@ -9,7 +9,7 @@ import (
 // Reload is Load for a proxy that is running. Leaving something out of the file never opens that proxy: a guard that
 // has gone is an error, and a default that denied goes on denying.
 func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) {
-	s, err := l.Load(environ)
+	s, err := l.load(environ)
 	if err != nil {
 		return nil, err
 	}
@@ -17,6 +17,7 @@ func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) 
 		return nil, err
 	}
 	s.keepDenying(running)
+	s.warnOfCommentedAllow()
 	if running.Parent != "" && s.Parent == "" {
 		s.warnf("parent is gone, so connections are now direct; write parent: direct if that is meant")
 	}

@@ -33,6 +33,7 @@ func (s *Settings) assembleRules() error {
 
 // warnAboutRules warns of rules that match less than their author probably meant.
 func (s *Settings) warnAboutRules() {
+	s.warnOfHiddenRules()
 	for _, rule := range s.Rules {
 		if rule.Hosts != nil && rule.Hosts.Empty() {
 			s.warnf("the host list of the rule %q is empty, so it matches nothing", rule.Name)

@@ -31,12 +31,13 @@ type Settings struct {
 	configFile string
 
 	// How the settings were written.
-	sources        map[string]string // by a flag's name: the flag, variable or line that set it
-	referenced     map[string]bool   // the variables that the file refers to
-	fileIsEmpty    bool
-	emptyRulesAt   string // the position of a key "rules" that has no rule
-	tokenIsEscaped bool   // admin-token has $${, so it is meant as it is
-	tokenIsTagged  bool   // admin-token is another program's "!secret NAME"
+	sources           map[string]string // by a flag's name: the flag, variable or line that set it
+	referenced        map[string]bool   // the variables that the file refers to
+	hasCommentedAllow bool
+	fileIsEmpty       bool
+	emptyRulesAt      string // the position of a key "rules" that has no rule
+	tokenIsEscaped    bool   // admin-token has $${, so it is meant as it is
+	tokenIsTagged     bool   // admin-token is another program's "!secret NAME"
 
 	// Why a default denies. A reload keeps both.
 	isAllowList         bool
@@ -106,6 +107,11 @@ func (s *Settings) finish() error {
 	roots, err := certauth.Roots(s.caFiles)
 	if err != nil {
 		return err
+	}
+	for _, file := range s.caFiles {
+		for _, flaw := range certauth.Flaws(file) {
+			s.warnf("%s", flaw)
+		}
 	}
 	s.RootCAs = roots
 	s.DNS.RootCAs = roots

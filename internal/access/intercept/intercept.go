@@ -15,6 +15,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
+	"github.com/svcbproxy/svcbproxy/internal/base/writable"
 )
 
 const (
@@ -78,14 +79,14 @@ func loadWhenComplete(certFile, keyFile string) (*certauth.Authority, error) {
 	}
 }
 
-// Check reports whether Open would refuse what is in dir. It makes nothing.
+// Check reports whether Open would refuse what is in dir, or could not make a CA there. It leaves nothing behind.
 func Check(dir string) error {
 	certFile, keyFile, err := paths(dir)
 	if err != nil {
 		return err
 	}
 	if absent(certFile) && absent(keyFile) {
-		return nil
+		return writable.Folder(filepath.Dir(keyFile))
 	}
 	_, err = load(certFile, keyFile)
 	return err

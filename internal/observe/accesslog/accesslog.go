@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/writable"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
@@ -65,15 +66,16 @@ func Open(destination string, stdout io.Writer) (*Output, error) {
 	return out, nil
 }
 
-// Check reports a destination that is a folder, or whose folder is missing. It creates nothing.
+// Check reports why Open would fail. It leaves no file behind.
 func Check(destination string) error {
+	if destination == "off" || destination == "-" || destination == "stderr" {
+		return nil
+	}
 	if _, err := os.Stat(filepath.Dir(destination)); err != nil {
 		return fmt.Errorf("the access log's folder: %w", err)
 	}
-	info, err := os.Stat(destination)
-	isFolder := err == nil && info.IsDir()
-	if isFolder && destination != "off" {
-		return fmt.Errorf("the access log %s is a folder", destination)
+	if err := writable.File(destination); err != nil {
+		return fmt.Errorf("the access log: %w", err)
 	}
 	return nil
 }
