@@ -22,11 +22,11 @@ func TestErrorPageEscapesWhatTheClientSent(t *testing.T) {
 
 func TestPACNamesTheProxyAsTheClientDid(t *testing.T) {
 	f := newFixture(t).withTLS().withUsers()
-	f.cfg.PACBypass = []string{"*.corp.test"}
+	f.cfg.PACBypass = []string{".corp.test"}
 	const request = "GET /proxy.pac HTTP/1.0\r\nHost: %s\r\n\r\n"
 
 	plain := f.exchange(request, "Gateway.test:3128")
-	labtest.Contains(t, plain.body, `"PROXY gateway.test:3128"`, `"*.corp.test"`)
+	labtest.Contains(t, plain.body, `"PROXY gateway.test:3128"`, `"*.corp.test"`, `host == "corp.test"`)
 
 	secure := f.getWith(f.http2Client(), "https://proxy.test:8443/proxy.pac")
 	labtest.Contains(t, secure.body, `"HTTPS proxy.test:8443"`)

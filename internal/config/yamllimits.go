@@ -36,7 +36,8 @@ func checkValueCount(path, text string) error {
 		}
 	}
 	if values > maxValues {
-		return fmt.Errorf("%s: more than %d values, the limit for a configuration file; put long lists in files of their own", path, maxValues)
+		return fmt.Errorf("%s: more than %d values, the limit for a configuration file; put long lists in files of their own",
+			path, maxValues)
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package hostlist
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -10,8 +11,9 @@ const sampleSize = 16 << 10
 // isStructured reports whether the text starts as a web page, JSON or Privoxy's actions do. In those, a line that looks
 // like a pattern gets its meaning from the lines around it.
 func isStructured(text string) bool {
-	start := strings.TrimSpace(text)
-	return hasPrefixFold(start, "<!doctype") || hasPrefixFold(start, "<html") || hasPrefixFold(start, "<?xml") || strings.HasPrefix(start, "{")
+	text = strings.TrimSpace(text)
+	startsWith := func(start string) bool { return hasPrefixFold(text, start) }
+	return slices.ContainsFunc([]string{"<!doctype", "<html", "<?xml", "{"}, startsWith)
 }
 
 // signs has a mark of each format that is given as a list by mistake, or that may hold no line that we can apply. The

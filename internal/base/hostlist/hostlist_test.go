@@ -50,8 +50,9 @@ var formats = []struct{ name, text, listed, unlisted string }{
 		unlisted: "x.a.test b.test c.test",
 	},
 	{
-		name:     "hosts",
-		text:     "127.0.0.1 localhost\nfe80::1%lo0 localhost\n0.0.0.0 0.0.0.0\n0.0.0.0\ta.test b.test##x\n:: c.test\n0 d.test\n10.0.0.1 a e.test",
+		name: "hosts",
+		text: "127.0.0.1 localhost\nfe80::1%lo0 localhost\n0.0.0.0 0.0.0.0\n0.0.0.0\ta.test b.test##x\n" +
+			":: c.test\n0 d.test\n10.0.0.1 a e.test",
 		listed:   "a.test b.test c.test d.test e.test",
 		unlisted: "localhost 0.0.0.0 10.0.0.1 x.a.test",
 	},
@@ -79,7 +80,8 @@ var formats = []struct{ name, text, listed, unlisted string }{
 	{
 		name: "dnsmasq",
 		text: "address=/a.test/0.0.0.0\naddress=/b.test/.c.test/#\nlocal=/d.test/ # x\nserver=\"/e.test/\"\nserver=/f.test/127.0.0.1\n" +
-			"address=/*.g.test/\nserver=/ok.a.test/#\naddress=/bad.ok.a.test/::\nserver=/corp.a.test/10.0.0.53\nserver=/h.test/127.0.0.1#5353",
+			"address=/*.g.test/\nserver=/ok.a.test/#\naddress=/bad.ok.a.test/::\n" +
+			"server=/corp.a.test/10.0.0.53\nserver=/h.test/127.0.0.1#5353",
 		listed:   "a.test x.a.test b.test c.test x.c.test d.test e.test f.test x.g.test x.bad.ok.a.test",
 		unlisted: "g.test ok.a.test x.ok.a.test corp.a.test h.test",
 	},
@@ -107,8 +109,8 @@ var formats = []struct{ name, text, listed, unlisted string }{
 	},
 	{
 		name: "RPZ as BIND saves it",
-		text: "$ORIGIN .\nRPZ.local IN SOA a. b. 1 2 3 4 5\n\tNS a.\n$ORIGIN test.rpz.local.\na CNAME .\n$ORIGIN b.test.rpz.local.\n* CNAME .\n" +
-			"c.test.rpz.local. 60 IN CNAME .",
+		text: "$ORIGIN .\nRPZ.local IN SOA a. b. 1 2 3 4 5\n\tNS a.\n$ORIGIN test.rpz.local.\na CNAME .\n" +
+			"$ORIGIN b.test.rpz.local.\n* CNAME .\nc.test.rpz.local. 60 IN CNAME .",
 		listed:   "a.test x.b.test c.test",
 		unlisted: "a b.test rpz.local c.test.rpz.local",
 	},
@@ -147,12 +149,14 @@ func TestLineThatCannotBeAppliedIsNeverWidened(t *testing.T) {
 	for _, line := range []string{
 		"||site.test/ads", "||site.test^*/ads", "|https://site.test/", "https://site.test/ads", "site.test/ads",
 		"site.test##.ad", "site.test###ad", "site.test#@#.ad", "site.test#?#div", "site.test#$#x", "site.test#%#x", "a.test,site.test##.ad",
-		"site.test$$script", "##.ad", "/site\\.test/", "^site\\.test$", "||site*.test^", "||site.", "||test", ".test.", ".test", "*", "||*^",
+		"site.test$$script", "##.ad", "/site\\.test/", "^site\\.test$", "||site*.test^",
+		"||site.", "||test", ".test.", ".test", "*", "||*^",
 		"||site.test^$third-party", "||site.test^$script", "||site.test^$document", "||site.test^$all,domain=a.test", "site.test$image",
 		"||site.test^$dnsrewrite=safe.test", "||site.test^$client=10.0.0.1", "@@||kept.test/ok", "@@||kept.test^$elemhide",
 		"address=/#/0.0.0.0", "server=//", "ipset=/site.test/set", "address=/site.test",
 		`local-zone: "." refuse`, `local-zone: "site.test" nodefault`, `local-data: "site.test TXT x"`,
-		"* CNAME .", "site.test CNAME safe.test.", "site.test.rpz-nsdname CNAME .", "32.1.0.0.10.rpz-client-ip CNAME .", "$INCLUDE site.test",
+		"* CNAME .", "site.test CNAME safe.test.", "site.test.rpz-nsdname CNAME .",
+		"32.1.0.0.10.rpz-client-ip CNAME .", "$INCLUDE site.test",
 		"acl site dstdom_regex site.test", "site.test other.test", "0.0.0.0 site..test",
 		"10.0.0.0/33", "10.0.0.9-10.0.0.1", "10.0.0.1/0.0.0.0", "10.0.0.0/0.0.0.255", "10.0.0.1/ads",
 	} {

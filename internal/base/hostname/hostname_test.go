@@ -96,7 +96,10 @@ func TestSetMatchesHostsWildcardsAndPorts(t *testing.T) {
 
 func TestSetRefusesBadPatterns(t *testing.T) {
 	var set Set
-	for _, bad := range []string{"", "a*.test", ".", "..test", ".*", ".*.test", "*..test", ".10.0.0.1", ".[::1]", "http://a.test", "a.test:x", "10.0.0.0/8"} {
+	for _, bad := range []string{
+		"", "a*.test", "http://a.test", "a.test:x", "10.0.0.0/8",
+		".", "..test", ".*", ".*.test", "*..test", ".10.0.0.1", ".[::1]",
+	} {
 		if set.Add(bad) == nil {
 			t.Errorf("Add(%q) succeeded", bad)
 		}
