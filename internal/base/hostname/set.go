@@ -126,7 +126,7 @@ func (s *Set) ListsPort(host string, port uint16) bool {
 
 // Every reports whether test holds for each pattern. It stops at the first for which it does not.
 func (s *Set) Every(test func(Pattern) bool) bool {
-	for host, scope := range s.anyPort {
+	for host, scope := range s.anyPort.all {
 		if !test(Pattern{Host: host, Scope: scope}) {
 			return false
 		}
