@@ -128,10 +128,7 @@ func TestExpectContinueAndEarlyAnswers(t *testing.T) {
 				w.WriteHeader(http.StatusRequestEntityTooLarge)
 				return
 			}
-			if r.ProtoMajor == 3 { // quic-go leaves that to the handler
-				w.WriteHeader(http.StatusContinue)
-			}
-			body, _ := io.ReadAll(r.Body)
+			body, _ := io.ReadAll(r.Body) // at which net/http says 100, and quic-go nothing
 			w.Write(body)
 		})
 
@@ -145,7 +142,11 @@ func TestExpectContinueAndEarlyAnswers(t *testing.T) {
 			"Content-Length: 9000000\r\n\r\nstart",
 		} {
 			conn := s.sendRequest("PUT", "/refused", unfinished)
-			labtest.Equal(t, "early answer", conn.readResponse().StatusCode, 413)
+			answer := conn.readResponse()
+			if answer.StatusCode == http.StatusContinue { // the proxy's own, if the origin was slow
+				answer = conn.readResponse()
+			}
+			labtest.Equal(t, "early answer", answer.StatusCode, 413)
 			conn.expectEnd() // since the rest of the body must not be taken for a request
 		}
 	})

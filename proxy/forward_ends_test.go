@@ -59,6 +59,27 @@ func TestUploadGoesOnAfterItsAnswer(t *testing.T) {
 	})
 }
 
+func TestUploadReachesAnOriginThatRefusesItAndReadsOn(t *testing.T) {
+	forEachProtocol(t, func(t *testing.T, f *fixture, protocol string) {
+		sizes := make(chan int64, 1)
+		s := f.serveSite(protocol, func(w http.ResponseWriter, r *http.Request) {
+			http.NewResponseController(w).EnableFullDuplex()
+			if r.ProtoMajor == 1 {
+				w.Header().Set("Connection", "close")
+			}
+			w.Header().Set("Content-Length", "0")
+			w.WriteHeader(http.StatusNotModified) // which is complete with its head, in every version
+			flushResponse(w)
+			size, _ := io.Copy(io.Discard, r.Body)
+			sizes <- size
+		})
+		client := s.sendRequest("POST", "/", "Content-Length: 200000\r\n\r\n")
+		labtest.Equal(t, "status", client.readResponse().StatusCode, http.StatusNotModified)
+		client.sendZeros(200000)
+		labtest.Equal(t, "size at the origin", labtest.Receive(t, "the upload ends", sizes), 200000)
+	})
+}
+
 func TestHTTP2ClientsUploadGoesOnAfterItsAnswer(t *testing.T) {
 	f := newFixture(t).withTLS()
 	url, sizes := f.earlyAnswerer("HTTP/1.1 200 OK|Content-Length: 0||")

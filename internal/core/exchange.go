@@ -90,7 +90,7 @@ func (x *exchange) respond(ctx context.Context, resp *upstream.Response) error {
 	err := x.client.Respond(&resp.Response)
 	if err == nil {
 		if uploading := resp.Uploading(); uploading != nil {
-			x.client.AwaitUpload(ctx, uploading)
+			x.client.AwaitUpload(ctx, &resp.Response, uploading)
 		}
 		return nil
 	}

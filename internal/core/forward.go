@@ -16,7 +16,7 @@ type HTTPClient interface {
 	Respond(*message.Response) error
 	// AwaitUpload follows a response that has ended before its request. It returns when uploaded is closed, or when the
 	// client can be expected to send no more.
-	AwaitUpload(ctx context.Context, uploaded <-chan struct{})
+	AwaitUpload(ctx context.Context, resp *message.Response, uploaded <-chan struct{})
 }
 
 // A ProtocolSwitcher is an HTTPClient that can take a 101.

@@ -21,6 +21,7 @@ import (
 type http1Client struct {
 	*session
 	req           h1.Request
+	request       *core.Request // if it is forwarded
 	watchdog      watchdog
 	reusable      bool  // the response has left the connection fit for another request
 	cutOff        error // why the response is incomplete
@@ -75,9 +76,11 @@ func (c *http1Client) dispatch(msg *message.Request) {
 	default:
 		call := c.handler.newHTTPCall(&c.peer, c.httpDoor(), msg)
 		c.conn.SetDeadline(time.Time{})
+		c.request = call.Request
 		c.watchdog.start(call, c)
 		call.serveHTTP(c.ctx, msg, c)
 		c.watchdog.stop()
+		c.request = nil
 	}
 }
 
@@ -159,14 +162,15 @@ func (c *http1Client) limitBacklogFor(resp *message.Response) {
 }
 
 // AwaitUpload implements core.HTTPClient.
-func (c *http1Client) AwaitUpload(ctx context.Context, uploaded <-chan struct{}) {
+func (c *http1Client) AwaitUpload(ctx context.Context, resp *message.Response, uploaded <-chan struct{}) {
 	if !c.reusable { // the client may be waiting for that
 		sock.CloseWrite(c.conn)
 	}
-	select {
-	case <-uploaded:
-	case <-ctx.Done():
+	var silence time.Duration
+	if resp.DeclinesBody() {
+		silence = declinedUploadSilence
 	}
+	awaitUpload(ctx, c.request, uploaded, silence)
 }
 
 // HandOver implements core.ProtocolSwitcher.

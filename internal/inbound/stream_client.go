@@ -12,12 +12,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
-// How long an upload may pause once its response is complete. Most clients stop sending when they are refused.
-const (
-	refusedUploadSilence = 100 * time.Millisecond
-	openUploadSilence    = 2 * time.Second
-)
-
 // A streamClient answers one request of an HTTP/2 or HTTP/3 connection.
 type streamClient struct {
 	w          http.ResponseWriter
@@ -74,30 +68,21 @@ func (s streamSink) Flush() error { return http.NewResponseController(s.Response
 
 // AwaitUpload implements core.HTTPClient. net/http ends a response only together with its request, so a client that waits
 // for the end of the response before it sends more has to be recognised by its silence.
-func (c *streamClient) AwaitUpload(ctx context.Context, uploaded <-chan struct{}) {
+func (c *streamClient) AwaitUpload(ctx context.Context, resp *message.Response, uploaded <-chan struct{}) {
+	if resp.DeclinesBody() { // the end of the stream is what tells the client so
+		return
+	}
 	if err := (streamSink{c.w}).Flush(); err != nil {
 		return
 	}
-	var silence <-chan time.Time // never, for a body of known length that is wanted: the idle clock bounds that
+	var silence time.Duration
 	switch {
-	case c.status >= http.StatusMultipleChoices:
-		silence = time.Tick(refusedUploadSilence)
+	case resp.Status >= http.StatusMultipleChoices:
+		silence = refusedStreamSilence
 	case c.r.ContentLength == message.Unknown:
-		silence = time.Tick(openUploadSilence)
+		silence = openStreamSilence
 	}
-	for {
-		before := c.request.Progress()
-		select {
-		case <-uploaded:
-			return
-		case <-ctx.Done():
-			return
-		case <-silence:
-			if c.request.Progress() == before {
-				return
-			}
-		}
-	}
+	awaitUpload(ctx, c.request, uploaded, silence)
 }
 
 // progress implements watchedClient. Flow control keeps a stream's backlog small, so its writes show its progress.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -43,13 +44,11 @@ type Response struct {
 	Switched net.Conn
 	Early    []byte
 
-	req       *Request
-	conn      *conn
-	stream    stream
-	upload    *upload // nil if the request has no body
-	informed  bool    // an interim response came
-	continued bool    // one of them was 100 Continue
-	readsOn   bool    // the origin may still want the request's body
+	req      *Request
+	conn     *conn
+	stream   stream
+	upload   *upload // nil if the request has no body
+	informed bool    // an interim response came
 }
 
 // exchange sends the request, and waits for the head of its final response.
@@ -72,8 +71,7 @@ func (r *Response) exchange(ctx context.Context) (err error) {
 		return err
 	}
 	r.Response = *final
-	r.readsOn = r.originReadsOn()
-	r.AwaitsBody = r.readsOn && !r.mayNeverGetBody()
+	r.AwaitsBody = r.originReadsOn() && !r.mayNeverGetBody()
 	if r.Status == http.StatusSwitchingProtocols {
 		return r.takeConnection()
 	}
@@ -82,6 +80,10 @@ func (r *Response) exchange(ctx context.Context) (err error) {
 
 // readFinal passes on the interim responses, of which there may be any number (RFC 9110 §15.2).
 func (r *Response) readFinal() (*message.Response, error) {
+	if r.conn.multiplexed() && r.req.expectsContinue() && r.req.Inform != nil {
+		stop := r.req.awaitContinue(strings.TrimPrefix(r.conn.Protocol, "h"))
+		defer stop()
+	}
 	for {
 		resp, err := r.stream.ReadResponse()
 		if err != nil {
@@ -91,27 +93,24 @@ func (r *Response) readFinal() (*message.Response, error) {
 			return resp, nil
 		}
 		r.informed = true
-		r.continued = r.continued || resp.Status == http.StatusContinue
-		if r.req.Inform != nil {
-			r.req.Inform(resp)
-		}
+		r.req.inform(resp)
 	}
 }
 
-// originReadsOn reports whether the origin may still want the request's body. It does not if it refuses the request and
-// closes (RFC 9112 §9.5), and the end of a gRPC response is the end of its call.
+// uploadMayGoOn reports whether the request's body can outlast the response. The end of a gRPC response ends its call.
+func (r *Response) uploadMayGoOn() bool { return r.upload != nil && !r.conn.key.grpc }
+
+// originReadsOn reports whether the origin can be counted on to want the request's body. It cannot if it refuses the
+// request and closes (RFC 9112 §9.5).
 func (r *Response) originReadsOn() bool {
-	if r.upload == nil || r.conn.key.grpc {
-		return false
-	}
 	http1, isHTTP1 := r.stream.(http1Stream)
-	return r.Status < http.StatusMultipleChoices || isHTTP1 && http1.response.KeepAlive
+	return r.uploadMayGoOn() && (r.Status < http.StatusMultipleChoices || isHTTP1 && http1.response.KeepAlive)
 }
 
 // mayNeverGetBody reports whether the client is still waiting for leave to send its body. Some clients then go on to their
 // next request, which would pass for the body. A login needs its connection, and its clients do not do that.
 func (r *Response) mayNeverGetBody() bool {
-	waiting := r.req.Header.HasToken("Expect", "100-continue") && !r.continued && !r.req.content.begun()
+	waiting := r.req.expectsContinue() && !r.req.interims.continued && !r.req.content.begun()
 	return waiting && !r.req.needs.login
 }
 
@@ -128,7 +127,7 @@ func (r *Response) takeConnection() error {
 // Uploading returns a channel that is closed when the request's body has been sent, or never will be. It is nil if there
 // is nothing to wait for. Close ends an upload that is still going on.
 func (r *Response) Uploading() <-chan struct{} {
-	if !r.readsOn {
+	if !r.uploadMayGoOn() {
 		return nil
 	}
 	select {

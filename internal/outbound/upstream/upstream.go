@@ -34,7 +34,7 @@ type Request struct {
 	Secure bool
 	// Switch is set if the request asks to switch protocols, which takes HTTP/1.1.
 	Switch bool
-	// Inform, if set, is called with each interim response, in the goroutine of RoundTrip.
+	// Inform, if set, is called with each interim response, one at a time, before RoundTrip returns.
 	Inform func(*message.Response)
 	// Client lasts as long as the client's connection, and tells it from every other.
 	Client context.Context
@@ -42,8 +42,9 @@ type Request struct {
 	// Route is set to where the request last went, even if it failed there.
 	Route dial.Route
 
-	needs   needs
-	content *replayBody // nil if there is no body
+	needs    needs
+	content  *replayBody // nil if there is no body
+	interims interims
 
 	bodySent atomic.Bool // a try has sent the body, or has failed to
 

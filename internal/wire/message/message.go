@@ -39,6 +39,11 @@ type Response struct {
 	AwaitsBody bool
 }
 
+// DeclinesBody reports whether the response tells its client to stop sending. The origin may read on all the same.
+func (r *Response) DeclinesBody() bool {
+	return r.Status >= http.StatusMultipleChoices && !r.AwaitsBody
+}
+
 // What an origin can say of a request that it did not act on. Such a request may be sent again, whatever its method.
 var (
 	ErrNotProcessed  = errors.New("the origin did not process the request")
