@@ -213,10 +213,23 @@ func TestRequestSurvivesAConnectionThatIsClosing(t *testing.T) {
 	}
 }
 
+func TestTimeoutAfterAnInterimResponseIsPassedOn(t *testing.T) {
+	f := newFixture(t)
+	url, requests := f.oneAtATimeOrigin("HTTP/1.1 200 OK|Content-Length: 0||", "HTTP/1.1 102 Busy||HTTP/1.1 408 Slow|Content-Length: 0||")
+	client := f.dial(f.addr())
+	client.exchange(crlf("GET %s HTTP/1.1||"), url)
+
+	labtest.Equal(t, "interim status", client.exchange(crlf("GET %s HTTP/1.1||"), url).StatusCode, http.StatusProcessing)
+	labtest.Equal(t, "status", client.readResponse().StatusCode, http.StatusRequestTimeout)
+	labtest.Equal(t, "times sent", requests.Load()-1, 1)
+}
+
 func TestRequestThatCouldHarmAConnectionSharesNone(t *testing.T) {
 	for name, rest := range map[string]string{
 		"long field":            "X: " + strings.Repeat("x", 5000) + "||",
 		"many fields":           strings.Repeat("X: x|", 200) + "|",
+		"announced trailer":     "Trailer: X|Transfer-Encoding: chunked||0|X: 1||",
+		"unannounced trailer":   "Transfer-Encoding: chunked||0|X: 1||",
 		"large body":            "Content-Length: 1000000||",
 		"body of unknown size":  "Transfer-Encoding: chunked||",
 		"another client's gRPC": "Content-Type: application/grpc|Transfer-Encoding: chunked||",

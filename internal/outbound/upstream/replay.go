@@ -86,6 +86,9 @@ func (b *replayBody) wholeSize(length int64) (size int64, ok bool) {
 	return length, length != message.Unknown && length <= b.claimed
 }
 
+// endedWithTrailer is for a body that no reader has yet.
+func (b *replayBody) endedWithTrailer() bool { return b.err == io.EOF && len(b.source.Trailer()) > 0 }
+
 // rewind takes the body away from its reader, if another can start again at the first byte.
 func (b *replayBody) rewind() bool {
 	if b == nil {

@@ -38,7 +38,7 @@ func needsOf(req *Request) needs {
 	size, kept := req.content.wholeSize(req.Length)
 	n := needs{
 		repeatable: kept && idempotent(req.Method),
-		alone:      !kept || hasUnusualHead(&req.Request),
+		alone:      !kept || hasUnusualHead(&req.Request) || hasTrailer(req),
 		grpc:       req.Secure && isGRPC(req.Header),
 	}
 	if kept {
@@ -113,6 +113,12 @@ func idempotent(method string) bool {
 func hasUnusualHead(req *message.Request) bool {
 	total, longest := req.Header.Size()
 	return max(longest, len(req.Target)) > usualField || total+len(req.Target) > usualHead || len(req.Header) > usualFieldsMax
+}
+
+// hasTrailer matters because net/http ends the whole connection if a trailer crosses its reset of the stream, as after an
+// early answer.
+func hasTrailer(req *Request) bool {
+	return req.content != nil && (req.Header.Has("Trailer") || req.content.endedWithTrailer())
 }
 
 func isGRPC(header message.Header) bool {

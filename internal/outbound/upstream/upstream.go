@@ -132,10 +132,10 @@ func (p *Pool) retriesAfterResponse(req *Request, resp *Response) bool {
 }
 
 // mayCloseIdleConnection reports whether the response may have crossed the request. An origin closes an idle connection with
-// a 408 (RFC 9110 §15.5.9), and some do with a 400.
+// a 408 (RFC 9110 §15.5.9), and some do with a 400. One that has sent an interim response has the request, and means it.
 func (r *Response) mayCloseIdleConnection() bool {
 	http1, isHTTP1 := r.stream.(http1Stream)
-	if !isHTTP1 || !r.Reused {
+	if !isHTTP1 || !r.Reused || r.informed {
 		return false
 	}
 	return r.Status == http.StatusRequestTimeout || r.Status == http.StatusBadRequest && !http1.response.KeepAlive
