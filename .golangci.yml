@@ -44,7 +44,7 @@ linters:
         source: '[!=]= io\.EOF'
       # Tests, the lab and the load generators check outcomes, not each call on the way.
       - linters: [errcheck, bodyclose]
-        path: '_test\.go|internal/lab/|bench/'
+        path: '_test\.go|internal/lab/|internal/differential/|bench/'
 formatters:
   enable: [gofmt, goimports]
   settings:
