@@ -2,7 +2,9 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
@@ -36,29 +38,39 @@ func (a *app) health(ctx context.Context, loader *config.Loader) error {
 	if err != nil {
 		return err
 	}
-	host, port, err := net.SplitHostPort(settings.Admin)
-	if err != nil {
-		return usagef("the admin port is off") // the flag takes no other value without a port
+	if settings.Admin == "off" {
+		return usagef("the admin port is off")
 	}
-	addr, _ := netip.ParseAddr(host) // a host name gives the zero Addr, which does not count as unspecified
-	if host == "" || addr.IsUnspecified() {
-		host = "127.0.0.1"
-	}
-
 	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+"/readyz", nil)
-	if err != nil {
-		return err
-	}
-	resp, err := new(http.Transport).RoundTrip(req) // the default transport would obey HTTP_PROXY
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return fmt.Errorf("not ready: %s", resp.Status)
+	if _, err := getFromAdmin(ctx, settings.Admin, "/readyz"); err != nil {
+		return fmt.Errorf("not ready: %w", err)
 	}
 	fmt.Fprintln(a.stdout, "ok")
 	return nil
+}
+
+// getFromAdmin returns a page of the admin port that listens on the address.
+func getFromAdmin(ctx context.Context, address, path string) (string, error) {
+	const maxPage = 16 << 20
+	host, port, _ := net.SplitHostPort(address) // the flag has checked it
+	addr, _ := netip.ParseAddr(host)            // a host name gives the zero Addr, which does not count as unspecified
+	if host == "" || addr.IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+path, nil)
+	if err != nil {
+		return "", err
+	}
+	transport := &http.Transport{DisableKeepAlives: true} // the default transport would obey HTTP_PROXY
+	resp, err := transport.RoundTrip(req)
+	if err != nil {
+		return "", err
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK {
+		return "", errors.New(resp.Status)
+	}
+	page, err := io.ReadAll(io.LimitReader(resp.Body, maxPage))
+	return string(page), err
 }

@@ -5,6 +5,7 @@ package main
 import (
 	"bufio"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -25,7 +26,7 @@ var onOwnPorts = []string{"--listen=127.0.0.1:0", "--admin=off", "--dns=off"}
 // startProxy returns the proxy, and what it printed as it started.
 func startProxy(t *testing.T, args ...string) (*runningProxy, string) {
 	t.Helper()
-	cmd := exec.CommandContext(t.Context(), "svcbproxy", append(args, onOwnPorts...)...)
+	cmd := exec.CommandContext(t.Context(), "svcbproxy", slices.Concat(onOwnPorts, args)...)
 	stderr, err := cmd.StderrPipe()
 	labtest.Check(t, err)
 	labtest.Check(t, cmd.Start())

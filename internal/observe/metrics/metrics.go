@@ -79,7 +79,7 @@ func New(gauges Gauges) *Metrics {
 	m.protocols = add.counter("protocol_total", "Requests by the protocol spoken to the destination.", "protocol")
 	m.bytes = add.counter("bytes_total", "Payload bytes of requests that have ended.", "direction")
 	m.reloads = add.counter("reloads_total", "Reloads of the configuration.", "result")
-	m.wouldDeny = add.counter("would_deny_total", "Requests that a report rule matched.").WithLabelValues()
+	m.wouldDeny = add.counter("would_deny_total", "Requests that would be denied if report were deny.").WithLabelValues()
 	m.dns = add.histogram("dns_query_duration_seconds", "Time that DNS queries took.", "result")
 	m.dials = add.histogram("dial_duration_seconds", "Time from a race's first attempt to its winner.", "transport")
 	add.counterFunc("dns_cache_hits_total", "Resolutions answered whole from the cache.",
