@@ -130,6 +130,14 @@ func TestCachedResolutionAllocatesLittle(t *testing.T) {
 	}
 }
 
+func TestCachedResolutionWithoutTiesAllocatesNothing(t *testing.T) {
+	f := newFixture(t, baseZone+"a.test HTTPS 1 . alpn=h2,h3")
+	origin := f.resolve("a.test").Origin
+	f.resolve("a.test")
+	labtest.Equal(t, "cached", f.Cached(origin), true)
+	labtest.Equal(t, "allocations", testing.AllocsPerRun(1000, func() { f.Resolve(t.Context(), origin) }), 0)
+}
+
 func BenchmarkCachedResolution(b *testing.B) {
 	for name, zone := range map[string]string{
 		"one record": baseZone + "a.test HTTPS 1 . alpn=h2,h3",

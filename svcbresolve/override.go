@@ -103,7 +103,7 @@ func (set recordSet) contradicts(other recordSet) string {
 	}
 	// The AA bit alone proves nothing either, since some caches set it on whatever they hold. But they hold nothing
 	// with a TTL of zero, which is what dnsmasq gives its own names.
-	if set.Authoritative && set.Records[0].TTL == 0 && !other.answers[0].Authoritative {
+	if set.Authoritative && set.Records[0].TTL == 0 && !other.Authoritative {
 		return reasonOwnAnswer
 	}
 	return ""

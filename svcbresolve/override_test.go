@@ -2,6 +2,7 @@ package svcbresolve
 
 import (
 	"net/netip"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -67,6 +68,21 @@ func TestPublicRecordDoesNotUndoAnOverride(t *testing.T) {
 			labtest.Contains(t, traceOf(result), tt.reason)
 		})
 	}
+}
+
+// dnsmasq's --cname gives the CNAME as its own for every type, and then forwards the target's HTTPS query.
+func TestOverrideBehindTheResolversOwnCNAME(t *testing.T) {
+	f := newFixture(t, baseZone+"c.test HTTPS 1 b.test")
+	f.DNS.SetHook(func(query string, reply *dns.Msg) bool {
+		if query == "a.test A" {
+			return answerA(true, "a.test 0 CNAME c.test", "c.test 0 A 127.0.0.9")(query, reply)
+		}
+		if strings.HasPrefix(query, "a.test ") {
+			return answerA(true, "a.test 0 CNAME c.test")("a.test A", reply)
+		}
+		return true
+	})
+	labtest.Eventually(t, "the override is seen", func() bool { return describe(f.resolve("a.test")) == atOverride })
 }
 
 func TestWhatIsNoSignOfAnOverride(t *testing.T) {

@@ -49,6 +49,12 @@ func (p *pass) search() (addresses, binding) {
 		case verdictEndList:
 			listEnded = listEnded || c.Listed
 		case verdictNext:
+			if c.addrs.pending { // a server may deny the name for A, and still give an IPv6 address
+				p.waitUntil(later(c.addrs.noIPv4At, c.addrs.startedAt).Add(resolutionDelay))
+			}
+		}
+		if p.stopped() {
+			return c.addrs, c.binding
 		}
 		tried = append(tried, c)
 	}
@@ -112,7 +118,7 @@ func (p *pass) withoutAddress(tried []candidate) (addresses, binding) {
 	reported := reportedAddresses(tried)
 	host := p.origin.Host
 	use := p.network.system.Sources.HostsFile
-	hostsFileIsNext := use == sysdns.HostsAfterDNS || (use == sysdns.HostsAfterFailure && reported.err != nil)
+	hostsFileIsNext := use == sysdns.HostsAfterDNS || (use == sysdns.HostsAfterFailure && endedInOutage(tried))
 	if listed := p.network.hosts[host]; hostsFileIsNext && listed != nil {
 		p.note(host, "DNS has no address, so the hosts file is used (nsswitch.conf)")
 		return addresses{addrs: interleave(listed)}, binding{}
@@ -127,6 +133,15 @@ func (p *pass) withoutAddress(tried []candidate) (addresses, binding) {
 		}
 	}
 	return reported, binding{}
+}
+
+// endedInOutage reports whether no server took the last query of a search. Only then does glibc count DNS as unavailable.
+func endedInOutage(tried []candidate) bool {
+	if len(tried) == 0 {
+		return false
+	}
+	last := tried[len(tried)-1].addrs
+	return last.ipv4.outcome().isOutage() && last.ipv6.outcome().isOutage()
 }
 
 // reportedAddresses returns the look-up that explains a failed search. As with glibc, that is the one of the host as it
@@ -156,7 +171,8 @@ const (
 	verdictEndSearch                // try nothing more
 )
 
-// searchVerdict follows glibc's res_search, which judges the two address queries as one.
+// searchVerdict follows glibc's res_search, which judges the two address queries as one. Where that depends on which reply
+// comes first, it is taken to be the one for A.
 func (a addresses) searchVerdict() verdict {
 	ipv4, ipv6 := a.ipv4.outcome(), a.ipv6.outcome()
 	either := func(o outcome) bool { return ipv4 == o || ipv6 == o }
@@ -165,15 +181,15 @@ func (a addresses) searchVerdict() verdict {
 		return verdictNext
 	case a.pending:
 		return verdictUnknown
-	case either(outcomeCNAMEOnly):
-		return verdictEndSearch
 	case a.ipv4.protected && (ipv4 == outcomeServerFailure || ipv4 == outcomeSilence):
 		return verdictEndSearch // an attacker must not be able to steer the search to another host (§3.1)
+	case ipv4 == outcomeSilence && ipv6 != outcomeServerFailure:
+		return verdictEndList
+	case either(outcomeCNAMEOnly):
+		return verdictEndSearch
 	case either(outcomeBadReply):
 		return verdictEndList
-	case either(outcomeNoName), either(outcomeNoData):
-		return verdictNext
-	case ipv4 == outcomeServerFailure, ipv4 == outcomeSilence && ipv6 == outcomeServerFailure:
+	case either(outcomeNoName), either(outcomeNoData), ipv4 == outcomeServerFailure, ipv4 == outcomeSilence:
 		return verdictNext
 	}
 	return verdictEndList
@@ -192,6 +208,10 @@ const (
 	outcomeBadReply              // any other code
 	outcomeSilence               // a time-out or a transport error
 )
+
+func (o outcome) isOutage() bool {
+	return o == outcomeServerFailure || o == outcomeDeclined || o == outcomeSilence
+}
 
 func (set recordSet) outcome() outcome {
 	if set.pending {

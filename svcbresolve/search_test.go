@@ -86,6 +86,20 @@ func TestHowASearchGoesOnAfterTheFirstDomain(t *testing.T) {
 	}
 }
 
+func TestUnansweredAQueryEndsTheSearchList(t *testing.T) {
+	labtest.WithShortTimeout(t, func(timeout time.Duration) error {
+		f := newFixture(t, baseZone+"a.test.two.test A 127.0.0.9")
+		f.cfg.Timeout = timeout
+		f.system.Search, f.system.NDots = []string{"one.test", "two.test"}, 5
+		f.DNS.SetHook(labtest.Drop("a.test.one.test A"))
+		result, _ := f.tryResolve("a.test")
+		if describe(result) != atOrigin {
+			return errors.New("reached " + describe(result))
+		}
+		return nil
+	})
+}
+
 func TestProtectedFailureEndsTheSearch(t *testing.T) {
 	f := newFixture(t, baseZone)
 	f.cfg.Servers = []string{"one.test=" + f.EncryptedDNS("tls")}

@@ -8,6 +8,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
@@ -39,11 +41,14 @@ func (p *plain) exchange(ctx context.Context, q query) (*dnsmsg.Reply, error) {
 	}
 	q.noEDNS = true
 	second, err := p.send(ctx, q)
-	if err != nil || !isAnswer(second) {
-		return reply, nil //nolint:nilerr // The first reply stands, and it may have an Extended DNS Error.
+	switch {
+	case err == nil && isAnswer(second):
+		p.edns.noteAnswer(q, second)
+		return second, nil
+	case reply.Rcode == dns.RcodeFormatError: // it says nothing about the name, and would keep the next server from being asked
+		return second, err
 	}
-	p.edns.noteAnswer(q, second)
-	return second, nil
+	return reply, nil
 }
 
 // send makes one query, and notes that the server knows EDNS if the reply proves that.

@@ -81,6 +81,29 @@ func TestFailureOfOneNameDoesNotTurnEDNSOff(t *testing.T) {
 	}
 }
 
+func TestFailureWithoutEDNSReplacesFORMERR(t *testing.T) {
+	l := labtest.New(t)
+	l.DNS.SetHook(func(_ string, reply *dns.Msg) bool {
+		reply.Rcode = dns.RcodeServerFailure
+		if reply.IsEdns0() != nil {
+			reply.Rcode = dns.RcodeFormatError
+		}
+		return true
+	})
+	response, err := routeTo(t, l.DNS.Addr.String()).Exchange(t.Context(), dnsmsg.Question{Name: "a.test", Type: dns.TypeA})
+	labtest.Check(t, err)
+	labtest.Equal(t, "response code", response.Rcode, dns.RcodeServerFailure)
+}
+
+func TestOnionNameIsNotSent(t *testing.T) {
+	l := labtest.New(t)
+	l.Zone("a.onion A 127.0.0.1")
+	response, err := routeTo(t, l.DNS.Addr.String()).Exchange(t.Context(), dnsmsg.Question{Name: "a.onion", Type: dns.TypeA})
+	labtest.Check(t, err)
+	labtest.Equal(t, "response code", response.Rcode, dns.RcodeNameError)
+	labtest.Equal(t, "queries", l.DNS.Lookups(), 0)
+}
+
 func TestServerThatAnswersOneQueryPerConnection(t *testing.T) {
 	l := labtest.New(t)
 	port := l.TCP(func(conn *net.TCPConn) {

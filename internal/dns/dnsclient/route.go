@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
@@ -77,6 +78,8 @@ func (r *Route) close() {
 // Exchange asks the servers in turn. If none gives a final reply, it returns the failure that says most.
 func (r *Route) Exchange(ctx context.Context, q dnsmsg.Question) (Response, error) {
 	switch {
+	case hostname.Within(q.Name, "onion"): // RFC 7686 §2
+		return Response{Reply: &dnsmsg.Reply{Rcode: dns.RcodeNameError}}, nil
 	case r.native && q.IsAddress():
 		reply, err := askOperatingSystem(ctx, q, r.timeout)
 		return Response{Reply: reply, Native: true}, err
