@@ -30,7 +30,7 @@ var defaultPorts = map[string]uint16{"https": 443, "http": 80, "dns": 53}
 
 // ParseOrigin returns the origin of a URL. Without a scheme it is https; ws and wss count as http and https (§9.6).
 func ParseOrigin(rawURL string) (Origin, error) {
-	scheme, authority := splitURL(strings.TrimSpace(rawURL))
+	scheme, authority := hostname.SplitURL(rawURL)
 	if scheme == "" {
 		return Origin{}, errors.New("the scheme is empty")
 	}
@@ -44,18 +44,6 @@ func ParseOrigin(rawURL string) (Origin, error) {
 		return Origin{}, err
 	}
 	return Origin{Scheme: scheme, Host: host, Port: port}.normalize()
-}
-
-// splitURL returns a URL's scheme, which is https if it has none, and its authority.
-func splitURL(url string) (scheme, authority string) {
-	scheme, rest, ok := strings.Cut(url, "://")
-	if !ok || strings.ContainsAny(scheme, "/?#") {
-		scheme, rest = "https", url
-	}
-	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
-		rest = rest[:end]
-	}
-	return scheme, rest
 }
 
 func webSocketToHTTP(scheme string) string {

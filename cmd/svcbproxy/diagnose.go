@@ -46,7 +46,7 @@ type resolveOutput struct {
 
 // resolve prints the result even if resolution failed, because its trace shows why.
 func (a *app) resolve(ctx context.Context, l lookup, asJSON bool) error {
-	result, resolveErr := l.resolver.Resolve(ctx, l.origin)
+	result, resolveErr := l.resolve(ctx, l.origin.Scheme)
 	if result == nil {
 		return resolveErr
 	}
@@ -93,6 +93,7 @@ func (a *app) checkCommand() *cobra.Command {
 func (a *app) check(ctx context.Context, l lookup, timeout time.Duration, asJSON bool) error {
 	prober := check.NewProber(l.resolver, l.settings.RootCAs, nil, timeout)
 	defer prober.Close()
+	prober.Absolute = l.absolute
 	report := prober.Check(ctx, l.origin)
 
 	if asJSON {

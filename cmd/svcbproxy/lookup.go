@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -35,6 +37,7 @@ func (a *app) newResolver(settings *config.Settings) (*svcbresolve.Resolver, err
 type lookup struct {
 	settings *config.Settings
 	origin   svcbresolve.Origin
+	absolute bool // the URL's host has a final dot
 	resolver *svcbresolve.Resolver
 }
 
@@ -52,5 +55,11 @@ func (a *app) newLookup(loader *config.Loader, url string) (lookup, error) {
 	if err != nil {
 		return lookup{}, err
 	}
-	return lookup{settings: settings, origin: origin, resolver: resolver}, nil
+	return lookup{settings: settings, origin: origin, absolute: hostname.IsAbsoluteInURL(url), resolver: resolver}, nil
+}
+
+// resolve resolves the lookup's origin under a scheme.
+func (l lookup) resolve(ctx context.Context, scheme string) (*svcbresolve.Result, error) {
+	host := hostname.ForLookup(l.origin.Host, l.absolute)
+	return l.resolver.Resolve(ctx, svcbresolve.Origin{Scheme: scheme, Host: host, Port: l.origin.Port})
 }

@@ -119,7 +119,7 @@ func (s *simulation) decideAfterResolving(ctx context.Context, byName policy.Dec
 		origin.Scheme = "" // without a scheme, only addresses are looked up
 	}
 
-	result, err := s.resolver.Resolve(ctx, origin)
+	result, err := s.resolve(ctx, origin.Scheme)
 	if err != nil {
 		s.notes = append(s.notes, "only the name was judged: "+err.Error())
 		return byName

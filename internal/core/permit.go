@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
@@ -31,7 +32,7 @@ func (p *permit) origin(scheme string) Origin {
 	if !p.useSVCB || staysHTTP {
 		scheme = ""
 	}
-	return Origin{Scheme: scheme, Host: p.asked.Host, Port: p.asked.Port}
+	return Origin{Scheme: scheme, Host: hostname.ForLookup(p.asked.Host, p.request.Absolute), Port: p.asked.Port}
 }
 
 // resolve finds the endpoints. A name without addresses is no error if there is a parent, which may know better.
@@ -73,6 +74,7 @@ func (p *permit) dialRequest(plan *svcbresolve.Result, filter endpointFilter) di
 func (p *permit) fillUpstreamRequest(req *upstream.Request, plan *svcbresolve.Result, secure bool) {
 	req.Dial = p.dialRequest(plan, nil)
 	req.Secure = secure
+	req.Absolute = p.request.Absolute
 	req.Client = p.request.Connection
 }
 

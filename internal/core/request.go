@@ -20,8 +20,10 @@ type Request struct {
 	// Connection lasts as long as the client's connection, and tells it from every other.
 	Connection context.Context
 	// Via is the Via field, if the request came as HTTP.
-	Via   []string
-	Entry *journal.Entry
+	Via []string
+	// Absolute says that the client wrote the host with a final dot, so that no search domain applies.
+	Absolute bool
+	Entry    *journal.Entry
 
 	gate     *access.Gate
 	journal  *journal.Journal

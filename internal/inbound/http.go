@@ -39,7 +39,7 @@ func (c call) serveHTTP(ctx context.Context, msg *message.Request, client core.H
 func isOriginForm(target string) bool { return target[0] == '/' || target == "*" }
 
 func (c call) forward(ctx context.Context, msg *message.Request, client core.HTTPClient) error {
-	origin, err := c.peer.locate(msg)
+	origin, absolute, err := c.peer.locate(msg)
 	if err != nil {
 		return fault.From(err, fault.BadRequest)
 	}
@@ -47,18 +47,20 @@ func (c call) forward(ctx context.Context, msg *message.Request, client core.HTT
 		c.Entry.Origin = origin
 		return fault.Misdirected.Errorf("this tunnel is for %s only", c.peer.tunnel)
 	}
+	c.Absolute = absolute
 	return c.settings.Engine.HTTP.Serve(ctx, c.Request, origin, msg, client)
 }
 
-// locate returns the origin that a request names, and puts the request in origin form. Host keeps its spelling wherever it
-// names that origin, since a signature may cover it.
-func (p *peer) locate(msg *message.Request) (core.Origin, error) {
+// locate returns the origin that a request names and whether its host had a final dot, and puts the request in origin
+// form. Host keeps its spelling wherever it names that origin, since a signature may cover it.
+func (p *peer) locate(msg *message.Request) (origin core.Origin, absolute bool, err error) {
 	if isOriginForm(msg.Target) {
-		return p.locateInTunnel(msg)
+		origin, err = p.locateInTunnel(msg)
+		return origin, p.absolute, err
 	}
 	url, err := core.SplitURL(msg.Method, msg.Target)
 	if err != nil {
-		return core.Origin{}, err
+		return core.Origin{}, false, err
 	}
 	msg.Target = url.Target
 	if msg.Host != url.Authority && !names(msg.Host, url.Origin) {
@@ -67,7 +69,7 @@ func (p *peer) locate(msg *message.Request) (core.Origin, error) {
 	if !httpguts.ValidHostHeader(msg.Host) { // as with an international name
 		msg.Host = url.Origin.Authority()
 	}
-	return url.Origin, nil
+	return url.Origin, p.absolute || hostname.IsAbsolute(url.Authority), nil
 }
 
 func (p *peer) locateInTunnel(msg *message.Request) (core.Origin, error) {

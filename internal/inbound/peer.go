@@ -18,7 +18,8 @@ type peer struct {
 	client     access.Client
 	serverName string // what it called the proxy in its TLS handshake
 	// tunnel is set inside a tunnel, where requests are for this origin only, and come from whoever opened it.
-	tunnel core.Origin
+	tunnel   core.Origin
+	absolute bool // the tunnel's host had a final dot
 }
 
 func (p *peer) inTunnel() bool { return p.tunnel.Host != "" }

@@ -44,6 +44,7 @@ func (s *session) serveSOCKS() {
 		c.refuseTunnel(client, fault.BadRequest.Errorf("%w", err))
 		return
 	}
+	c.Absolute = hostname.IsAbsolute(req.Host)
 	s.handler.serveTunnel(s.ctx, c, host, req.Port, client)
 }
 

@@ -197,6 +197,7 @@ func (f *socksFlow) run() {
 		return
 	}
 	defer a.handler.releaseStream(client)
+	c.Absolute = hostname.IsAbsolute(f.to.host)
 	c.serveUDP(f.ctx, host, f.to.port, f)
 }
 

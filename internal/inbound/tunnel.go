@@ -2,8 +2,11 @@ package inbound
 
 import (
 	"context"
+	"net/url"
+	"strings"
 
 	"github.com/svcbproxy/svcbproxy/connect"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -38,6 +41,7 @@ func (h *Handler) serveConnect(ctx context.Context, c call, target string, clien
 		c.refuseTunnel(client, fault.BadRequest.Errorf("%w", err))
 		return
 	}
+	c.Absolute = hostname.IsAbsolute(target)
 	h.serveTunnel(ctx, c, host, port, client)
 }
 
@@ -55,7 +59,7 @@ func (h *Handler) serveTunnel(ctx context.Context, c call, host string, port uin
 // serveInnerHTTP speaks HTTP inside a tunnel, to the client that opened it with the given call.
 func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.InnerHTTP) {
 	conn := sock.WithPrefix(inner.Client.Conn, inner.Client.Early)
-	s := h.newSession(conn, peer{client: opener.Client, tunnel: inner.Origin}, inner.Client.Release)
+	s := h.newSession(conn, peer{client: opener.Client, tunnel: inner.Origin, absolute: opener.Absolute}, inner.Client.Release)
 	defer s.end()
 	// If the tunnel is a stream, only its context shows that the client has left.
 	stop := context.AfterFunc(ctx, func() { s.cancel(context.Cause(ctx)) })
@@ -77,7 +81,15 @@ func (c call) serveConnectUDP(ctx context.Context, target string, client udpClie
 		c.refuseTunnel(client, fault.BadRequest.Errorf("%w", err))
 		return
 	}
+	c.Absolute = hasAbsoluteUDPHost(target)
 	c.serveUDP(ctx, host, port, client)
+}
+
+// hasAbsoluteUDPHost reports whether the host has a final dot, in a valid target that ends in /HOST/PORT/.
+func hasAbsoluteUDPHost(target string) bool {
+	segments := strings.Split(strings.TrimSuffix(target, "/"), "/")
+	host, _ := url.PathUnescape(segments[len(segments)-2])
+	return hostname.IsAbsolute(host)
 }
 
 // serveUDP serves a request for a UDP flow from any way in, until the flow ends.

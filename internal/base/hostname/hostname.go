@@ -155,6 +155,33 @@ func IsAbsolute(authority string) bool {
 	return strings.ContainsRune(".\u3002\uff0e\uff61", last) // IDNA maps the other three to a dot
 }
 
+// IsAbsoluteInURL is IsAbsolute for the host of a URL, whose scheme may be left out.
+func IsAbsoluteInURL(url string) bool {
+	_, authority := SplitURL(url)
+	return IsAbsolute(authority)
+}
+
+// SplitURL returns the scheme of a URL that a person typed, which is https if it has none, and its authority.
+func SplitURL(url string) (scheme, authority string) {
+	url = strings.TrimSpace(url)
+	scheme, rest, ok := strings.Cut(url, "://")
+	if !ok || strings.ContainsAny(scheme, "/?#") {
+		scheme, rest = "https", url
+	}
+	if end := strings.IndexAny(rest, "/?#"); end >= 0 {
+		rest = rest[:end]
+	}
+	return scheme, rest
+}
+
+// ForLookup returns a normal host as a resolver must get it: with its final dot again, if it was absolute.
+func ForLookup(host string, absolute bool) string {
+	if absolute {
+		return host + "."
+	}
+	return host
+}
+
 // Within reports whether the normal name is domain or lies below it.
 func Within(name, domain string) bool {
 	rest, ok := strings.CutSuffix(name, domain)

@@ -203,6 +203,7 @@ func (s server) explain(w http.ResponseWriter, r *http.Request) {
 		Resolution *svcbresolve.Result `json:"resolution"`
 		Error      string              `json:"error,omitempty"`
 	}
+	origin.Host = hostname.ForLookup(origin.Host, hostname.IsAbsoluteInURL(r.FormValue("url")))
 	explanation.Resolution, err = s.Current().Resolver.Resolve(ctx, origin)
 	if err != nil {
 		explanation.Error = err.Error()

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
@@ -164,7 +165,7 @@ func (d *Dialer) openStream(ctx context.Context, req *Request, route Route) (net
 
 // dialParent connects to a parent proxy itself. No Guard applies, since the operator chose its address.
 func (d *Dialer) dialParent(ctx context.Context, p *parent.Proxy) (*Conn, error) {
-	plan, err := d.cfg.Resolver.Resolve(ctx, svcbresolve.Origin{Host: p.Host, Port: p.Port})
+	plan, err := d.cfg.Resolver.Resolve(ctx, svcbresolve.Origin{Host: hostname.ForLookup(p.Host, p.Absolute), Port: p.Port})
 	if err != nil {
 		return nil, err
 	}

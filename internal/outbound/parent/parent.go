@@ -32,7 +32,9 @@ type Proxy struct {
 	Scheme string
 	Host   string
 	Port   uint16
-	user   *url.Userinfo
+	// Absolute says that Host was written with a final dot.
+	Absolute bool
+	user     *url.Userinfo
 }
 
 // Parse reads a parent's URL. An error does not repeat it, since it may hold a password.
@@ -46,7 +48,7 @@ func Parse(rawURL string) (*Proxy, error) {
 	if !knownScheme || !onlyAuthority {
 		return nil, errBadURL
 	}
-	p := &Proxy{Scheme: u.Scheme, user: u.User}
+	p := &Proxy{Scheme: u.Scheme, Absolute: hostname.IsAbsolute(u.Host), user: u.User}
 	p.Host, p.Port, err = hostname.Split(u.Host, defaultPort)
 	return p, err
 }

@@ -59,7 +59,14 @@ func (p *Pool) hasLogin(req *Request) bool {
 
 // loginKey leaves the records out, since a login outlasts a change in them.
 func loginKey(req *Request) key {
-	return key{origin: req.origin(), secure: req.Secure, parent: req.Dial.Parent, forward: req.Dial.Forward, owner: req.Client}
+	return key{
+		origin:   req.origin(),
+		absolute: req.Absolute,
+		secure:   req.Secure,
+		parent:   req.Dial.Parent,
+		forward:  req.Dial.Forward,
+		owner:    req.Client,
+	}
 }
 
 // adoptLogin binds a new connection to its client, and reports whether the client may keep it. The mutex is held.

@@ -37,14 +37,15 @@ type Pool struct {
 // A key says which connections can stand in for each other. It holds the records, so when they change, new requests
 // find no connection, and the old ones idle out.
 type key struct {
-	origin  svcbresolve.Origin
-	secure  bool
-	parent  *parent.Proxy
-	forward bool // to the parent itself, and not through a tunnel of its
-	records uint64
-	http1   bool
-	grpc    bool            // whose servers hang up on a client that pings
-	owner   context.Context // of the one client that may use them, if any
+	origin   svcbresolve.Origin
+	absolute bool
+	secure   bool
+	parent   *parent.Proxy
+	forward  bool // to the parent itself, and not through a tunnel of its
+	records  uint64
+	http1    bool
+	grpc     bool            // whose servers hang up on a client that pings
+	owner    context.Context // of the one client that may use them, if any
 }
 
 // A group is the connections of one key, the oldest first.
@@ -138,12 +139,13 @@ func (p *Pool) keyOf(req *Request) key {
 		return loginKey(req)
 	}
 	k := key{
-		origin:  req.origin(),
-		secure:  req.Secure,
-		parent:  req.Dial.Parent,
-		forward: req.Dial.Forward,
-		http1:   req.needs.http1,
-		grpc:    req.needs.grpc,
+		origin:   req.origin(),
+		absolute: req.Absolute,
+		secure:   req.Secure,
+		parent:   req.Dial.Parent,
+		forward:  req.Dial.Forward,
+		http1:    req.needs.http1,
+		grpc:     req.needs.grpc,
 	}
 	for _, endpoints := range [...][]svcbresolve.Endpoint{req.Dial.Alternatives, req.Dial.Plan.Endpoints} {
 		for i := range endpoints {

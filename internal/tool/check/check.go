@@ -16,7 +16,7 @@ import (
 func (p *Prober) Check(ctx context.Context, origin svcbresolve.Origin) Report {
 	origin = origin.Secure()
 	r := Report{Origin: origin.String(), Probes: []Probe{}, Faults: []Fault{}, Notes: []string{}}
-	plan, err := p.Resolver.Resolve(ctx, origin)
+	plan, err := p.resolve(ctx, origin)
 	if plan == nil {
 		r.addFault(lookupFault(err.Error()))
 		return r

@@ -46,7 +46,7 @@ func (p *Prober) get(ctx context.Context, lookup, origin svcbresolve.Origin, tar
 	timeout := 2 * p.timeout // to connect, and as much again for the response
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("no complete answer within %v", timeout))
 	defer cancel()
-	plan, err := p.Resolver.Resolve(ctx, lookup)
+	plan, err := p.resolve(ctx, lookup)
 	if err != nil {
 		return nil, false, err
 	}

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
@@ -40,11 +41,19 @@ const (
 // A Prober makes connections to find out whether they work.
 type Prober struct {
 	Resolver *svcbresolve.Resolver
-	roots    *x509.CertPool
-	guard    dial.Guard
-	dialer   *dial.Dialer
-	pool     *upstream.Pool
-	timeout  time.Duration
+	// Absolute says that origins' hosts were written with a final dot, so that no search domain applies.
+	Absolute bool
+
+	roots   *x509.CertPool
+	guard   dial.Guard
+	dialer  *dial.Dialer
+	pool    *upstream.Pool
+	timeout time.Duration
+}
+
+func (p *Prober) resolve(ctx context.Context, origin svcbresolve.Origin) (*svcbresolve.Result, error) {
+	origin.Host = hostname.ForLookup(origin.Host, p.Absolute)
+	return p.Resolver.Resolve(ctx, origin)
 }
 
 // NewProber returns a Prober, whose guard may be nil. Close it when done.
