@@ -58,16 +58,21 @@ func moduleCachePaths(t *testing.T) []string {
 	return append(paths, archives...)
 }
 
-// debianImage has a shell, HAProxy and Unbound, with their shared libraries.
+// debianImage has a shell, HAProxy and Unbound.
 func debianImage(t *testing.T, name string) string {
-	paths := []string{"/bin/sh", "/usr/sbin/haproxy", "/usr/sbin/unbound"}
+	paths := withLibraries(t, "/bin/sh", "/usr/sbin/haproxy", "/usr/sbin/unbound")
+	return importImage(t, name, []string{"PATH=/usr/sbin"}, append(paths, "/usr/share/dns/root.key")...)
+}
+
+// withLibraries returns the paths of programs, and those of their shared libraries.
+func withLibraries(t *testing.T, paths ...string) []string {
 	libraries := regexp.MustCompile(`(/\S+) \(0x`).FindAllStringSubmatch(run(t, "ldd", paths...), -1)
 	for _, library := range libraries {
 		if !slices.Contains(paths, library[1]) {
 			paths = append(paths, library[1])
 		}
 	}
-	return importImage(t, name, []string{"PATH=/usr/sbin"}, append(paths, "/usr/share/dns/root.key")...)
+	return paths
 }
 
 // override adds an origin to the real file, and keeps every look-up inside the test's own network.

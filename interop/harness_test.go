@@ -25,6 +25,11 @@ import (
 var binary string
 
 func TestMain(m *testing.M) {
+	binary = os.Getenv(binaryVariable)
+	if binary != "" {
+		m.Run()
+		return
+	}
 	dir, err := os.MkdirTemp("", "interop")
 	if err != nil {
 		log.Fatal(err)
