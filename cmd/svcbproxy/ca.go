@@ -62,7 +62,7 @@ func (a *app) printCA(loader *config.Loader) error {
 func (a *app) explainTrust(issuer *intercept.Issuer) {
 	fmt.Fprintf(a.stderr, "\nThis CA is %s\nSHA-256 %X\n", issuer.CertFile, sha256.Sum256(issuer.Certificate.Raw))
 	if issuer.IsSubordinate() {
-		fmt.Fprintf(a.stderr, "It was issued by %q. A client that trusts the root above it needs nothing more.\n", issuer.Certificate.Issuer)
+		fmt.Fprintf(a.stderr, "It was issued by %q. Clients that trust its root need nothing more.\n", issuer.Certificate.Issuer)
 	}
 	// A file that holds more, such as the key, must not be handed around.
 	file := issuer.CertFile

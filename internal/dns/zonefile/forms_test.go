@@ -66,7 +66,11 @@ func TestOrigin(t *testing.T) {
 		"from the file's name": {
 			file: "zones/db.a.test", text: "@ HTTPS 0 x.y", want: "a.test. HTTPS 0 x.y.a.test.", warning: "the file's name",
 		},
-		"not from the name of a file that needs none": {file: "a.test.zone", text: "b.test A 127.0.0.1", want: "b.test. A 127.0.0.1"},
+		"not from the name of a file that needs none": {
+			file: "a.test.zone",
+			text: "b.test A 127.0.0.1",
+			want: "b.test. A 127.0.0.1",
+		},
 		"from the subject": {
 			options: Options{Subject: subject},
 			text:    "@ HTTPS 0 edge", want: "www.a.test. HTTPS 0 edge.www.a.test.", warning: "read below www.a.test",
@@ -75,11 +79,23 @@ func TestOrigin(t *testing.T) {
 			options: Options{Subject: subject},
 			text:    "www HTTPS 0 edge", want: "www.a.test. HTTPS 0 edge.a.test.", warning: "read below a.test",
 		},
-		"none, for one label":      {text: "a.test HTTPS 0 edge", want: "a.test. HTTPS 0 edge.", warning: `"edge" is read as the absolute`},
-		"none, for a prefix":       {text: "_1._https.www HTTPS 1 .", want: "_1._https.www. HTTPS 1 .", warning: "read as the absolute"},
-		"none, among final dots":   {text: "a.test. HTTPS 0 edge.eu", want: "a.test. HTTPS 0 edge.eu.", warning: "read as the absolute"},
-		"none, for a final dot":    {text: "db. CNAME localhost", want: "db. CNAME localhost."},
-		"repeated in a name":       {text: "$ORIGIN a.test.\nx CNAME y.a.test", want: "x.a.test. CNAME y.a.test.a.test.", warning: "final dot"},
+		"none, for one label": {
+			text: "a.test HTTPS 0 edge",
+			want: "a.test. HTTPS 0 edge.", warning: `"edge" is read as the absolute`,
+		},
+		"none, for a prefix": {
+			text: "_1._https.www HTTPS 1 .",
+			want: "_1._https.www. HTTPS 1 .", warning: "read as the absolute",
+		},
+		"none, among final dots": {
+			text: "a.test. HTTPS 0 edge.eu",
+			want: "a.test. HTTPS 0 edge.eu.", warning: "read as the absolute",
+		},
+		"none, for a final dot": {text: "db. CNAME localhost", want: "db. CNAME localhost."},
+		"repeated in a name": {
+			text: "$ORIGIN a.test.\nx CNAME y.a.test",
+			want: "x.a.test. CNAME y.a.test.a.test.", warning: "final dot",
+		},
 		"the SOA record's minimum": {text: "a.test. SOA ns adm 1 2 3 4 1m\n A 127.0.0.1", want: "a.test. 60 IN A 127.0.0.1"},
 	})
 }
@@ -87,20 +103,47 @@ func TestOrigin(t *testing.T) {
 func TestWhatIsReadAndPassedOver(t *testing.T) {
 	const record = "a.test. HTTPS 1 ."
 	checkForms(t, map[string]form{
-		"escapes":             {text: `\065\-b.test. CNAME \c.test.` + "\n" + `\042.test. CNAME c.test.`, want: "a-b.test. CNAME c.test.\n*.test. CNAME c.test."},
+		"escapes": {
+			text: `\065\-b.test. CNAME \c.test.` + "\n" + `\042.test. CNAME c.test.`,
+			want: "a-b.test. CNAME c.test.\n*.test. CNAME c.test.",
+		},
 		"Route 53's wildcard": {text: `\052.a.test. A 127.0.0.1`, want: "*.a.test. A 127.0.0.1", warning: "Route 53"},
 		"an escaped dot":      {text: `a\.b.test. A 127.0.0.1` + "\n" + record, want: record, warning: "not a host name"},
-		"an escaped space":    {text: `My\032Printer.test. A 127.0.0.1` + "\n AAAA ::1\n" + record, want: record, warning: ":2: the record is passed"},
-		"a classless reverse": {text: "$ORIGIN 0/25.2.0.192.in-addr.arpa.\n1 CNAME 1.b\n" + record, want: record, warning: "not a host name"},
-		"other classes":       {text: "a.test. CH A x 1\n HS A 127.0.0.1\n CLASS9 A x\nk. 0 ANY TSIG x\na.test. CLASS1 HTTPS 1 .", want: record},
-		"a provider's alias":  {text: "b.test. AWS ALIAS A lb. $self false\n ANAME lb.\n" + record, want: record, warning: ":2: the provider's alias"},
-		"a type that is new":  {text: "a.test. WALLET x y\n NEWER 1 x\n APL\n TYPE65280 \\# 0\n HTTPS 1 .", want: record, warning: `"NEWER"`},
-		"generic data":        {text: `a.test. A \# 4 7F000001` + "\n" + ` TYPE5 \# 3 01 6200`, want: "a.test. A 127.0.0.1\na.test. CNAME b."},
-		"PowerDNS's hints":    {text: record + " ipv4hint=auto", want: record, warning: "PowerDNS"},
-		"a folded line":       {text: "a.test. HTTPS 1 \\ \n . alpn=h2\\\n port=1", want: record + " alpn=h2 port=1"},
-		"a folded ech":        {text: record + " ( ech=AAUA\n AAAAAA== ohttp )", want: record + " ech=AAUAAAAAAA== key8"},
-		"the prefix of http":  {text: "_80._http.a.test. HTTPS 1 .", want: "_80._http.a.test. HTTPS 1 .", warning: "no client asks"},
-		"very many warnings":  {text: strings.Repeat("a.test. ALIAS b.\n", maxWarnings+7) + record, want: record, warning: "7 more warnings"},
+		"an escaped space": {
+			text: `My\032Printer.test. A 127.0.0.1` + "\n AAAA ::1\n" + record,
+			want: record, warning: ":2: the record is passed",
+		},
+		"a classless reverse": {
+			text: "$ORIGIN 0/25.2.0.192.in-addr.arpa.\n1 CNAME 1.b\n" + record,
+			want: record, warning: "not a host name",
+		},
+		"other classes": {
+			text: "a.test. CH A x 1\n HS A 127.0.0.1\n CLASS9 A x\nk. 0 ANY TSIG x\na.test. CLASS1 HTTPS 1 .",
+			want: record,
+		},
+		"a provider's alias": {
+			text: "b.test. AWS ALIAS A lb. $self false\n ANAME lb.\n" + record,
+			want: record, warning: ":2: the provider's alias",
+		},
+		"a type that is new": {
+			text: "a.test. WALLET x y\n NEWER 1 x\n APL\n TYPE65280 \\# 0\n HTTPS 1 .",
+			want: record, warning: `"NEWER"`,
+		},
+		"generic data": {
+			text: `a.test. A \# 4 7F000001` + "\n" + ` TYPE5 \# 3 01 6200`,
+			want: "a.test. A 127.0.0.1\na.test. CNAME b.",
+		},
+		"PowerDNS's hints": {text: record + " ipv4hint=auto", want: record, warning: "PowerDNS"},
+		"a folded line":    {text: "a.test. HTTPS 1 \\ \n . alpn=h2\\\n port=1", want: record + " alpn=h2 port=1"},
+		"a folded ech":     {text: record + " ( ech=AAUA\n AAAAAA== ohttp )", want: record + " ech=AAUAAAAAAA== key8"},
+		"the prefix of http": {
+			text: "_80._http.a.test. HTTPS 1 .",
+			want: "_80._http.a.test. HTTPS 1 .", warning: "no client asks",
+		},
+		"very many warnings": {
+			text: strings.Repeat("a.test. ALIAS b.\n", maxWarnings+7) + record,
+			want: record, warning: "7 more warnings",
+		},
 	})
 }
 
@@ -133,9 +176,13 @@ func TestDrafts(t *testing.T) {
 		},
 		"an SVCB alias without a priority": {text: "a.test SVCB b.test.", want: "a.test. SVCB 0 b.test."},
 		"repeated hints": {
-			text: "a.test SVCB 1 . ipv6hint=::1 port=1 ipv6hint=::2,::3", want: "a.test. SVCB 1 . port=1 ipv6hint=::1,::2,::3", warning: "combined",
+			text: "a.test SVCB 1 . ipv6hint=::1 port=1 ipv6hint=::2,::3",
+			want: "a.test. SVCB 1 . port=1 ipv6hint=::1,::2,::3", warning: "combined",
 		},
-		"another repeated key": {text: "a.test HTTPSSVC 1 . alpn=h2 ALPN=h3", want: "a.test. HTTPS 1 . alpn=h2", warning: "only the first"},
+		"another repeated key": {
+			text: "a.test HTTPSSVC 1 . alpn=h2 ALPN=h3",
+			want: "a.test. HTTPS 1 . alpn=h2", warning: "only the first",
+		},
 		"the draft's key numbers": {
 			text: `a.test HTTPSSVC 1 . key1=h2 key2=\000\080 key3=x key4=\127\000\000\001`,
 			want: "a.test. HTTPS 1 . alpn=h2 port=80 ipv4hint=127.0.0.1", warning: `"key3" is dropped`,
@@ -160,9 +207,10 @@ func TestDigForms(t *testing.T) {
 	const from = " from server 127.0.0.1 in 3 ms.\n"
 	forms := map[string]form{}
 	for name, text := range map[string]string{
-		"after a prompt":  "$ dig +short www.a.test HTTPS\n;; communications error\nb.test.\n1 . alpn=\"h2\"\n",
-		"+dnssec":         "b.test.\nCNAME 13 3 60 20300101 20200101 1 a.test. AAAA\n1 . alpn=h2\nHTTPS 13 2 60 20300101 20200101 1 test. AAAA",
-		"+trace":          "NS ns.test." + from + "RRSIG NS 8 0 60 1 1 1 . AAAA" + from + "CNAME b.test." + from + "HTTPS 1 . alpn=h2" + from,
+		"after a prompt": "$ dig +short www.a.test HTTPS\n;; communications error\nb.test.\n1 . alpn=\"h2\"\n",
+		"+dnssec":        "b.test.\nCNAME 13 3 60 2 1 1 a.test. AAAA\n1 . alpn=h2\nHTTPS 13 2 60 2 1 1 test. AAAA",
+		"+trace": "NS ns.test." + from + "RRSIG NS 8 0 60 1 1 1 . AAAA" + from +
+			"CNAME b.test." + from + "HTTPS 1 . alpn=h2" + from,
 		"+unknownformat":  `\# 8 0162047465737400` + "\n" + `\# 10 00010000 010003026832`,
 		"an earlier yaml": "-\n  type: MESSAGE\n  message:\n    status: NOERROR\nb.test.\n1 . alpn=h2",
 	} {

@@ -59,7 +59,8 @@ func (g generator) count() int64 { return (g.stop-g.start)/g.step + 1 }
 
 // size returns how much text the generator stands for, at most.
 func (g generator) size() size {
-	return size{lines: g.count(), bytes: g.count() * (g.owner.maxLength(g.stop) + g.data.maxLength(g.stop))}
+	lineLength := g.owner.maxLength(g.stop) + g.data.maxLength(g.stop)
+	return size{generated: g.count(), lines: g.count(), bytes: g.count() * lineLength}
 }
 
 // record returns the record for one value of the range.

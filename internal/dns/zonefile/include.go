@@ -12,10 +12,11 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
-// Limits of $INCLUDE. With all that it includes and generates, a zone also has to keep to the limits of one file.
+// Limits of $INCLUDE and $GENERATE. With all that they add, a zone also has to keep to the limits of one file.
 const (
 	maxIncludeDepth = 16
-	maxIncludes     = 10_000
+	maxDirectives   = 10_000
+	maxGenerated    = 500_000
 )
 
 // A source is the text of one file.
@@ -25,22 +26,24 @@ type source struct {
 }
 
 // A size is an amount of zone text.
-type size struct{ bytes, lines, includes int64 }
+type size struct{ bytes, lines, directives, generated int64 }
 
 func (s size) plus(other size) size {
-	return size{s.bytes + other.bytes, s.lines + other.lines, s.includes + other.includes}
+	return size{s.bytes + other.bytes, s.lines + other.lines, s.directives + other.directives, s.generated + other.generated}
 }
 
 func (s size) check() error {
 	const miB = 1 << 20
 	kind := textfile.Zone
 	switch {
+	case s.generated > maxGenerated:
+		return fmt.Errorf("$GENERATE makes more than %d records, the limit for %s", maxGenerated, kind.Name)
 	case s.lines > int64(kind.MaxLines):
 		return fmt.Errorf("expands to more than %d lines, the limit for %s", kind.MaxLines, kind.Name)
 	case s.bytes > int64(kind.MaxSize):
 		return fmt.Errorf("expands to more than %d MiB, the limit for %s", kind.MaxSize/miB, kind.Name)
-	case s.includes > maxIncludes:
-		return fmt.Errorf("includes files more than %d times, the limit for %s", maxIncludes, kind.Name)
+	case s.directives > maxDirectives:
+		return fmt.Errorf("$INCLUDE and $GENERATE are used more than %d times, the limit for %s", maxDirectives, kind.Name)
 	}
 	return nil
 }
@@ -79,6 +82,7 @@ func (n *includes) measure(chain []*source) error {
 	file := chain[len(chain)-1]
 	n.total = n.total.plus(size{bytes: int64(len(file.text)), lines: int64(strings.Count(file.text, "\n"))})
 	for _, e := range n.directivesOf(file) {
+		n.total.directives++
 		err := n.measureDirective(chain, e)
 		if _, hasPosition := errors.AsType[lineError](err); hasPosition {
 			return err
@@ -113,11 +117,10 @@ func (n *includes) measureDirective(chain []*source, e entry) error {
 	case len(chain) > maxIncludeDepth:
 		return fmt.Errorf("$INCLUDE is nested more than %d deep, the limit for %s", maxIncludeDepth, textfile.Zone.Name)
 	}
-	n.total.includes++
 	return n.measure(append(chain, file))
 }
 
-// directivesOf returns the $INCLUDE and $GENERATE entries of a file, up to its first error of syntax.
+// directivesOf returns the $INCLUDE and $GENERATE entries of a file, up to its first error of syntax or the limit.
 func (n *includes) directivesOf(file *source) []entry {
 	found, scanned := n.directives[file]
 	if scanned {
@@ -125,7 +128,7 @@ func (n *includes) directivesOf(file *source) []entry {
 	}
 	in := scanner{rest: file.text}
 	afterLast := len(file.text) - strings.LastIndexByte(file.text, '$') - 1 // most files have few directives, and early
-	for len(in.rest) > afterLast {
+	for len(in.rest) > afterLast && len(found) <= maxDirectives {
 		e, err := in.next()
 		if err != nil || len(e.fields) == 0 {
 			break

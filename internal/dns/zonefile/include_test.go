@@ -48,8 +48,16 @@ func TestInclude(t *testing.T) {
 func TestGenerate(t *testing.T) {
 	options := Options{Origin: "test"}
 	checkForms(t, map[string]form{
-		"a step":    {options: options, text: "$GENERATE 1-4/2 h$ 5 IN A 127.0.0.$", want: "h1.test. 5 IN A 127.0.0.1\nh3.test. 5 IN A 127.0.0.3"},
-		"modifiers": {options: options, text: "$GENERATE 26-26 ${-1,3}-${0,0,x}-${0,3,o} CNAME ${0,5,n}.r", want: "025-1a-032.test. CNAME a.1.0.r.test."},
+		"a step": {
+			options: options,
+			text:    "$GENERATE 1-4/2 h$ 5 IN A 127.0.0.$",
+			want:    "h1.test. 5 IN A 127.0.0.1\nh3.test. 5 IN A 127.0.0.3",
+		},
+		"modifiers": {
+			options: options,
+			text:    "$GENERATE 26-26 ${-1,3}-${0,0,x}-${0,3,o} CNAME ${0,5,n}.r",
+			want:    "025-1a-032.test. CNAME a.1.0.r.test.",
+		},
 		"quoted data": {
 			options: options,
 			text:    `$GENERATE 8-8 _$._https HTTPS "1 . alpn=\"h2\" port=${8000} key99=$$\$"`,
@@ -85,9 +93,9 @@ func TestExpansionIsRefusedWithItsCause(t *testing.T) {
 
 		strings.Repeat("$INCLUDE long\n", 30):                   "z:20: expands to more than 2000000 lines",
 		strings.Repeat("$INCLUDE wide\n", 70):                   "expands to more than 64 MiB",
-		"$GENERATE 0-4294967295 h$.test A 127.0.0.1":            "z:1: expands to more than 2000000 lines",
-		"$GENERATE 0-999999 h$.test TXT ${0,200}":               "z:1: expands to more than 64 MiB",
-		strings.Repeat("$GENERATE 1-900000 $.test PTR a.\n", 3): "z:3: expands",
+		"$GENERATE 0-4294967295 h$.test A 127.0.0.1":            "z:1: $GENERATE makes more than 500000 records",
+		"$GENERATE 0-399999 h$.test TXT ${0,200}":               "z:1: expands to more than 64 MiB",
+		strings.Repeat("$GENERATE 1-200000 $.test PTR a.\n", 3): "z:3: $GENERATE makes more",
 		"$GENERATE 2-1 h$.test A 127.0.0.1":                     "bad range",
 		"$GENERATE 1-2/0 h$.test A 127.0.0.1":                   "bad range",
 		"$GENERATE 1-2 h${0,999}.test A 127.0.0.1":              "bad modifier",

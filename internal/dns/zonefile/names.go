@@ -167,6 +167,9 @@ func (p *parser) absolute(field string) (string, doubt) {
 // privateTopLabels are the top-level names that people use at home and in tests.
 var privateTopLabels = []string{"test", "example", "invalid", "localhost", "local", "internal", "lan", "home", "corp"}
 
+// commonTopLabels end so many absolute names that nobody has them as a label in a zone.
+var commonTopLabels = []string{"com", "net", "org"}
+
 // mayBeRelative reports whether a name without a final dot, in a file without an origin, deserves a warning.
 func (p *parser) mayBeRelative(field string) bool {
 	top := topLabel(field)
@@ -176,7 +179,7 @@ func (p *parser) mayBeRelative(field string) bool {
 		return top != "localhost" && !coversPrivateDomain
 	}
 	ownersHaveFinalDots := p.lastTopLabel != ""
-	return ownersHaveFinalDots && top != p.lastTopLabel && !isPrivate
+	return ownersHaveFinalDots && top != p.lastTopLabel && !isPrivate && !slices.Contains(commonTopLabels, top)
 }
 
 // looksRelative reports whether at most one label follows the wildcard and the underscored labels that start a name.

@@ -18,7 +18,7 @@ import (
 )
 
 // addService adds an HTTPS or SVCB record, and warns of what a client will not understand as it was meant.
-func (p *parser) addService(r dnsmsg.Record, service svcb.Record) (err error) {
+func (p *parser) addService(r dnsmsg.Record, service svcb.Record) error {
 	if err := service.Consistent(); err != nil {
 		return err
 	}
@@ -32,10 +32,11 @@ func (p *parser) addService(r dnsmsg.Record, service svcb.Record) (err error) {
 	if scheme == "http" && r.Type == dns.TypeHTTPS {
 		p.warn("no client asks for %s: an http URL uses the records of its https form, under _https", r.Name)
 	}
-	r.Data, err = service.Pack()
+	data, err := service.Pack()
 	if err != nil {
 		return err
 	}
+	r.Data = slices.Clone(data) // Pack leaves room for the longest target, which would double a zone's memory
 	p.zone.Records = append(p.zone.Records, r)
 	return nil
 }

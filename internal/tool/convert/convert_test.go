@@ -349,6 +349,9 @@ func FuzzConvert(f *testing.F) {
 	f.Add(`Alt-Svc: h3=":443"`)
 	f.Add(`{"regeninterval":2,"endpoints":[{}]}`)
 	f.Fuzz(func(t *testing.T, input string) {
+		if strings.Contains(input, "$") {
+			t.Skip("a directive could read any file, or make a very large zone")
+		}
 		for _, to := range []string{Zone, AltSvc, JSON} {
 			out, _, err := convert(input, to, "a.test")
 			if err != nil {

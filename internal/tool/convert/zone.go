@@ -41,7 +41,7 @@ func (j *Job) readZone(text string) ([]dnsmsg.Record, error) {
 	}
 	j.Warnings = append(j.Warnings, zone.Warnings...)
 	if zone.Others > 0 {
-		j.warn("%d records are left out: only A, AAAA, CNAME, HTTPS and SVCB records of hosts in class IN are converted", zone.Others)
+		j.warn("only A, AAAA, CNAME, HTTPS and SVCB records of hosts are converted; records left out: %d", zone.Others)
 	}
 	if len(zone.Records) == 0 {
 		return nil, fmt.Errorf("%s: no record is left to convert", j.File)
