@@ -68,6 +68,7 @@ func parseContents(file string, raw []byte) contents {
 var (
 	indentation = regexp.MustCompile(`(?m)^[ \t]+`)
 	beginLine   = regexp.MustCompile(`(?m)^-----BEGIN `)
+	endLine     = regexp.MustCompile(`(?m)^-----END `)
 	// gluedBlocks matches where cat joined two files, of which the first had no final line break.
 	gluedBlocks = regexp.MustCompile(`(?m)^(-----END [A-Z0-9 ]+-----)[ \x{feff}]*(-----BEGIN )`)
 	// flattened matches a file that became one line on its way through JSON or a variable.
@@ -86,7 +87,9 @@ func pemBlocks(text string) (blocks []*pem.Block, broken int) {
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		blocks = append(blocks, block)
 	}
-	return blocks, max(0, len(beginLine.FindAllStringIndex(text, -1))-len(blocks))
+	// The decoder passes over a broken block without a word, so the blocks are counted by their first and last lines.
+	begun, ended := len(beginLine.FindAllStringIndex(text, -1)), len(endLine.FindAllStringIndex(text, -1))
+	return blocks, max(begun, ended, len(blocks)) - len(blocks)
 }
 
 // base64Blocks reads PEM without its first and last lines, or a whole PEM file in base64, as Kubernetes shows a secret.

@@ -82,6 +82,9 @@ func TestFormsThatAreRead(t *testing.T) {
 			if err != nil || verifyErr != nil {
 				t.Errorf("as a root: %v, %v", err, verifyErr)
 			}
+			if flaws := Flaws("cert"); flaws != nil {
+				t.Errorf("got the flaws %q", flaws)
+			}
 		})
 	}
 }

@@ -1,13 +1,9 @@
 package certauth
 
 import (
-	"bytes"
 	"crypto/x509"
-	"encoding/pem"
 	"fmt"
 	"time"
-
-	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 )
 
 // Flaws describes what is wrong with a file of certificates that loads all the same: certificates that are damaged, and
@@ -38,24 +34,13 @@ func Flaws(file string) []string {
 
 // salvage returns the certificates that can be read from a file, and the number of those that cannot.
 func salvage(file string) (certs []*x509.Certificate, damaged int) {
-	raw, _ := textfile.Keys.ReadBytes(file)
-	certs, err := x509.ParseCertificates(raw)
-	if err == nil {
-		return certs, 0
-	}
-	text, _ := textfile.Decode(raw)
-	rest := indentation.ReplaceAll([]byte(text), nil)
-	// The decoder passes over a broken block without a word, so the blocks are counted by their first and last lines.
-	blocks := max(bytes.Count(rest, []byte("BEGIN CERTIFICATE-")), bytes.Count(rest, []byte("END CERTIFICATE-")))
-	for {
-		var block *pem.Block
-		block, rest = pem.Decode(rest)
-		if block == nil {
-			return certs, blocks - len(certs)
-		}
-		cert, err := x509.ParseCertificate(block.Bytes)
-		if err == nil && block.Type == "CERTIFICATE" {
-			certs = append(certs, cert)
+	c, _ := readContents(rootsFile(file))
+	certs, _ = c.certificates()
+	blocks := c.broken
+	for _, block := range c.blocks {
+		if block.Type == labelCertificate {
+			blocks++
 		}
 	}
+	return certs, blocks - len(certs)
 }
