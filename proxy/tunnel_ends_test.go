@@ -128,6 +128,28 @@ func TestServerResetAfterTheClientHasFinishedIsNoFailure(t *testing.T) {
 	})
 }
 
+// nginx does this when the client's close_notify arrives just before it closes.
+func TestServerResetAfterATLSGoodbyeIsNoFailure(t *testing.T) {
+	alert := "\x17\x03\x03\x00\x13" + strings.Repeat("x", 0x13)
+	for name, tt := range map[string]struct{ up, down, outcome string }{
+		"the client's":   {alert, "answer", "ok"},
+		"the server's":   {"question", "answer" + alert, "ok"},
+		"not at the end": {alert + "question", alert + "answer", "terminated"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			forEachWay(t, []string{"connect", "portable connect"}, func(_ *testing.T, f *fixture, tunnel ends) {
+				tunnel.server.send("%s", tt.down)
+				tunnel.client.expect(tt.down)
+				tunnel.client.send("%s", tt.up)
+				tunnel.server.expect(tt.up)
+				tunnel.resetServer()
+				tunnel.client.expectReset()
+				f.awaitLog(`"ended_by":"server","outcome":"` + tt.outcome)
+			})
+		})
+	}
+}
+
 func TestAbandonedDownloadIsTheClientsDoing(t *testing.T) {
 	forEachWay(t, allWays, func(_ *testing.T, f *fixture, tunnel ends) {
 		tunnel.converse()

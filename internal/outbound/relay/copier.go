@@ -48,6 +48,7 @@ func (t *tunnel) copy(from, to *side, data []byte) {
 		n, readErr = from.conn.Read(space)
 		from.count.Add(int64(n))
 		data = space[:n]
+		from.noteInput(data)
 	}
 	if readErr != io.EOF {
 		t.noteFailure(from, readErr, 0)

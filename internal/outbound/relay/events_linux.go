@@ -116,12 +116,13 @@ func (c *eventCopier) copyOnce(d *direction) (err error) {
 	}
 	var n int
 	if d.pipe != nil {
-		n, err = d.pipe.fill(d.from)
+		n, err = d.pipe.fill(d.from) // unseen, so an alert here is missed
 	} else {
 		buf := buffers.Get().(*[bufferSize]byte)
 		defer buffers.Put(buf)
 		n, err = d.from.TryRead(buf[:])
 		d.backlog = buf[:n]
+		d.source.noteInput(d.backlog)
 	}
 	d.source.count.Add(int64(n))
 

@@ -1,11 +1,40 @@
 package relay
 
-import "github.com/svcbproxy/svcbproxy/internal/fault"
+import (
+	"bytes"
+
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+)
 
 // maxFarewell is how many bytes a peer may miss by leaving, without that being a failure. Protocols end with a few that
 // nobody waits for, such as TLS's close_notify and HTTP/2's GOAWAY. They meet a closed socket, which answers with a
 // reset, so most successful fetches end in one.
 const maxFarewell = 1 << 10
+
+// alertHeaders start the records that hold an encrypted TLS alert, which is nearly always close_notify. The last byte of
+// each is the length of what follows.
+var alertHeaders = [...][5]byte{
+	{23, 3, 3, 0, 19}, // TLS 1.3, where only the length gives it away
+	{21, 3, 3, 0, 26}, // TLS 1.2 with AES-GCM
+	{21, 3, 3, 0, 18}, // TLS 1.2 with ChaCha20-Poly1305
+}
+
+// noteInput is called by the copier with the result of each read.
+func (s *side) noteInput(data []byte) {
+	if len(data) > 0 {
+		s.sentAlert = endsInAlert(data)
+	}
+}
+
+func endsInAlert(data []byte) bool {
+	for _, header := range alertHeaders {
+		start := len(data) - len(header) - int(header[4])
+		if start >= 0 && bytes.HasPrefix(data[start:], header[:]) {
+			return true
+		}
+	}
+	return false
+}
 
 // outcome says who ended the tunnel, and what that cut short, if anything. The caller holds t.mu.
 func (t *tunnel) outcome() (fault.Party, error) {
@@ -35,7 +64,10 @@ func (t *tunnel) serverCutShort() bool {
 	if t.server.failure == nil {
 		return false
 	}
-	return t.server.dropped > maxFarewell || (!t.server.sentEOF && !t.clientWasFinished())
+	// A server that closes with the client's close_notify unread sends a reset and no FIN, often before the client's FIN.
+	closedByTLS := t.server.sentAlert || (t.client.sentAlert && t.server.count.Load() > 0)
+	finished := t.server.sentEOF || closedByTLS || t.clientWasFinished()
+	return t.server.dropped > maxFarewell || !finished
 }
 
 // clientWasFinished reports whether the client had left first. Some servers answer that with a reset. A client's EOF may

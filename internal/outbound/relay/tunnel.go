@@ -61,6 +61,8 @@ type side struct {
 	party   fault.Party
 	sentEOF bool
 	copied  bool // the copier is through with this side's input
+	// sentAlert says that its last bytes were a TLS alert. The copier owns it until copied is set.
+	sentAlert bool
 }
 
 func (t *tunnel) opposite(s *side) *side {
