@@ -17,13 +17,13 @@ import (
 const firstReadSize = 2048
 
 // readFirstBytes finds out what the client speaks. The result is empty if the server may speak first, and did.
-func (s *steering) readFirstBytes(client ClientConn, serverMaySpeak bool) (sniff.Opening, error) {
+func (s *steering) readFirstBytes(client ClientConn, serverMaySpeak bool) (sniff.FirstBytes, error) {
 	early := client.Early
 	if len(early) == 0 {
 		var err error
 		early, err = s.awaitClient(client.Conn, serverMaySpeak)
 		if len(early) == 0 {
-			return sniff.Opening{}, err
+			return sniff.FirstBytes{}, err
 		}
 	}
 	client.Conn.SetDeadline(time.Now().Add(s.tunneler.handshakeTimeout))

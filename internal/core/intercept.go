@@ -32,7 +32,7 @@ func (i Interception) protocols(host string, port uint16) []string {
 
 // intercept is route for an intercepted host. Only who holds the keys may change, so a tunnel passes through if the proxy
 // cannot stand in for its client or for its origin.
-func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff.Opening) (*InnerHTTP, error) {
+func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff.FirstBytes) (*InnerHTTP, error) {
 	if reason := s.whyNotHTTPS(first); reason != "" {
 		return nil, s.passThrough(ctx, client, first, reason)
 	}
@@ -61,7 +61,7 @@ func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff
 }
 
 // whyNotHTTPS returns nothing if the first bytes may begin https for the tunnel's host.
-func (s *steering) whyNotHTTPS(first sniff.Opening) string {
+func (s *steering) whyNotHTTPS(first sniff.FirstBytes) string {
 	offersHTTP := first.ALPN == nil || slices.Contains(first.ALPN, "h2") || slices.Contains(first.ALPN, "http/1.1")
 	switch {
 	case first.Protocol != sniff.TLS:
@@ -90,7 +90,7 @@ func (s *steering) originObstacle() string {
 	return ""
 }
 
-func (s *steering) passThrough(ctx context.Context, client ClientConn, first sniff.Opening, reason string) error {
+func (s *steering) passThrough(ctx context.Context, client ClientConn, first sniff.FirstBytes, reason string) error {
 	s.permit.request.Entry.NotIntercepted = reason
 	return s.relay(ctx, client, first)
 }

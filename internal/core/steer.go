@@ -174,7 +174,7 @@ func (s *steering) route(ctx context.Context, client ClientConn) (*InnerHTTP, er
 }
 
 // upgrades reports whether the first bytes begin an http request that the records upgrade.
-func (s *steering) upgrades(first sniff.Opening) bool {
+func (s *steering) upgrades(first sniff.FirstBytes) bool {
 	forHost := first.Host == s.permit.asked.Host || first.Unnamed
 	return first.Protocol == sniff.HTTP && forHost && s.plan.http != nil && !s.permit.decision.RequireSNI
 }
@@ -184,7 +184,7 @@ func (s *steering) origin(scheme string) Origin {
 }
 
 // relay joins the client to the server that its first bytes are for.
-func (s *steering) relay(ctx context.Context, client ClientConn, first sniff.Opening) error {
+func (s *steering) relay(ctx context.Context, client ClientConn, first sniff.FirstBytes) error {
 	if err := s.checkContent(first); err != nil {
 		return err
 	}
@@ -194,7 +194,7 @@ func (s *steering) relay(ctx context.Context, client ClientConn, first sniff.Ope
 }
 
 // reportChoice records would_deny if enforcing would leave no route to where the first bytes belong.
-func (s *steering) reportChoice(ctx context.Context, first sniff.Opening) {
+func (s *steering) reportChoice(ctx context.Context, first sniff.FirstBytes) {
 	switch {
 	case s.permit.reporter == nil:
 	case s.followsRecords(first):
@@ -205,7 +205,7 @@ func (s *steering) reportChoice(ctx context.Context, first sniff.Opening) {
 }
 
 // followsRecords reports whether the first bytes go where the host's HTTPS records point.
-func (s *steering) followsRecords(first sniff.Opening) bool {
+func (s *steering) followsRecords(first sniff.FirstBytes) bool {
 	tlsForHost := first.Protocol == sniff.TLS && first.Host == s.permit.asked.Host
 	return tlsForHost && s.plan.tls.Origin.Scheme == "https"
 }
@@ -223,7 +223,7 @@ func (s *steering) join(client ClientConn, chosen *speculativeDial) error {
 }
 
 // dialFor returns a dial to where the first bytes belong, and starts one if none is there.
-func (s *steering) dialFor(ctx context.Context, first sniff.Opening) *speculativeDial {
+func (s *steering) dialFor(ctx context.Context, first sniff.FirstBytes) *speculativeDial {
 	if s.followsRecords(first) {
 		return s.dialForALPN(ctx, first.ALPN)
 	}
@@ -234,7 +234,7 @@ func (s *steering) dialFor(ctx context.Context, first sniff.Opening) *speculativ
 }
 
 // checkContent applies the rule's demands on what a tunnel carries.
-func (s *steering) checkContent(first sniff.Opening) error {
+func (s *steering) checkContent(first sniff.FirstBytes) error {
 	options := s.permit.decision.Options
 	if options.RefuseCleartext && first.Protocol != sniff.TLS {
 		return s.permit.forbid("a tunnel that does not start with TLS")

@@ -33,20 +33,20 @@ func (h *helloAssembler) size() int {
 }
 
 // feed takes the whole stream so far, and reports whether that is enough to tell the protocol.
-func (h *helloAssembler) feed(stream []byte) (o Opening, decided bool) {
+func (h *helloAssembler) feed(stream []byte) (first FirstBytes, decided bool) {
 	for {
 		fragment, valid := nextRecord(stream[h.used:])
 		if !valid {
-			return Opening{Protocol: Other}, true
+			return FirstBytes{Protocol: Other}, true
 		}
 		if fragment == nil {
-			return Opening{}, false
+			return FirstBytes{}, false
 		}
 		h.used += recordHeaderSize + len(fragment)
 		h.message = append(h.message, fragment...)
 		if h.message[0] != handshakeClientHello {
 			h.message = nil
-			return Opening{Protocol: Other}, true
+			return FirstBytes{Protocol: Other}, true
 		}
 		size := h.size()
 		if size > 0 && len(h.message) >= size {
@@ -78,32 +78,32 @@ func nextRecord(data []byte) (fragment []byte, valid bool) {
 
 // parseHello reads the body of a ClientHello. A malformed one counts as Other. So does one with two server names,
 // since the server might pick the other.
-func parseHello(hello cryptobyte.String) Opening {
+func parseHello(hello cryptobyte.String) FirstBytes {
 	extensions, ok := helloExtensions(hello)
 	if !ok {
-		return Opening{Protocol: Other}
+		return FirstBytes{Protocol: Other}
 	}
-	o := Opening{Protocol: TLS}
+	first := FirstBytes{Protocol: TLS}
 	var sawServerName bool
 	for !extensions.Empty() {
 		var kind uint16
 		var data cryptobyte.String
 		if !extensions.ReadUint16(&kind) || !extensions.ReadUint16LengthPrefixed(&data) {
-			return Opening{Protocol: Other}
+			return FirstBytes{Protocol: Other}
 		}
 		switch kind {
 		case extensionServerName:
 			name, ok := parseServerName(data)
 			if !ok || sawServerName {
-				return Opening{Protocol: Other}
+				return FirstBytes{Protocol: Other}
 			}
 			sawServerName = true
-			o.Host, _ = hostname.Normalize(name)
+			first.Host, _ = hostname.Normalize(name)
 		case extensionALPN:
-			o.ALPN = appendALPN(o.ALPN, data)
+			first.ALPN = appendALPN(first.ALPN, data)
 		}
 	}
-	return o
+	return first
 }
 
 // helloExtensions skips to the extensions of a ClientHello (RFC 8446 §4.1.2). Before TLS 1.3 it may have none.

@@ -28,8 +28,8 @@ const maxHello = 64 << 10
 // errTooLarge is returned when maxHello bytes are not enough to tell the protocol.
 var errTooLarge = errors.New("the ClientHello or request head is over 64 KiB")
 
-// An Opening is a client's first bytes, and what they reveal.
-type Opening struct {
+// FirstBytes is what a client sent first, and what that reveals.
+type FirstBytes struct {
 	Protocol Protocol
 	Host     string   // normalised, from SNI or the Host field; empty if there is no valid one
 	Unnamed  bool     // HTTP that has neither a Host field nor a URL
@@ -38,31 +38,31 @@ type Opening struct {
 }
 
 // Read reads until it knows the protocol. A stream that ends or fails first counts as Other.
-func Read(r io.Reader) (Opening, error) {
+func Read(r io.Reader) (FirstBytes, error) {
 	var data []byte
 	var hello helloAssembler
 	for len(data) < maxHello {
 		data = slices.Grow(data, 2048)
 		n, err := r.Read(data[len(data):min(cap(data), maxHello)])
 		data = data[:len(data)+n]
-		var o Opening
+		var first FirstBytes
 		var decided bool
 		switch {
 		case n == 0:
 		case data[0] == recordHandshake:
-			o, decided = hello.feed(data)
+			first, decided = hello.feed(data)
 			if hello.size() > maxHello {
-				return Opening{Bytes: data}, errTooLarge
+				return FirstBytes{Bytes: data}, errTooLarge
 			}
 		default:
-			o, decided = parseHead(data, n)
+			first, decided = parseHead(data, n)
 		}
 		if decided || err != nil {
-			o.Bytes = data
-			return o, nil
+			first.Bytes = data
+			return first, nil
 		}
 	}
-	return Opening{Bytes: data}, errTooLarge
+	return FirstBytes{Bytes: data}, errTooLarge
 }
 
 var (
@@ -73,19 +73,19 @@ var (
 
 // parseHead looks for an HTTP/1 request head in data, whose last fresh bytes have just arrived. It decides on Other as
 // early as it can, because the client of another protocol may already be waiting for an answer.
-func parseHead(data []byte, fresh int) (o Opening, decided bool) {
+func parseHead(data []byte, fresh int) (first FirstBytes, decided bool) {
 	if !requestStart.Match(data[:min(len(data), 64)]) {
-		return Opening{Protocol: Other}, !mayBecomeRequest(data)
+		return FirstBytes{Protocol: Other}, !mayBecomeRequest(data)
 	}
 	freshFrom := len(data) - fresh
 	hasNewLine := bytes.IndexByte(data[freshFrom:], '\n') >= 0
 	if !hasNewLine {
-		return Opening{}, false
+		return FirstBytes{}, false
 	}
 	firstLine, fields, _ := bytes.Cut(data, []byte("\n"))
 	firstLineJustEnded := len(firstLine) >= freshFrom // so that it is matched only once
 	if firstLineJustEnded && !requestLine.Match(firstLine) {
-		return Opening{Protocol: Other}, true
+		return FirstBytes{Protocol: Other}, true
 	}
 	return findHost(firstLine, fields)
 }
@@ -98,7 +98,7 @@ func mayBecomeRequest(data []byte) bool {
 }
 
 // findHost decides at the Host field, or at the end of a head that has none.
-func findHost(firstLine, fields []byte) (o Opening, decided bool) {
+func findHost(firstLine, fields []byte) (first FirstBytes, decided bool) {
 	for line := range bytes.Lines(fields) {
 		complete := line[len(line)-1] == '\n'
 		if !complete {
@@ -107,13 +107,13 @@ func findHost(firstLine, fields []byte) (o Opening, decided bool) {
 		name, value, _ := bytes.Cut(line, []byte(":"))
 		if bytes.EqualFold(name, []byte("Host")) {
 			host, _, _ := hostname.Split(string(bytes.TrimSpace(value)), 80)
-			return Opening{Protocol: HTTP, Host: host}, true
+			return FirstBytes{Protocol: HTTP, Host: host}, true
 		}
 		endOfHead := len(bytes.TrimSpace(line)) == 0
 		if endOfHead {
 			absoluteForm := bytes.Contains(firstLine, []byte(" http://"))
-			return Opening{Protocol: HTTP, Unnamed: !absoluteForm}, true
+			return FirstBytes{Protocol: HTTP, Unnamed: !absoluteForm}, true
 		}
 	}
-	return Opening{}, false
+	return FirstBytes{}, false
 }

@@ -35,17 +35,17 @@ func (w waitingClient) Read([]byte) (int, error) {
 func TestDecidesWithoutWaitingForMore(t *testing.T) {
 	tests := []struct {
 		name, firstBytes string
-		want             Opening
+		want             FirstBytes
 	}{
-		{"ClientHello", string(clientHello(t)), Opening{Protocol: TLS, Host: "a.test", ALPN: []string{"h2", "x"}}},
-		{"HTTP with Host", "GET / HTTP/1.1\r\nhost: A.test:81\r\n", Opening{Protocol: HTTP, Host: "a.test"}},
-		{"HTTP without Host", "PROPFIND /a HTTP/1.0\r\n\r\n", Opening{Protocol: HTTP}},
-		{"HTTP/2 preface", "PRI * HTTP/2.0\r\n", Opening{Protocol: Other}},
-		{"RTSP", "OPTIONS * RTSP/1.0\r\n", Opening{Protocol: Other}},
-		{"SSH", "SSH-", Opening{Protocol: Other}},
-		{"Redis", "GET key", Opening{Protocol: Other}},
-		{"ServerHello", "\x16\x03\x01\x00\x04\x02\x00\x00\x00", Opening{Protocol: Other}},
-		{"malformed ClientHello", "\x16\x03\x01\x00\x05\x01\x00\x00\x01x", Opening{Protocol: Other}},
+		{"ClientHello", string(clientHello(t)), FirstBytes{Protocol: TLS, Host: "a.test", ALPN: []string{"h2", "x"}}},
+		{"HTTP with Host", "GET / HTTP/1.1\r\nhost: A.test:81\r\n", FirstBytes{Protocol: HTTP, Host: "a.test"}},
+		{"HTTP without Host", "PROPFIND /a HTTP/1.0\r\n\r\n", FirstBytes{Protocol: HTTP}},
+		{"HTTP/2 preface", "PRI * HTTP/2.0\r\n", FirstBytes{Protocol: Other}},
+		{"RTSP", "OPTIONS * RTSP/1.0\r\n", FirstBytes{Protocol: Other}},
+		{"SSH", "SSH-", FirstBytes{Protocol: Other}},
+		{"Redis", "GET key", FirstBytes{Protocol: Other}},
+		{"ServerHello", "\x16\x03\x01\x00\x04\x02\x00\x00\x00", FirstBytes{Protocol: Other}},
+		{"malformed ClientHello", "\x16\x03\x01\x00\x05\x01\x00\x00\x01x", FirstBytes{Protocol: Other}},
 	}
 	for _, test := range tests {
 		t.Run(test.name, func(t *testing.T) {
@@ -63,8 +63,8 @@ func TestDecidesWithoutWaitingForMore(t *testing.T) {
 
 func TestFindsTheHostWhenBytesArriveOneByOne(t *testing.T) {
 	for _, firstBytes := range []string{string(clientHello(t)), "GET / HTTP/1.1\r\nHost: a.test\r\n"} {
-		if o, _ := Read(iotest.OneByteReader(strings.NewReader(firstBytes))); o.Host != "a.test" {
-			t.Errorf("%.20q: %+v", firstBytes, o.Protocol)
+		if first, _ := Read(iotest.OneByteReader(strings.NewReader(firstBytes))); first.Host != "a.test" {
+			t.Errorf("%.20q: %+v", firstBytes, first.Protocol)
 		}
 	}
 }
@@ -81,13 +81,13 @@ func FuzzRead(f *testing.F) {
 	f.Add([]byte("GET / HTTP/1.1\r\nHost: a\r\n\r\n"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		in := bytes.NewReader(data)
-		o, _ := Read(in)
-		if rest, _ := io.ReadAll(in); string(o.Bytes)+string(rest) != string(data) {
+		first, _ := Read(in)
+		if rest, _ := io.ReadAll(in); string(first.Bytes)+string(rest) != string(data) {
 			t.Fatal("bytes were lost")
 		}
 		slow, err := Read(iotest.OneByteReader(bytes.NewReader(data)))
-		if o.Protocol == TLS && err == nil && slow.Host != o.Host {
-			t.Fatalf("%q at once, %q byte by byte", o.Host, slow.Host)
+		if first.Protocol == TLS && err == nil && slow.Host != first.Host {
+			t.Fatalf("%q at once, %q byte by byte", first.Host, slow.Host)
 		}
 	})
 }
