@@ -30,6 +30,14 @@ func (f *fixture) interceptedClient(version string) *http.Transport {
 	return client
 }
 
+func TestInterceptedClientGetsHTTP2OnlyWhereTheOriginHasMoreThanHTTP1(t *testing.T) {
+	forEach(t, []string{"http/1.1", "h2", "h3"}, func(t *testing.T, f *fixture, protocol string) {
+		s := f.withInterception().startSite(protocol, &lab.Origin{})
+		got := f.getWith(f.interceptedClient("HTTP/2.0"), "https://"+s.authority)
+		labtest.Equal(t, "the client spoke HTTP/1.1", got.ProtoMajor == 1, protocol == "http/1.1")
+	})
+}
+
 func TestInterceptedClientGetsHTTP3AndECH(t *testing.T) {
 	forEach(t, []string{"HTTP/1.1", "HTTP/2.0"}, func(t *testing.T, f *fixture, version string) {
 		origin := f.http3Origin("")

@@ -24,9 +24,8 @@ import (
 const okResponse = "HTTP/1.1 200 OK|Content-Length: 2||ok"
 
 // fetchAndLeave makes one request as a new client. When it returns, the origin's connection is back in the pool.
-func (f *fixture) fetchAndLeave(method, url string) (head string) {
-	client := f.sendRaw(crlf("%s %s HTTP/1.1|Connection: close||"), method, url)
-	return client.readToEnd()
+func (f *fixture) fetchAndLeave(method, url string) {
+	f.sendRaw(crlf("%s %s HTTP/1.1|Connection: close||"), method, url).readToEnd()
 }
 
 // surplusOrigin starts a server that answers /first with first, and sends surplus when the next request on that connection comes.

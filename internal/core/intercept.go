@@ -23,13 +23,6 @@ type Interception struct {
 	Issuer    *intercept.Issuer // nil if there are no Hosts
 }
 
-func (i Interception) protocols(host string, port uint16) []string {
-	if i.HTTP1Only.Match(host, port) {
-		return []string{"http/1.1"}
-	}
-	return []string{"h2", "http/1.1"}
-}
-
 // intercept is route for an intercepted host. Only who holds the keys may change, so a tunnel passes through if the proxy
 // cannot stand in for its client or for its origin.
 func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff.FirstBytes) (*InnerHTTP, error) {
@@ -45,7 +38,7 @@ func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff
 		s.discardDials()
 	}
 
-	secured, err := s.terminateTLS(ctx, client)
+	secured, err := s.terminateTLS(ctx, client, s.protocolsFor(first))
 	switch {
 	case errors.Is(err, intercept.ErrDeclined):
 		return nil, s.passThrough(ctx, client, first, err.Error())
@@ -95,11 +88,21 @@ func (s *steering) passThrough(ctx context.Context, client ClientConn, first sni
 	return s.relay(ctx, client, first)
 }
 
-func (s *steering) terminateTLS(ctx context.Context, client ClientConn) (*tls.Conn, error) {
-	interception, asked := s.tunneler.interception, s.permit.asked
+// protocolsFor returns what to offer the client. If the origin has only HTTP/1.1, the client would have used that in a plain
+// tunnel, and HTTP/2 would cost its fields their spelling and order.
+func (s *steering) protocolsFor(first sniff.FirstBytes) []string {
+	asked := s.permit.asked
+	bothSpeakHTTP1 := s.warmed.HTTP1 && slices.Contains(first.ALPN, "http/1.1")
+	if bothSpeakHTTP1 || s.tunneler.interception.HTTP1Only.Match(asked.Host, asked.Port) {
+		return []string{"http/1.1"}
+	}
+	return []string{"h2", "http/1.1"}
+}
+
+func (s *steering) terminateTLS(ctx context.Context, client ClientConn, alpn []string) (*tls.Conn, error) {
 	client.Conn.SetDeadline(time.Now().Add(s.tunneler.handshakeTimeout))
 	conn := sock.WithPrefix(client.Conn, client.Early)
-	return interception.Issuer.Terminate(ctx, conn, asked.Host, interception.protocols(asked.Host, asked.Port))
+	return s.tunneler.interception.Issuer.Terminate(ctx, conn, s.permit.asked.Host, alpn)
 }
 
 // clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record.

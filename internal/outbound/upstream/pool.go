@@ -111,14 +111,18 @@ func (p *Pool) Warm(ctx context.Context, req *Request) (Warmed, error) {
 	lease.way.stop()
 	lease.conn.Unreserve(0)
 	p.release(lease.conn)
-	if lease.reused {
-		return Warmed{}, nil
+	warmed := Warmed{HTTP1: !lease.conn.multiplexed()}
+	if !lease.reused {
+		warmed.conn = lease.conn
 	}
-	return Warmed{lease.conn}, nil
+	return warmed, nil
 }
 
-// Warmed is the connection that Warm has opened, if it had to open one.
-type Warmed struct{ conn *conn }
+// Warmed is what Warm has found.
+type Warmed struct {
+	HTTP1 bool  // the origin has chosen HTTP/1.1
+	conn  *conn // if one had to be opened
+}
 
 // Discard closes the connection unless a request has taken it, so that it does not hold up an origin that serves one at a time.
 func (w Warmed) Discard() {
