@@ -12,7 +12,8 @@ func Flaws(file string) []string {
 	certs, damaged := salvage(file)
 	var flaws []string
 	if damaged > 0 {
-		flaws = append(flaws, fmt.Sprintf("%s: %d of its %d certificates cannot be read, and may be damaged", file, damaged, damaged+len(certs)))
+		total := damaged + len(certs)
+		flaws = append(flaws, fmt.Sprintf("%s: %d of its %d certificates cannot be read, and may be damaged", file, damaged, total))
 	}
 	var outOfDate []string
 	for _, cert := range certs {
