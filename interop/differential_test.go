@@ -15,7 +15,7 @@ import (
 
 var (
 	scriptCount = flag.Uint64("scripts", 500, "how many scripts TestDifferential plays")
-	firstSeed   = flag.Uint64("seed", 1, "the seed of its first script; the others count up from it")
+	firstSeed   = flag.Uint64("seed", 1, "the seed of the first script or scenario; the others count up from it")
 	onlyRoutes  = flag.String("routes", "", "a pattern; it skips the scripts of routes that do not match")
 )
 

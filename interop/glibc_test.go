@@ -12,10 +12,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-var (
-	scenarioCount = flag.Int("scenarios", 48, "how many scenarios TestAgreesWithGlibc draws")
-	firstSeed     = flag.Int("seed", 1, "the seed of its first scenario")
-)
+var scenarioCount = flag.Uint64("scenarios", 48, "how many scenarios TestAgreesWithGlibc draws, from -seed on")
 
 // A scenario is a host to reach, from a machine with these name servers.
 type scenario struct {
@@ -179,7 +176,7 @@ func TestAgreesWithGlibc(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*scenarioCount; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			g := generator{rand.New(rand.NewPCG(uint64(seed), 0))}
+			g := generator{rand.New(rand.NewPCG(seed, 0))}
 			g.scenario().check(t, g.oneIn(2), agrees)
 		})
 	}
