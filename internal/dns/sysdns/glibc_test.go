@@ -27,7 +27,7 @@ func process(name string, env ...string) Process {
 
 // newRoot returns a root directory with these files.
 func newRoot(t *testing.T, files map[string]string) string {
-	root, err := os.MkdirTemp("", "") // short enough for the path of a socket
+	root, err := os.MkdirTemp("", "") //nolint:usetesting // The path of t.TempDir can be too long for a socket.
 	labtest.Check(t, err)
 	t.Cleanup(func() { os.RemoveAll(root) })
 	for name, text := range files {
@@ -49,13 +49,13 @@ func candidateNames(c Config, host string) string {
 func TestNameservers(t *testing.T) {
 	for text, want := range map[string]string{
 		"": "[127.0.0.1:53]",
-		"nameserver 127.0.0.53\nnameserver bad\nnameserver ::1 # v6":                             "[127.0.0.53:53 [::1]:53]",
-		"nameserver 127.0.0.2 127.0.0.3":                                                         "[127.0.0.2:53]",
-		"nameserver 127.0.0.2\nnameserver 127.0.0.2\nnameserver 127.0.0.3\nnameserver 127.0.0.4": "[127.0.0.2:53 127.0.0.3:53]",
-		"#nameserver 127.0.0.2\n;nameserver 127.0.0.3\n nameserver 127.0.0.4":                    "[127.0.0.1:53]",
-		"nameserver 127.2\nnameserver 127.000.000.010\nnameserver 0x7f000003":                    "[127.0.0.2:53 127.0.0.8:53 127.0.0.3:53]",
-		"nameserver 127.0.0.256\nnameserver 127.0.0.2#a\nnameserver 0b1.0.0.1":                   "[127.0.0.1:53]",
-		"nameserver\tfe80::1%eth0":                                                               "[[fe80::1%eth0]:53]",
+		"nameserver 127.0.0.53\nnameserver bad\nnameserver ::1 # v6":             "[127.0.0.53:53 [::1]:53]",
+		"nameserver 127.0.0.2 127.0.0.3":                                         "[127.0.0.2:53]",
+		"nameserver 127.2\nnameserver 127.2\nnameserver 127.3\nnameserver 127.4": "[127.0.0.2:53 127.0.0.3:53]",
+		"#nameserver 127.0.0.2\n;nameserver 127.0.0.3\n nameserver 127.0.0.4":    "[127.0.0.1:53]",
+		"nameserver 127.2\nnameserver 127.0.0.010\nnameserver 0x7f000003":        "[127.0.0.2:53 127.0.0.8:53 127.0.0.3:53]",
+		"nameserver 127.0.0.256\nnameserver 127.0.0.2#a\nnameserver 0b1.0.0.1":   "[127.0.0.1:53]",
+		"nameserver\tfe80::1%eth0":                                               "[[fe80::1%eth0]:53]",
 	} {
 		labtest.Equal(t, text, fmt.Sprint(parseResolvConf(text, process("")).Servers), want)
 	}
