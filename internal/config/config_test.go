@@ -142,6 +142,8 @@ func TestFileErrorsGiveTheLineAndAHintButNoSecret(t *testing.T) {
 
 		// YAML syntax.
 		{"admin-token: *hunter2", "put it in quotes"},
+		{"deny:\u00a0a.test\nallow: b.test", "line 2 has a no-break space"},
+		{"```", "remove the lines of ```"},
 		{"access-log: -", "need quotes"},
 		{"listen: [::1]:3128", "need quotes"},
 		{"allow:\n- *.a.test", "needs quotes"},

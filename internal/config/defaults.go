@@ -18,6 +18,10 @@ func (s *Settings) chooseUnmatched() {
 	s.isAllowList = hasAllowRule || s.smokescreenFile != ""
 	if s.unmatched != auto {
 		s.Unmatched = policy.Action(s.unmatched)
+		last := slices.IndexFunc(s.Rules, matchesEverything)
+		if last >= 0 && s.Rules[last].Action != s.Unmatched {
+			s.warnf("unmatched: %s has no effect, because the rule %q matches every request", s.Unmatched, s.Rules[last].Name)
+		}
 		return
 	}
 	if s.emptyRulesAt != "" && !s.isAllowList {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"crypto/rand"
+	"net/url"
 	"regexp"
 	"strings"
 
@@ -136,5 +137,23 @@ func (s *Settings) lockPlaceholderToken() {
 		s.AdminToken = rand.Text()
 		s.warnf("admin-token is a placeholder, so no token is accepted; give the secret itself, or in the file " +
 			"${NAME} of a variable that is set ($${NAME} is that very text)")
+	}
+}
+
+// warnOfPlaceholderPasswords warns of a parent whose password was never filled in. It is the parent's to refuse.
+func (s *Settings) warnOfPlaceholderPasswords() {
+	parents := []string{s.Parent}
+	for _, rule := range s.fileRules {
+		parents = append(parents, rule.Parent)
+	}
+	for _, parent := range parents {
+		parsed, err := url.Parse(parent)
+		if err != nil {
+			continue
+		}
+		password, _ := parsed.User.Password()
+		if placeholder.MatchString(password) {
+			s.warnf("the password for the parent %s looks like a placeholder; in the file, a variable is written ${NAME}", parsed.Host)
+		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // The settings that guard something, by what a slip in them costs. Flags, variables and the file share these lists.
@@ -74,6 +75,7 @@ func (s *Settings) warnOfSlipsInFile(root node, overridden nameSet) {
 			s.warnOfReplacedDenial(name, key.position())
 		case overridden[name]:
 		case isEmpty && slices.Contains(restrictions, name):
+			s.emptyKeys = append(s.emptyKeys, name)
 			s.warnf("%s: %s is empty, so it has no effect", key.position(), name)
 		case name == "allow" || name == "deny":
 			s.unfold(value, s.flags.Find(name), name == "deny")
@@ -97,7 +99,7 @@ func (s *Settings) unfold(list node, f *Flag, denies bool) {
 					_ = f.add(part) // a part that is not valid could match nothing
 				}
 			}
-			s.warnf(`%s: %s: YAML reads %.60q as one item, so this %s; start each item with "- ", or put a single item in quotes`,
+			s.warnf(`%s: %s: YAML reads %.60q as one item, so this %s; start each item with "- ", or put a single item in plain quotes`,
 				item.position(), f.Name, text, effect)
 		}
 	}
@@ -119,11 +121,14 @@ func (n node) foldedOnly() []node {
 	return folded
 }
 
-// foldedItems returns the lines and the words of text without their dashes, or nil if text is a single clean word.
+// foldedItems returns the lines and the words of text, or nil if text is a single clean word. It drops their dashes, and
+// the curly quotes and invisible marks that come with text from a web page.
 func foldedItems(text string) []string {
+	isSeparator := func(c rune) bool { return unicode.IsSpace(c) || c == ';' }
+	isStray := func(c rune) bool { return unicode.In(c, unicode.Space, unicode.Pi, unicode.Pf, unicode.Cf) }
 	var items []string
-	for _, part := range slices.Concat(strings.Fields(text), strings.Split(text, "\n")) {
-		part = strings.TrimSpace(strings.TrimLeft(part, "- "))
+	for _, part := range slices.Concat(strings.FieldsFunc(text, isSeparator), strings.Split(text, "\n")) {
+		part = strings.TrimFunc(strings.TrimLeft(part, "-– "), isStray)
 		if part != "" && part != text {
 			items = append(items, part)
 		}

@@ -77,6 +77,7 @@ func TestVariableThatNothingReadsGetsAWarning(t *testing.T) {
 func TestFoldedNamesAreEachDenied(t *testing.T) {
 	for _, names := range []string{
 		"\n    ana\n    bo", "ana bo", "[ana bo]", "\n    -ana\n    -bo", "\n    - ana\n      - bo", "|\n    ana\n    bo", ">\n    ana\n    bo",
+		"ana;bo", "[“ana”, bo\u200b]",
 	} {
 		s := loadYAML(t, "rules:\n- name: r\n  action: deny\n  roles: "+names)
 		labtest.Contains(t, warnings(s), "roles: YAML reads")
@@ -165,4 +166,9 @@ func TestSmokescreenStarComesAfterTheGlobalDenyList(t *testing.T) {
 		}
 		labtest.Equal(t, "a warning", slices.ContainsFunc(s.Warnings, func(w string) bool { return strings.Contains(w, `refuses "*"`) }), true)
 	}
+}
+
+func TestUnmatchedThatNothingReachesGetsAWarning(t *testing.T) {
+	s := load(t, aclFlag(t, "version: v1\ndefault: {action: open}"), "unmatched=deny")
+	labtest.Contains(t, warnings(s), `unmatched: deny has no effect, because the rule "default open"`)
 }

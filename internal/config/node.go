@@ -27,7 +27,7 @@ func (n node) errorf(format string, args ...any) error {
 	return fmt.Errorf("%s: %w", n.position(), fmt.Errorf(format, args...))
 }
 
-func (n node) position() string { return fmt.Sprintf("%s:%d", n.file, n.Line) }
+func (n node) position() string { return fmt.Sprintf("%s:%d", n.file, max(n.Line, 1)) }
 
 func (n node) isQuoted() bool { return n.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle) != 0 }
 

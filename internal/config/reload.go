@@ -2,12 +2,13 @@ package config
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
-// Reload is Load for a proxy that is running. Leaving something out of the file never opens that proxy: a guard that
-// has gone is an error, and a default that denied goes on denying.
+// Reload is Load for a proxy that is running. Taking a permission out of the file never opens that proxy: a guard that
+// has gone is an error, and what an allow list denied stays denied.
 func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) {
 	s, err := l.load(environ)
 	if err != nil {
@@ -18,10 +19,21 @@ func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) 
 	}
 	s.keepDenying(running)
 	s.warnOfCommentedAllow()
+	s.warnOfLaxerDefaults(running)
+	return s, nil
+}
+
+// warnOfLaxerDefaults warns where a setting has been taken out, and its default is laxer. That may well be meant.
+func (s *Settings) warnOfLaxerDefaults(running *Settings) {
 	if running.Parent != "" && s.Parent == "" {
 		s.warnf("parent is gone, so connections are now direct; write parent: direct if that is meant")
 	}
-	return s, nil
+	if running.Unmatched == policy.Deny && s.Unmatched == "" {
+		s.warnf("unmatched: deny is gone, so what no rule matches is now allowed; write unmatched: allow if that is meant")
+	}
+	if s.Private == auto && s.Policy().Guard.AllowPrivate && !running.Policy().Guard.AllowPrivate {
+		s.warnf("private destinations are now allowed; write private: allow if that is meant")
+	}
 }
 
 func (s *Settings) checkGuardsRemain(running *Settings) error {
@@ -38,6 +50,12 @@ func (s *Settings) checkGuardsRemain(running *Settings) error {
 		return fmt.Errorf(gone, "tls-client-ca", restart)
 	case s.AdminToken == "" && running.AdminToken != "":
 		return fmt.Errorf(gone, "admin-token", restart)
+	}
+	for _, name := range s.emptyKeys {
+		wasSet := running.sources[name] != ""
+		if wasSet && !slices.Contains(denials, name) { // a list of denials is emptied by lifting the last one
+			return fmt.Errorf("%s is now empty; give it a value, or leave the key out", name)
+		}
 	}
 	return nil
 }

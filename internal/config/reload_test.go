@@ -61,3 +61,18 @@ func TestReloadRefusesToDropAGuard(t *testing.T) {
 		labtest.ErrorContains(t, r.reload("# nothing"), "is now empty")
 	}
 }
+
+func TestReloadRefusesAnEmptiedRestrictionAndWarnsOfARemovedOne(t *testing.T) {
+	for name, value := range map[string]string{"unmatched": "deny", "private": "deny", "parent": "http://parent.test"} {
+		r := startWith(t, t.TempDir(), name+": "+value)
+		labtest.ErrorContains(t, r.reload(name+": # "+value), name+" is", "empty")
+		labtest.Check(t, r.reload("history: 1"))
+		labtest.Contains(t, warnings(r.Settings), "write "+name+": ")
+	}
+}
+
+func TestLiftingTheLastDenialTakesEffect(t *testing.T) {
+	r := startWith(t, t.TempDir(), "deny:\n- a.test")
+	labtest.Check(t, r.reload("deny:\n# - a.test"))
+	labtest.Equal(t, "decision", decide(r.Settings, "", "a.test"), "allow")
+}

@@ -35,9 +35,10 @@ type Settings struct {
 	referenced        map[string]bool   // the variables that the file refers to
 	hasCommentedAllow bool
 	fileIsEmpty       bool
-	emptyRulesAt      string // the position of a key "rules" that has no rule
-	tokenIsEscaped    bool   // admin-token has $${, so it is meant as it is
-	tokenIsTagged     bool   // admin-token is another program's "!secret NAME"
+	emptyKeys         []string // of restrictions
+	emptyRulesAt      string   // the position of a key "rules" that has no rule
+	tokenIsEscaped    bool     // admin-token has $${, so it is meant as it is
+	tokenIsTagged     bool     // admin-token is another program's "!secret NAME"
 
 	// Why a default denies. A reload keeps both.
 	isAllowList         bool
@@ -117,6 +118,7 @@ func (s *Settings) finish() error {
 	s.DNS.RootCAs = roots
 	s.DNS.CacheBytes = s.cacheMiB * mebibyte
 	s.lockPlaceholderToken()
+	s.warnOfPlaceholderPasswords()
 	s.warnOfOddPaths()
 	if s.Clients, err = s.withNetworkLists(s.Clients, s.clientFiles); err != nil {
 		return err

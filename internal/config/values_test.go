@@ -130,3 +130,9 @@ func TestPlaceholderIsNeverTheToken(t *testing.T) {
 		}
 	}
 }
+
+func TestPlaceholderAsAParentsPasswordGetsAWarning(t *testing.T) {
+	s := loadYAML(t, "parent: http://me:$PASSWORD@parent.test")
+	labtest.Contains(t, warnings(s), "the password for the parent parent.test looks like a placeholder")
+	labtest.Equal(t, "warnings", warnings(loadYAML(t, "parent: http://me:pa$$word@parent.test")), "")
+}

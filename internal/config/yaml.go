@@ -73,6 +73,8 @@ var (
 	unquotedPunctuation = regexp.MustCompile(`(?m): +-\s*$|\]:\d`)
 )
 
+const noBreakSpace = "\u00a0"
+
 // syntaxError rewrites the YAML parser's error as FILE:LINE: MESSAGE, and adds the likely cause.
 func syntaxError(path, text string, err error) error {
 	message := errorPrefix.ReplaceAllString(err.Error(), path+":$1: ")
@@ -85,6 +87,11 @@ func syntaxError(path, text string, err error) error {
 		message = position + "a value starts with * and names no anchor; put it in quotes"
 	case strings.Contains(text, "\n\t"):
 		message += "; YAML is indented with spaces, not tabs"
+	case strings.Contains(text, noBreakSpace):
+		before, _, _ := strings.Cut(text, noBreakSpace)
+		message += fmt.Sprintf("; line %d has a no-break space, which YAML does not take for a space", strings.Count(before, "\n")+1)
+	case strings.Contains("\n"+text, "\n```"):
+		message += "; remove the lines of ``` that came with the text"
 	case unquotedReference.MatchString(text):
 		message += `; between brackets or braces a variable needs quotes, as in ["${NAME}"]`
 	case unquotedWildcard.MatchString(text):
