@@ -42,6 +42,14 @@ func (s *Settings) warnOfRepeatedFlags(commandLine []assignment) {
 	}
 }
 
+// warnOfIdleClientAuth warns of a demand for certificates that nothing makes, because there are no roots for them.
+func (s *Settings) warnOfIdleClientAuth() {
+	isDemanded := s.sources["tls-client-auth"] != "" && s.TLSClientAuth == "require"
+	if isDemanded && s.TLSClientCA == "" && s.Htpasswd == "" {
+		s.warnf("tls-client-auth: require has no effect without tls-client-ca, so no client needs a certificate")
+	}
+}
+
 // warnOfReplacedDenial is told of a value that a source of higher precedence overrides.
 func (s *Settings) warnOfReplacedDenial(name, where string) {
 	if slices.Contains(denials, name) {

@@ -172,3 +172,11 @@ func TestUnmatchedThatNothingReachesGetsAWarning(t *testing.T) {
 	s := load(t, aclFlag(t, "version: v1\ndefault: {action: open}"), "unmatched=deny")
 	labtest.Contains(t, warnings(s), `unmatched: deny has no effect, because the rule "default open"`)
 }
+
+func TestGuardThatDoesNothingGetsAWarning(t *testing.T) {
+	emptyList := labtest.File(t, "list", "# nothing was downloaded")
+	labtest.Contains(t, warnings(load(t, "deny=a.test", "deny-file="+emptyList)), emptyList+" is empty")
+	for _, s := range inEveryForm(t, "tls-client-auth", "require") {
+		labtest.Contains(t, warnings(s), "no effect without tls-client-ca")
+	}
+}

@@ -25,6 +25,10 @@ func (s *Settings) addHostLists(hosts *policy.Hosts, paths []string, action poli
 		if err != nil {
 			return err
 		}
+		standsAlone := len(paths) == 1 && hosts.Empty() // then the warning is about the rule
+		if list.Empty() && !standsAlone {
+			s.warnf("the list %s is empty, so it matches nothing", path)
+		}
 		hosts.Include(list)
 	}
 	return nil

@@ -120,6 +120,7 @@ func (s *Settings) finish() error {
 	s.lockPlaceholderToken()
 	s.warnOfPlaceholderPasswords()
 	s.warnOfOddPaths()
+	s.warnOfIdleClientAuth()
 	if s.Clients, err = s.withNetworkLists(s.Clients, s.clientFiles); err != nil {
 		return err
 	}
