@@ -125,7 +125,8 @@ func TestReportedEndpointWithAnAllowedOneBehindItIsNoDenial(t *testing.T) {
 
 func TestReportRuleNeverBlocks(t *testing.T) {
 	forEachUDPDoor(t, func(t *testing.T, f *fixture, door string) {
-		f.cfg.Rules = []policy.Rule{{Name: "trial", Action: policy.Report, Options: policy.Options{RefuseCleartext: true, RequireSNI: true}}}
+		options := policy.Options{RefuseCleartext: true, RequireSNI: true}
+		f.cfg.Rules = []policy.Rule{{Name: "trial", Action: policy.Report, Options: options}}
 		port, received := f.udpEchoServer()
 
 		f.expectGet(f.plainURL("ok"), "200 ok")

@@ -2,7 +2,6 @@ package config
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 
@@ -76,8 +75,8 @@ func TestVariableThatNothingReadsGetsAWarning(t *testing.T) {
 
 func TestFoldedNamesAreEachDenied(t *testing.T) {
 	for _, names := range []string{
-		"\n    ana\n    bo", "ana bo", "[ana bo]", "\n    -ana\n    -bo", "\n    - ana\n      - bo", "|\n    ana\n    bo", ">\n    ana\n    bo",
-		"ana;bo", "[“ana”, bo\u200b]",
+		"\n    ana\n    bo", "ana bo", "[ana bo]", "\n    -ana\n    -bo", "\n    - ana\n      - bo",
+		"|\n    ana\n    bo", ">\n    ana\n    bo", "ana;bo", "[“ana”, bo\u200b]",
 	} {
 		s := loadYAML(t, "rules:\n- name: r\n  action: deny\n  roles: "+names)
 		labtest.Contains(t, warnings(s), "roles: YAML reads")
@@ -158,13 +157,14 @@ func TestSmokescreenDeniesPrivateDestinationsUnlessTold(t *testing.T) {
 func TestSmokescreenStarComesAfterTheGlobalDenyList(t *testing.T) {
 	for _, star := range []string{"*", "*:443", " * "} {
 		domains := fmt.Sprintf("action: enforce, allowed_domains: [%q, own.test]}\n", star)
-		s := load(t, aclFlag(t, "version: v1\nglobal_deny_list: [bad.test, own.test]\nservices:\n- {name: job, "+domains+"default: {"+domains))
+		roles := "services:\n- {name: job, " + domains + "default: {" + domains
+		s := load(t, aclFlag(t, "version: v1\nglobal_deny_list: [bad.test, own.test]\n"+roles))
 		for _, role := range []string{"job", "unlisted"} {
 			labtest.Equal(t, "a denied host", decide(s, role, "bad.test"), "deny by global_deny_list")
 			labtest.Contains(t, decide(s, role, "own.test"), "allow by")
 			labtest.Contains(t, decide(s, role, "any.test"), "allow by")
 		}
-		labtest.Equal(t, "a warning", slices.ContainsFunc(s.Warnings, func(w string) bool { return strings.Contains(w, `refuses "*"`) }), true)
+		labtest.Contains(t, warnings(s), `refuses "*"`)
 	}
 }
 
