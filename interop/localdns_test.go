@@ -31,7 +31,9 @@ nulled.test    HTTPS 0 cdn.test
 `
 
 // dnsmasqOptions keep it in the foreground, as the user that starts it, and away from the machine's files.
-var dnsmasqOptions = []string{"--no-daemon", "--user=", "--group=", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--bind-interfaces"}
+var dnsmasqOptions = []string{
+	"--no-daemon", "--user=", "--group=", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--bind-interfaces",
+}
 
 func TestAgreesWithGlibcBehindDnsmasq(t *testing.T) {
 	if !enterNamespace(t) {
