@@ -174,6 +174,22 @@ func TestPublishGoesAheadBesideAWildcard(t *testing.T) {
 	}
 }
 
+func TestPublishProtectsTheHostBehindAnyServiceLabels(t *testing.T) {
+	z := startDynamicZone(t, "* A 127.0.0.1\nown A 127.0.0.1\n*.own A 127.0.0.1")
+	document := labtest.File(t, "doc.json", `{"regeninterval": 60, "endpoints": [{"target": "own.test"}]}`)
+	publish := func(owner string) (string, error) {
+		return try(t, binary, "publish", "--once", "--dns", z.dns, "--dns-timeout", labtest.Patience.String(),
+			"--update", z.bind, "--tsig-key", z.keyFile, "--source", owner+" SVCB "+document)
+	}
+	for _, labels := range []string{"_foo.", "_foo._tcp."} {
+		advice, _ := publish(labels + "app.test")
+		labtest.Contains(t, advice, "[app.test. IN A 127.0.0.1]")
+		said, err := publish(labels + "own.test")
+		labtest.Equal(t, said, err, nil)
+	}
+	labtest.Equal(t, "address", z.lookUp("app.test", "A"), "127.0.0.1")
+}
+
 func TestPublishFindsAWildcardThroughAResolver(t *testing.T) {
 	z := startDynamicZone(t, "* A 127.0.0.1\nown A 127.0.0.1\n*.own A 127.0.0.1")
 	resolver := startUnbound(z.Lab, z.bind, "")
@@ -184,8 +200,9 @@ func TestPublishFindsAWildcardThroughAResolver(t *testing.T) {
 }
 
 func TestPublishRefusesWhatTheZoneCannotServe(t *testing.T) {
-	z := startDynamicZone(t, "* CNAME ns\nwww CNAME elsewhere.example.\nchild NS ns\nx.empty A 127.0.0.1")
+	z := startDynamicZone(t, "* CNAME ns\nwww CNAME elsewhere.example.\nchild NS ns\nx.empty A 127.0.0.1\nold DNAME new")
 	for _, output := range []string{byFile, byUpdate} {
+		z.refuses(output, "a.old.test", "below the DNAME at old.test", "publish them at a.new.test")
 		z.refuses(output, "www.test", "is a CNAME", "elsewhere.example")
 		z.refuses(output, "app.test", "lives by the wildcard *.test", "publish at its target, ns.test")
 		z.refuses(output, "empty.test", "has no address in DNS") // an empty non-terminal, which no wildcard matches

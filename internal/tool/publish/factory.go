@@ -271,6 +271,9 @@ func (f *Factory) apply(ctx context.Context, c Change) error {
 	if err := f.Output.Put(ctx, c); err != nil {
 		return err
 	}
+	if c.unseen {
+		f.logf("%s: DNS is off, so check yourself that %s is no CNAME and does not live by a wildcard", c.Question, c.host())
+	}
 	f.logf("%s: changed", c.Question)
 	return nil
 }

@@ -120,6 +120,7 @@ func (f *Fragment) Survey(ctx context.Context, public *DNS, s Source) (Survey, e
 	if !isNew {
 		return survey, nil
 	}
+	survey.unseen = public.isOff(s.Name)
 	return survey, protectHost(ctx, public.query, s)
 }
 

@@ -74,6 +74,16 @@ func NamedSource(text string) (Source, error) {
 	return s, err
 }
 
+// host returns the name whose addresses a new record could take away: the owner without its service labels, which need
+// not be a port and a scheme (RFC 9460 §2.3).
+func (s Source) host() string {
+	host := s.Name
+	for strings.HasPrefix(host, "_") && parentOf(host) != "" {
+		host = parentOf(host)
+	}
+	return host
+}
+
 // originOf returns the origin whose records have this owner name.
 func originOf(owner string) svcbresolve.Origin {
 	scheme, host, port := svcb.OriginOf(owner)

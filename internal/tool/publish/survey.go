@@ -8,6 +8,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
 )
 
@@ -15,10 +17,15 @@ import (
 type Survey struct {
 	ownerFromWildcard bool // the owner does not exist, and a wildcard answers for it
 	hostHasAddress    bool // or a CNAME
+	unseen            bool // the owner is new, and DNS is off, so nothing is known of the zone
 }
 
-// surveyOwner fails if the owner is a CNAME. A record beside one keeps the whole zone from loading (RFC 1034 §3.6.2).
+// surveyOwner fails if the owner is a CNAME, or lies below a DNAME. A record there is never served, or keeps the whole
+// zone from loading (RFC 1034 §3.6.2, RFC 6672 §2.4).
 func surveyOwner(ctx context.Context, zone querier, s Source) (Survey, error) {
+	if err := refuseBelowDNAME(ctx, zone, s.Name); err != nil {
+		return Survey{}, err
+	}
 	match, err := zone.matchWildcard(ctx, s.Name)
 	if err != nil {
 		return Survey{}, err
@@ -37,6 +44,24 @@ func surveyOwner(ctx context.Context, zone querier, s Source) (Survey, error) {
 	return Survey{}, nil
 }
 
+// refuseBelowDNAME fails if a DNAME redirects the owner. It answers for every name below it, and would pass for a wildcard.
+func refuseBelowDNAME(ctx context.Context, zone querier, owner string) error {
+	q := dnsmsg.Question{Name: owner, Type: dns.TypeA}
+	reply, err := zone.ask(ctx, q)
+	if err != nil {
+		return err
+	}
+	chain := dnscache.Extract(reply.Answer, q).Chain
+	for _, r := range reply.Answer {
+		redirectsOwner := r.Type == dns.TypeDNAME && hostname.Within(parentOf(owner), r.Name)
+		if redirectsOwner && len(chain) > 0 {
+			return fmt.Errorf("%s lies below the DNAME at %s, so it can have no records of its own; publish them at %s",
+				owner, r.Name, chain[0].Target)
+		}
+	}
+	return nil
+}
+
 func isCNAME(records []dnsmsg.Record) bool {
 	return len(records) > 0 && records[0].Type == dns.TypeCNAME
 }
@@ -44,7 +69,7 @@ func isCNAME(records []dnsmsg.Record) bool {
 // protectHost fails if the origin's host lives by a wildcard. A wildcard matches only names that do not exist, and a
 // record at or below a name makes it exist (RFC 4592 §2.2), so the host would lose its addresses.
 func protectHost(ctx context.Context, zone querier, s Source) error {
-	host := s.origin.Host
+	host := s.host()
 	match, err := zone.matchWildcard(ctx, host)
 	if err != nil {
 		return err
@@ -64,7 +89,7 @@ func protectHost(ctx context.Context, zone querier, s Source) error {
 
 // wildcardAdvice says how to make the host exist with the records that it has from a wildcard.
 func wildcardAdvice(s Source, records []dnsmsg.Record) string {
-	if isCNAME(records) && s.Name == s.origin.Host {
+	if isCNAME(records) && s.Name == s.host() {
 		return fmt.Sprintf("That is a CNAME, so publish at its target, %s, or give %s A and AAAA records of its own.",
 			records[0].Target, s.Name)
 	}

@@ -125,6 +125,17 @@ func TestLocalRecordsStandInWhereDNSCannotBeUsed(t *testing.T) {
 			err := f.runOnce(s.Source)
 			labtest.Equal(t, f.output.String(), err, nil)
 			labtest.Equal(t, "zone", f.published(), s.zoneLine("1 ."))
+			labtest.Equal(t, "warned", strings.Contains(f.output.String(), "DNS is off"), reason == "off")
 		})
 	}
+}
+
+func TestOnionTargetIsNotSentToDNS(t *testing.T) {
+	f := newFixture(t)
+	s := f.startSite("a.test")
+	for _, endpoint := range []string{`{"target": "hidden.onion"}`, `{"alias": "hidden.onion"}`} {
+		s.serve("%s", endpoint)
+		f.expectRefusal(s.Source, "hidden.onion has no address")
+	}
+	labtest.Lacks(t, strings.Join(f.DNS.Queries(), " "), "onion")
 }

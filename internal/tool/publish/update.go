@@ -45,13 +45,13 @@ func (u Updater) Survey(ctx context.Context, _ *DNS, s Source) (Survey, error) {
 	if err != nil {
 		return Survey{}, err
 	}
-	if !hostname.Within(s.origin.Host, zone) { // the prefix is a zone of its own, so no change reaches the host
+	if !hostname.Within(s.host(), zone) { // the prefix is a zone of its own, so no change reaches the host
 		return survey, nil
 	}
 	if err := protectHost(ctx, u.primary(), s); err != nil {
 		return Survey{}, err
 	}
-	survey.hostHasAddress, err = u.hasAddress(ctx, s.origin.Host)
+	survey.hostHasAddress, err = u.hasAddress(ctx, s.host())
 	return survey, err
 }
 
@@ -75,7 +75,7 @@ func (u Updater) Put(ctx context.Context, c Change) error {
 	msg := newReplacement(zone, c.Question, old, c.New)
 	msg.RRsetNotUsed(rrsetOf(c.Name, dns.TypeCNAME)) // a server ignores an addition beside one (RFC 2136 §3.4.2.2)
 	if c.hostHasAddress {
-		msg.NameUsed(rrsetOf(c.origin.Host, dns.TypeANY)) // which no wildcard satisfies (RFC 2136 §1.1.3)
+		msg.NameUsed(rrsetOf(c.host(), dns.TypeANY)) // which no wildcard satisfies (RFC 2136 §1.1.3)
 	}
 
 	if err := ctx.Err(); err != nil {
@@ -99,12 +99,12 @@ func (u Updater) checkOrigin(ctx context.Context, c Change) error {
 	if !c.hostHasAddress {
 		return nil
 	}
-	hasAddress, err := u.hasAddress(ctx, c.origin.Host)
+	hasAddress, err := u.hasAddress(ctx, c.host())
 	if err != nil {
-		return fmt.Errorf("the address of %s could not be checked after it (%w)", c.origin.Host, err)
+		return fmt.Errorf("the address of %s could not be checked after it (%w)", c.host(), err)
 	}
 	if !hasAddress {
-		return fmt.Errorf("%s had no address after it; give that name A or AAAA records of its own", c.origin.Host)
+		return fmt.Errorf("%s had no address after it; give that name A or AAAA records of its own", c.host())
 	}
 	return nil
 }

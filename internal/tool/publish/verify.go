@@ -155,8 +155,10 @@ func (v verifier) resolveTarget(ctx context.Context, e *svcbresolve.Endpoint) er
 	names := []string{e.Target}
 	if e.Target == "." { // the owner (RFC 9460 §2.5.2), or the host if a prefixed owner has no address
 		names = slices.Compact([]string{v.Name, v.origin.Host})
-		if v.ownerFromWildcard { // whose addresses the owner is about to lose
-			names = []string{v.origin.Host}
+		e.Target = v.Name
+		ownerLosesAddresses := v.ownerFromWildcard && v.Name != v.host()
+		if ownerLosesAddresses {
+			names = names[1:]
 		}
 	}
 	for _, name := range names {
