@@ -35,6 +35,7 @@ func TestDifferential(t *testing.T) {
 
 // startPlainSquid returns the address of a Squid that is given only addresses, and so looks nothing up.
 func startPlainSquid(t *testing.T) string {
+	need(t, "squid")
 	port := freePort(t)
 	name := fmt.Sprint("interop", port)
 	t.Cleanup(func() { // a Squid that is killed leaves its shared memory
@@ -58,7 +59,9 @@ func startPlainSquid(t *testing.T) string {
 		dns_nameservers 127.0.0.1
 		udp_incoming_address 127.0.0.1
 	`, local(port))
-	start(t, "squid", "-N", "-d", "1", "-n", name, "-f", labtest.File(t, "squid.conf", strings.ReplaceAll(config, "\t", "")))
+	// A few scripts make Squid fail an assertion, and the rest still need it.
+	const keepRunning = `ulimit -c 0; while sleep 0.1; do squid -N -d 1 -n "$0" -f "$1"; rm -f /dev/shm/"$0"-*; done`
+	start(t, "sh", "-c", keepRunning, name, labtest.File(t, "squid.conf", strings.ReplaceAll(config, "\t", "")))
 	awaitPort(t, port)
 	return local(port)
 }

@@ -85,9 +85,15 @@ type trial struct {
 	squid, proxy performance   // Squid has no HTTP/2
 }
 
+const (
+	plainKind   = "plain"
+	steeredKind = "steered tunnel"
+)
+
 // A route is one way through the proxy.
 type route struct {
 	name     string
+	kind     string  // of an HTTP route
 	client   version // empty for SOCKS
 	origin   version // empty for a tunnel's server
 	newTrial func(dice) trial
@@ -95,7 +101,7 @@ type route struct {
 
 func (s *stage) httpRoute(kind string, origin version, way httpWay) route {
 	name := fmt.Sprintf("%s, HTTP/%s to %s", kind, way.client, origin)
-	return route{name, way.client, origin, func(d dice) trial {
+	return route{name, kind, way.client, origin, func(d dice) trial {
 		script := d.httpScript(way.client, origin)
 		along := func(way httpWay) performance {
 			return func(ctx context.Context) []difference { return script.run(ctx, way) }
@@ -114,19 +120,20 @@ func (s *stage) httpRoute(kind string, origin version, way httpWay) route {
 
 // tunnelRoute compares a way with a plain connection, and with Squid's CONNECT.
 func (s *stage) tunnelRoute(name string, client version, way tunnelWay) route {
-	return route{name, client, "", func(d dice) trial {
+	return route{name, "", client, "", func(d dice) trial {
 		script := d.tunnelScript()
 		along := func(way tunnelWay) performance {
 			return func(ctx context.Context) []difference { return script.run(ctx, way) }
 		}
-		return trial{script, []performance{along(tunnelWay{open: noTunnel})}, along(tunnelOn(dialTCP(s.proxies.Squid), dialer.connect)), along(way)}
+		direct, squid := tunnelWay{open: noTunnel}, tunnelOn(dialTCP(s.proxies.Squid), dialer.connect)
+		return trial{script, []performance{along(direct)}, along(squid), along(way)}
 	}}
 }
 
 func (s *stage) routes() (routes []route) {
 	secureSites := []site{s.secure1, s.secure2, s.secure3}
 	for _, client := range []version{http10, http11, http2} {
-		routes = append(routes, s.httpRoute("plain", http11, s.forwarded(client, s.plain)))
+		routes = append(routes, s.httpRoute(plainKind, http11, s.forwarded(client, s.plain)))
 		for _, to := range secureSites {
 			routes = append(routes,
 				s.httpRoute("originated", to.version, s.forwarded(client, to)),
@@ -138,8 +145,8 @@ func (s *stage) routes() (routes []route) {
 	}
 	plain, secure := dialTCP(s.proxies.Plain), s.withTLS(dialTCP(s.proxies.TLS), "127.0.0.1", http11)
 	return append(routes,
-		s.httpRoute("steered tunnel", http11, s.inTLSTunnel(http11, "h1.test")),
-		s.httpRoute("steered tunnel", http2, s.inTLSTunnel(http2, "h2.test")),
+		s.httpRoute(steeredKind, http11, s.inTLSTunnel(http11, "h1.test")),
+		s.httpRoute(steeredKind, http2, s.inTLSTunnel(http2, "h2.test")),
 		s.tunnelRoute("tunnel by CONNECT", http11, tunnelOn(plain, dialer.connect)),
 		s.tunnelRoute("tunnel by CONNECT in TLS", http11, tunnelOn(secure, dialer.connect)),
 		s.tunnelRoute("tunnel by CONNECT over HTTP/2", http2, tunnelWay{open: s.connectOverHTTP2}),
@@ -164,9 +171,11 @@ func (p performance) within(limit time.Duration) []difference {
 
 // Outcomes that are counted.
 const (
-	played   = "scripts played"
-	judged   = "work directly or through Squid"
-	faithful = "of those, come out the same through the proxy"
+	played      = "scripts played"
+	judged      = "work directly or through Squid"
+	faithful    = "work, and come out the same through the proxy"
+	triedSquid  = "were also played through Squid"
+	passedSquid = "were played through Squid, and came out as meant"
 )
 
 // judge plays one script, and returns the outcomes to count it under.
@@ -181,9 +190,10 @@ func judge(t testing.TB, r route, seed uint64) []string {
 	if trial.squid != nil {
 		addsFields := func(d difference) bool { return d.aspect == requestAdded || d.aspect == responseAdded }
 		viaSquid := slices.DeleteFunc(trial.squid.within(squidPatience), addsFields)
-		squidWorks := len(viaSquid) == 0
-		outcomes = append(outcomes, fmt.Sprint("come out the same through Squid: ", squidWorks))
-		works = works || squidWorks
+		outcomes = append(outcomes, triedSquid)
+		if len(viaSquid) == 0 {
+			outcomes, works = append(outcomes, passedSquid), true
+		}
 	}
 	if !works {
 		t.Logf("-seed %d (%s) is not judged, since directly %v", seed, r.name, direct)
@@ -243,5 +253,8 @@ func Run(l *labtest.Lab, proxies Proxies, first, count uint64, chosen *regexp.Re
 	}
 	if counts[judged] == 0 || counts[judged] < counts[played]*8/10 {
 		t.Errorf("only %d of %d scripts work without the proxy, so too little was tested", counts[judged], counts[played])
+	}
+	if counts[triedSquid] > 100 && counts[passedSquid] == 0 {
+		t.Error("no script works through Squid, so it was not compared")
 	}
 }

@@ -32,6 +32,8 @@ var exceptions = []exception{
 	{"an upload may pause for 5 seconds after the origin has refused it and said that it closes", isDeclinedUpload},
 	{"an early refusal over HTTP/2 or HTTP/3 gets Connection: close, which ends a pipeline (RFC 9112 §9.3.2)", isBehindRefusal},
 	{"HTTP/1.1 cannot carry both a length and a trailer, and the length wins if the trailer was not announced", isHiddenTrailer},
+	{"in a tunnel, as directly, a client that is still writing may meet the reset of an origin that closes unread", isResetInTunnel},
+	{"in TLS a half-close is a record, so an origin that closes without reading it sends a reset", isResetAfterAlert},
 	{"an idempotent request moves to a new connection if a shared one is silent for seconds", isRepeatAfterSilence},
 }
 
@@ -69,6 +71,23 @@ func isHiddenTrailer(r route, d difference) bool {
 		return false
 	}
 	return d.exchange.response.declaresLength && d.exchange.response.hidesTrailer
+}
+
+func isResetInTunnel(r route, d difference) bool {
+	if r.kind != steeredKind || r.client != http11 {
+		return false
+	}
+	x := d.exchange
+	return x != nil && x.order == neverReads && x.originEnd == closesAnnounced && x.writesFirst
+}
+
+func isResetAfterAlert(r route, d difference) bool {
+	cutOff := d.aspect == responseBody && strings.HasPrefix(d.got, brokenOff) || d.aspect == responseTrailer && d.got == ""
+	if !cutOff || r.origin != http11 || r.kind == plainKind {
+		return false
+	}
+	passedOn := r.kind == steeredKind || d.took >= 500*time.Millisecond
+	return d.exchange.halfCloses && passedOn && d.exchange.originEnd != keepsOpen
 }
 
 // The rest take a pause that no script has, so only a very busy machine meets them.

@@ -58,13 +58,10 @@ func sleep(ctx context.Context, pause time.Duration) {
 	}
 }
 
-// await reports whether the event came in time.
-func await(ctx context.Context, event <-chan struct{}) bool {
+func await(ctx context.Context, event <-chan struct{}) {
 	select {
 	case <-event:
-		return true
 	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -253,16 +253,17 @@ func (m message) String() string {
 }
 
 func (s *httpScript) String() string {
-	text := fmt.Sprint("together: ", s.together)
+	var text strings.Builder
+	fmt.Fprint(&text, "together: ", s.together)
 	for i, x := range s.exchanges {
-		text += fmt.Sprintf("\n%d: %s, %d after %d hints; ", i, x.method, x.status, x.hints)
-		text += fmt.Sprintf("the origin %s, thinks %v, %s", x.order, x.thinks, x.originEnd)
+		fmt.Fprintf(&text, "\n%d: %s, %d after %d hints; ", i, x.method, x.status, x.hints)
+		fmt.Fprintf(&text, "the origin %s, thinks %v, %s", x.order, x.thinks, x.originEnd)
 		flags := map[string]bool{
 			"expects 100": x.expectsContinue, "writes first": x.writesFirst, "leaves": x.leaves, "origin hangs up": x.hangsUp,
 			"asks to close": x.asksToClose, "half-closes": x.halfCloses, "origin awaits that": x.awaitsHalfClose,
 		}
 		maps.DeleteFunc(flags, func(_ string, set bool) bool { return !set })
-		text += fmt.Sprintf(" %q\n   request: %v\n   response: %v", slices.Sorted(maps.Keys(flags)), x.request, x.response)
+		fmt.Fprintf(&text, " %q\n   request: %v\n   response: %v", slices.Sorted(maps.Keys(flags)), x.request, x.response)
 	}
-	return text
+	return text.String()
 }

@@ -75,13 +75,12 @@ func newStage(l *labtest.Lab, proxies Proxies) *stage {
 		roots:   x509.NewCertPool(),
 		proxies: proxies,
 	}
-	var zone string
+	var zone strings.Builder
 	for _, origin := range []site{s.secure1, s.secure2, s.secure3} {
-		for _, host := range []string{origin.name + ".test", origin.name + ".intercepted.test"} {
-			zone += fmt.Sprintf("%s HTTPS 1 . alpn=%s no-default-alpn port=%d ipv4hint=127.0.0.1\n", host, alpnOf(origin.version), origin.port)
-		}
+		record := fmt.Sprintf("HTTPS 1 . alpn=%s no-default-alpn port=%d ipv4hint=127.0.0.1", alpnOf(origin.version), origin.port)
+		fmt.Fprintf(&zone, "%s.test %s\n%[1]s.intercepted.test %[2]s\n", origin.name, record)
 	}
-	l.Zone("%s", zone)
+	l.Zone("%s", &zone)
 
 	for _, file := range []string{l.CAFile(), proxies.InterceptCA} {
 		pem, err := os.ReadFile(file)
