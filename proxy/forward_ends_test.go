@@ -80,6 +80,33 @@ func TestUploadReachesAnOriginThatRefusesItAndReadsOn(t *testing.T) {
 	})
 }
 
+func TestHTTP3OriginCanReadAnUploadAfterItsConnectionIsGivenUp(t *testing.T) {
+	f := newFixture(t)
+	givenUp, bodies := make(chan struct{}), make(chan string, 1)
+	s := f.serveSite("h3", func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != "/late" {
+			return
+		}
+		w.WriteHeader(http.StatusNoContent)
+		flushResponse(w)
+		<-givenUp
+		time.Sleep(time.Second) // for a close that must not come, and would within a few round trips
+		body, _ := io.ReadAll(r.Body)
+		bodies <- string(body)
+	})
+	client := s.sendRequest("POST", "/late", crlf("Content-Length: 4||body"))
+	labtest.Equal(t, "status", client.readResponse().StatusCode, http.StatusNoContent)
+	f.awaitLog(`"outcome":"ok"`)
+	for range 3 { // each takes a new connection, and closes the oldest idle one
+		other := s.sendRequest("POST", "/", crlf("Transfer-Encoding: chunked||"))
+		other.readResponse()
+		other.send("0\r\n\r\n")
+		other.exchange(crlf("GET %s HTTP/1.1||"), s.url("/"))
+	}
+	close(givenUp)
+	labtest.Equal(t, "body at the origin", labtest.Receive(t, "the origin reads", bodies), "body")
+}
+
 func TestHTTP2ClientsUploadGoesOnAfterItsAnswer(t *testing.T) {
 	f := newFixture(t).withTLS()
 	url, sizes := f.earlyAnswerer("HTTP/1.1 200 OK|Content-Length: 0||")

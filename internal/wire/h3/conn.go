@@ -194,8 +194,11 @@ func (c *Conn) refuse(cause error) {
 func (c *Conn) Close() error {
 	c.mu.Lock()
 	c.refuse(errClosed)
+	var reading []chan struct{}
 	for s := range c.streams {
-		if !s.responseEnded || !s.uploadEnded {
+		if s.originDone != nil {
+			reading = append(reading, s.originDone)
+		} else if !s.responseEnded || !s.uploadEnded {
 			s.abortLocked(http3.ErrCodeRequestCanceled, errClosed)
 		}
 	}
@@ -203,10 +206,16 @@ func (c *Conn) Close() error {
 	wait := linger - time.Since(c.lastUpload)
 	c.mu.Unlock()
 
-	if wait > 0 {
-		time.AfterFunc(wait, func() { c.hangUp(http3.ErrCodeNoError, "") })
-	} else {
+	hangUp := func() {
+		for _, done := range reading {
+			<-done
+		}
 		c.hangUp(http3.ErrCodeNoError, "")
+	}
+	if wait > 0 || len(reading) > 0 {
+		time.AfterFunc(wait, hangUp)
+	} else {
+		hangUp()
 	}
 	return nil
 }

@@ -37,6 +37,7 @@ func (s *Stream) ReadResponse() (*message.Response, error) {
 	}
 	s.answered = resp.Status >= http.StatusOK
 	s.responseEnded = s.answered && resp.Body == nil
+	s.endUnread = s.responseEnded && !s.atEnd()
 	return resp, nil
 }
 

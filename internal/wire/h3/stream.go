@@ -17,6 +17,9 @@ import (
 // path is taken for dead, as when a NAT has forgotten it; QUIC by itself would wait for half a minute.
 const maxSilence = 2 * time.Second
 
+// readPatience is how long an origin has to read an upload that it has answered.
+const readPatience = 30 * time.Second
+
 // A Stream is one request and its response. One goroutine may send while another reads, and any may Close it.
 type Stream struct {
 	c             *Conn
@@ -45,6 +48,8 @@ type Stream struct {
 	answered      bool // the final head has been read
 	uploadEnded   bool
 	responseEnded bool
+	endUnread     bool          // the response has no content, and the stream had not ended with its head
+	originDone    chan struct{} // set while awaitOrigin runs, and closed after it
 	silence       *time.Timer
 }
 
@@ -73,6 +78,25 @@ func (s *Stream) GiveUpOnSilence() {
 // Close resets the stream, unless both directions have ended, and frees what it holds. It may be called again.
 func (s *Stream) Close() {
 	s.stopWatching()
+	s.c.mu.Lock()
+	defer s.c.mu.Unlock()
+	originMayBeReading := s.endUnread && s.uploadEnded && s.upload.Body != nil && s.aborted == nil
+	switch {
+	case s.originDone != nil:
+	case originMayBeReading:
+		s.originDone = make(chan struct{})
+		go s.awaitOrigin()
+	default:
+		s.abortLocked(http3.ErrCodeRequestCanceled, errStreamClosed)
+	}
+}
+
+// awaitOrigin keeps the connection open until the origin ends its half of the stream. A response without content does not
+// show that it has read the upload, and closing would drop what it has not.
+func (s *Stream) awaitOrigin() {
+	defer close(s.originDone)
+	s.quic.SetReadDeadline(time.Now().Add(readPatience))
+	_, _ = s.frames.Peek(1) // whatever comes is its last word
 	s.abort(http3.ErrCodeRequestCanceled, errStreamClosed)
 }
 
