@@ -42,7 +42,7 @@ var outOfReach = map[string][]string{
 }
 
 // labUsers may import the lab outside their tests.
-var labUsers = []string{"internal/lab", "internal/tool/demo", "bench"}
+var labUsers = []string{"internal/lab", "internal/tool/demo", "bench", "interop"}
 
 func TestImportsPointDown(t *testing.T) {
 	imports := ownImports(t)

@@ -111,6 +111,14 @@ func TestFaultyFileOfClientsIsRefused(t *testing.T) {
 	}
 }
 
+func liveHeap() int64 {
+	runtime.GC()
+	runtime.GC() // which empties the pools
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return int64(stats.HeapAlloc)
+}
+
 func TestListNamedByManyRulesIsHeldOnce(t *testing.T) {
 	names := make([]string, 20_000)
 	for i := range names {
@@ -122,19 +130,19 @@ func TestListNamedByManyRulesIsHeldOnce(t *testing.T) {
 		"- {action: deny, hosts: &ads " + inline + "}\n":  "- {action: deny, hosts: *ads}\n",
 		"- &rule {action: deny, hosts: " + inline + "}\n": "- {<<: *rule, users: ann}\n",
 	} {
-		allocated := func(rules int) uint64 {
-			var before, after runtime.MemStats
-			runtime.ReadMemStats(&before)
+		held := func(rules int) int64 {
+			before := liveHeap()
 			s, err := loadWithList(t, "rules:\n"+first+strings.Repeat(further, rules), strings.Join(names, "\n"))
-			runtime.ReadMemStats(&after)
+			after := liveHeap()
 			labtest.Check(t, err)
 			last := policy.Policy{Rules: s.Rules[rules:]}
 			if last.Decide(policy.Request{User: "ann", Host: "ads7.test"}).Rule == "" {
 				t.Errorf("the last rule does not have the list: %s", further)
 			}
-			return after.TotalAlloc - before.TotalAlloc
+			return after - before
 		}
-		if one, many := allocated(0), allocated(200); many > 3*one {
+		one, many := held(0), held(200)
+		if many > 10*one { // copies would take 200 times as much
 			t.Errorf("one rule takes %d bytes, and 200 more take %d: %s", one, many, further)
 		}
 	}
