@@ -17,11 +17,11 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-// answerSpliceWith installs a seccomp filter on every thread of the process.
-func answerSpliceWith(t testing.TB, action uint32) {
+// answerCallWith installs a seccomp filter for one system call on every thread of the process.
+func answerCallWith(t testing.TB, call, action uint32) {
 	filter := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // the number of the call
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.SYS_SPLICE, Jf: 1},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: call, Jf: 1},
 		{Code: unix.BPF_RET | unix.BPF_K, K: action},
 		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW},
 	}
@@ -42,7 +42,7 @@ func (f *fixture) expectBulkDownload() {
 
 func TestPortablePathTakesOverWhereSpliceIsRefused(t *testing.T) {
 	output := inSandbox(t, func(f *fixture) {
-		answerSpliceWith(f.T, unix.SECCOMP_RET_ERRNO|uint32(unix.ENOSYS))
+		answerCallWith(f.T, unix.SYS_SPLICE, unix.SECCOMP_RET_ERRNO|uint32(unix.ENOSYS))
 		f.expectBulkDownload()
 		f.reload()
 		f.expectBulkDownload()
@@ -51,9 +51,25 @@ func TestPortablePathTakesOverWhereSpliceIsRefused(t *testing.T) {
 	labtest.Contains(t, output, "splice: function not implemented")
 }
 
+func TestPortablePathTakesOverWhereSendtoIsRefused(t *testing.T) {
+	output := inSandbox(t, func(f *fixture) {
+		answerCallWith(f.T, unix.SYS_SENDTO, unix.SECCOMP_RET_ERRNO|uint32(unix.EPERM))
+		f.expectBulkDownload()
+	})
+	labtest.Contains(t, output, "the fast path does not work", "send and recv", "operation not permitted")
+}
+
+func TestFailedConnectIsNoticedWhereGetsockoptIsRefused(t *testing.T) {
+	inSandbox(t, func(f *fixture) {
+		client := f.dial(f.addr())
+		answerCallWith(f.T, unix.SYS_GETSOCKOPT, unix.SECCOMP_RET_ERRNO|uint32(unix.EPERM))
+		labtest.ErrorContains(f.T, client.connect("127.0.0.1:9"), "502")
+	})
+}
+
 func TestNoFastPathNeverSplices(t *testing.T) {
 	output := inSandbox(t, func(f *fixture) {
-		answerSpliceWith(f.T, unix.SECCOMP_RET_KILL_PROCESS)
+		answerCallWith(f.T, unix.SYS_SPLICE, unix.SECCOMP_RET_KILL_PROCESS)
 		f.cfg.NoFastPath = true
 		f.expectBulkDownload()
 

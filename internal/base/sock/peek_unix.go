@@ -31,7 +31,7 @@ func peekSocket(socket syscall.Conn) (state State, err error) {
 func socketError(fd uintptr) error {
 	errno, err := syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_ERROR)
 	if err != nil || errno == 0 {
-		return nil
+		return err
 	}
 	return syscall.Errno(errno)
 }

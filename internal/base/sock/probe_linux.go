@@ -32,6 +32,9 @@ func (all pollers) probe() error {
 	defer Reset(sender)
 	defer Reset(receiver)
 	receiver.SetDeadline(time.Now().Add(probeTimeout))
+	if err := probeCopy(sender, receiver); err != nil {
+		return fmt.Errorf("send and recv: %w", err)
+	}
 	if err := probeSplice(sender, receiver); err != nil {
 		return fmt.Errorf("splice: %w", err)
 	}
@@ -64,6 +67,16 @@ func (all pollers) loopbackPair() (dialled, accepted *Conn, err error) {
 		}
 		peer.Close() // another program was quicker
 	}
+}
+
+// probeCopy passes one byte. A Conn does that with sendto and recvfrom, where package net has write and read.
+func probeCopy(sender, receiver *Conn) error {
+	buf := make([]byte, 1)
+	if _, err := sender.Write(buf); err != nil {
+		return err
+	}
+	_, err := receiver.Read(buf)
+	return err
 }
 
 // probeSplice sends random bytes from a pipe through the connection and back into the pipe, and compares them.
