@@ -72,6 +72,17 @@ func TestECHCannotBeSwitchedOffWithoutACertificateForThePublicName(t *testing.T)
 	})
 }
 
+func TestFailureAfterECHWasSwitchedOffNamesECH(t *testing.T) {
+	forEachMultiplexedProtocol(t, func(t *testing.T, f *fixture, protocol string) {
+		origin := f.Origin(&lab.Origin{Protocols: []string{protocol}, Hosts: []string{lab.PublicName}})
+
+		got := f.fetchWithECH(origin, f.foreignECHKey())
+
+		labtest.Contains(t, got.body, "switched ECH off", "not a.test")
+		f.awaitLog(`"outcome":"certificate"`)
+	})
+}
+
 func TestECHIsSwitchedOffByAServerWithoutTLS13(t *testing.T) {
 	f := newFixture(t)
 	origin := f.Origin(&lab.Origin{AdjustTLS: onlyTLS12})

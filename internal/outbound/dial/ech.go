@@ -29,7 +29,10 @@ func (d *Dialer) handshakeWithECH(ctx context.Context, req *Request, conn *Conn)
 		return fault.TLS.Errorf("the server rejected the record's ECH key, and then the key that it had offered itself")
 	}
 	conn.ECH = ECHDisabled
-	return d.handshake(ctx, req, conn, nil)
+	if err := d.handshake(ctx, req, conn, nil); err != nil {
+		return fmt.Errorf("the server switched ECH off, and the handshake without it failed: %w", err)
+	}
+	return nil
 }
 
 // An echRejection is a server's word that it does not take an ECH key, given under a valid certificate for the public name.
