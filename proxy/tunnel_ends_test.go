@@ -128,12 +128,23 @@ func TestServerResetAfterTheClientHasFinishedIsNoFailure(t *testing.T) {
 	})
 }
 
+func TestServerResetAfterTheClientHasClosedAnUnusedTunnelIsNoFailure(t *testing.T) {
+	forEachWay(t, []string{"connect", "portable connect", "steered"}, func(_ *testing.T, f *fixture, tunnel ends) {
+		tunnel.client.Close()
+		tunnel.server.expectEnd()
+		tunnel.resetServer()
+		f.awaitLog(`"ended_by":"client","outcome":"ok"`)
+	})
+}
+
 // nginx does this when the client's close_notify arrives just before it closes.
 func TestServerResetAfterATLSGoodbyeIsNoFailure(t *testing.T) {
 	alert := "\x17\x03\x03\x00\x13" + strings.Repeat("x", 0x13)
+	cbcAlert := "\x15\x03\x03\x00\x34" + strings.Repeat("x", 0x34)
 	for name, tt := range map[string]struct{ up, down, outcome string }{
 		"the client's":   {alert, "answer", "ok"},
 		"the server's":   {"question", "answer" + alert, "ok"},
+		"with AES-CBC":   {"question", "answer" + cbcAlert, "ok"},
 		"not at the end": {alert + "question", alert + "answer", "terminated"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -17,6 +17,10 @@ var alertHeaders = [...][5]byte{
 	{23, 3, 3, 0, 19}, // TLS 1.3, where only the length gives it away
 	{21, 3, 3, 0, 26}, // TLS 1.2 with AES-GCM
 	{21, 3, 3, 0, 18}, // TLS 1.2 with ChaCha20-Poly1305
+	{21, 3, 3, 0, 48}, // TLS 1.2 with AES-CBC and SHA-1
+	{21, 3, 3, 0, 52}, // the same with encrypt-then-MAC
+	{21, 3, 3, 0, 64}, // TLS 1.2 with AES-CBC and SHA-256
+	{21, 3, 3, 0, 80}, // TLS 1.2 with AES-CBC and SHA-384
 }
 
 // noteInput is called by the copier with the result of each read.
@@ -71,12 +75,14 @@ func (t *tunnel) serverCutShort() bool {
 }
 
 // clientWasFinished reports whether the client had left first. Some servers answer that with a reset. A client's EOF may
-// also be a half-close, after which it waits for the answer, so it counts only if the answer had come before it.
+// also be a half-close, after which it waits for the answer, so it counts only if the answer had come before it, or if
+// the tunnel was never used.
 func (t *tunnel) clientWasFinished() bool {
 	if t.endedBy != fault.Client {
 		return false
 	}
 	receivedSince := t.server.count.Load() - t.receivedAtEOF
 	answered := t.receivedAtEOF > 0 && receivedSince <= maxFarewell
-	return t.client.failure != nil || answered
+	unused := t.client.count.Load() == 0 && t.server.count.Load() == 0
+	return t.client.failure != nil || answered || unused
 }
