@@ -253,7 +253,50 @@ func TestClientThatDistrustsTheCAIsLogged(t *testing.T) {
 	conn := f.tunnel("connect", f.originWithTLS(nil))
 	err := tls.Client(conn, &tls.Config{ServerName: "a.test", RootCAs: x509.NewCertPool()}).Handshake()
 	labtest.ErrorContains(t, err, "unknown authority")
-	f.awaitLog(`"door":"intercept"`, `"origin":"https://a.test`, `"outcome":"tls"`, "svcbproxy ca")
+	f.awaitLog(`"door":"intercept"`, `"origin":"https://a.test`, `"ended_by":"client","outcome":"tls"`, "svcbproxy ca")
+}
+
+// A leavingConn hangs up where it would read the server's answer.
+type leavingConn struct{ net.Conn }
+
+func (c leavingConn) Read([]byte) (int, error) {
+	c.Close()
+	return 0, net.ErrClosed
+}
+
+func TestClientThatLeavesDuringItsTLSHandshakeIsNoFailure(t *testing.T) {
+	forEach(t, []string{"intercept", "http"}, func(t *testing.T, f *fixture, door string) {
+		f.withInterception().withTLS()
+		var conn net.Conn
+		if door == "intercept" {
+			conn = f.tunnel("connect", f.originWithTLS(nil))
+		} else {
+			conn = f.dial(f.tlsAddr())
+		}
+
+		err := tls.Client(leavingConn{conn}, &tls.Config{ServerName: "a.test"}).Handshake()
+
+		labtest.ErrorContains(t, err, "closed")
+		f.awaitLog(`"door":"`+door+`"`, `"outcome":"client_gone"`, "TLS handshake with the client")
+	})
+}
+
+func TestOriginThatChoosesAnotherProtocolThanHTTPPassesThrough(t *testing.T) {
+	f := newFixture(t).withInterception()
+	cert, err := f.CA.Issue("a.test")
+	labtest.Check(t, err)
+	port := f.tlsEchoServer(&tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{"mqtt", "http/1.1"}}, "")
+
+	conn := f.secureTunnel(f.publish(port), &tls.Config{NextProtos: []string{"mqtt", "http/1.1"}})
+
+	labtest.Equal(t, "protocol", conn.state.NegotiatedProtocol, "mqtt")
+	conn.expectEcho("\x10hello")
+}
+
+func TestProtocolThatTheOriginDoesNotChooseLeavesItIntercepted(t *testing.T) {
+	f := newFixture(t).withInterception()
+	offered := []string{"mqtt", "http/1.1"}
+	f.secureTunnel(f.originWithTLS(nil), &tls.Config{NextProtos: offered}).expectIntercepted()
 }
 
 func TestPathThatHTTP2RefusesIsLogged(t *testing.T) {

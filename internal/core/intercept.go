@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
@@ -37,6 +38,9 @@ func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff
 		}
 		s.discardDials()
 	}
+	if s.originChoosesForeignALPN(ctx, first.ALPN) {
+		return nil, s.passThrough(ctx, client, first, "of the client's ALPN ids, the origin chooses one that is not HTTP")
+	}
 
 	secured, err := s.terminateTLS(ctx, client, s.protocolsFor(first))
 	switch {
@@ -65,6 +69,27 @@ func (s *steering) whyNotHTTPS(first sniff.FirstBytes) string {
 		return "the ClientHello offers neither h2 nor http/1.1"
 	}
 	return ""
+}
+
+// originChoosesForeignALPN finds that out with a handshake of its own, if the client offers more than HTTP.
+func (s *steering) originChoosesForeignALPN(ctx context.Context, offered []string) bool {
+	if !slices.ContainsFunc(offered, isForeignALPN) {
+		return false
+	}
+	conn, err := s.dialWithALPN(ctx, offered, new([]dial.Attempt))
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	return isForeignALPN(conn.Protocol)
+}
+
+// httpALPNPrefixes start the ids of HTTP's versions, drafts and forerunners.
+var httpALPNPrefixes = []string{"http/", "h2", "h3", "spdy/", "grpc-exp"}
+
+// isForeignALPN reports whether an ALPN id names a protocol other than HTTP.
+func isForeignALPN(id string) bool {
+	return !slices.ContainsFunc(httpALPNPrefixes, func(prefix string) bool { return strings.HasPrefix(id, prefix) })
 }
 
 // originObstacle waits for the proxy's own handshake with the origin, and says why the client's would do better, if it would.
@@ -105,11 +130,13 @@ func (s *steering) terminateTLS(ctx context.Context, client ClientConn, alpn []s
 	return s.tunneler.interception.Issuer.Terminate(ctx, conn, s.permit.asked.Host, alpn)
 }
 
-// clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record.
+// clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record, and
+// some clients send none.
 func (s *steering) clientHandshakeFailure(err error) error {
 	entry := s.permit.request.Entry
 	entry.Door, entry.Origin = journal.DoorIntercept, s.origin("https")
-	return fault.TLS.Errorf("TLS handshake with the client: %w; if it does not trust the interception CA, see svcbproxy ca", err)
+	kind := fault.OfClientHandshake(err)
+	return kind.Errorf("TLS handshake with the client: %w; if it does not trust the interception CA, see svcbproxy ca", err)
 }
 
 // routeDecrypted serves a client whose handshake has named no protocol, as with IMAP or MQTT, but also with many HTTP
@@ -130,17 +157,22 @@ func (s *steering) routeDecrypted(ctx context.Context, client ClientConn) (*Inne
 
 // dialTLS connects as a client that offers no ALPN would.
 func (s *steering) dialTLS(ctx context.Context, attempts *[]dial.Attempt) (*dial.Conn, error) {
-	s.warmed.Discard()
-	filter := overTCP
-	if s.plan.tls.Origin.Scheme == "https" {
-		filter = sharingALPN(nil)
-	}
-	req := s.permit.dialRequest(s.plan.tls, filter)
-	req.ALPN, req.Attempts = []string{}, attempts
-	conn, err := s.tunneler.dialer.Dial(ctx, &req)
+	conn, err := s.dialWithALPN(ctx, []string{}, attempts)
 	if err != nil {
 		return nil, err
 	}
 	conn.Protocol = "tls"
 	return conn, nil
+}
+
+// dialWithALPN opens TLS to the origin, outside the pool.
+func (s *steering) dialWithALPN(ctx context.Context, offered []string, attempts *[]dial.Attempt) (*dial.Conn, error) {
+	s.warmed.Discard()
+	filter := overTCP
+	if s.plan.tls.Origin.Scheme == "https" {
+		filter = sharingALPN(offered)
+	}
+	req := s.permit.dialRequest(s.plan.tls, filter)
+	req.ALPN, req.Attempts = offered, attempts
+	return s.tunneler.dialer.Dial(ctx, &req)
 }

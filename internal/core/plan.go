@@ -128,7 +128,7 @@ func originOnly(e *svcbresolve.Endpoint) dial.Transports {
 
 // sharingALPN returns the endpointFilter for a ClientHello that offers these protocols. None means http/1.1.
 func sharingALPN(offered []string) endpointFilter {
-	if offered == nil {
+	if len(offered) == 0 {
 		offered = []string{"http/1.1"}
 	}
 	shared := func(alpn string) bool { return svcb.OverTCP(alpn) && slices.Contains(offered, alpn) }

@@ -19,7 +19,7 @@ func (p Party) String() string {
 // Party returns who ends a tunnel with a failure of this kind.
 func (k *Kind) Party() Party {
 	switch k {
-	case ClientGone:
+	case ClientGone, ClientTLS:
 		return Client
 	case NoRoute, Refused, Timeout, Certificate, TLS, Parent, Terminated, BadResponse:
 		return Server
@@ -41,4 +41,13 @@ func FromClient(err error, fallback *Kind) *Error {
 		failure.Kind = ClientGone
 	}
 	return failure
+}
+
+// OfClientHandshake returns the kind of a failed TLS handshake with a client. Browsers leave in the middle of one whenever
+// they no longer need the connection.
+func OfClientHandshake(err error) *Kind {
+	if FromClient(err, ClientTLS).Kind == ClientGone {
+		return ClientGone
+	}
+	return ClientTLS
 }

@@ -46,6 +46,7 @@ var (
 	SlowClient      = &Kind{"client_timeout", http.StatusRequestTimeout, "http_request_error", socksFailure}
 	Misdirected     = &Kind{"misdirected", http.StatusMisdirectedRequest, "http_request_error", socksNotAllowed}
 	Unsupported     = &Kind{"unsupported", http.StatusNotImplemented, "http_request_error", socksBadCommand}
+	ClientTLS       = &Kind{"tls", http.StatusBadRequest, "http_request_error", socksFailure}
 	ClientGone      = &Kind{"client_gone", statusClientGone, "http_request_error", socksFailure}
 	Unauthenticated = &Kind{"unauthenticated", http.StatusProxyAuthRequired, "http_request_denied", socksNotAllowed}
 	Denied          = &Kind{"denied", http.StatusForbidden, "http_request_denied", socksNotAllowed}

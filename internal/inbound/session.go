@@ -128,7 +128,8 @@ func (s *session) startTLS(config *tls.Config) bool {
 	s.conn = secured
 	s.wire = h1.NewConn(secured, s.handler.settings().MaxHead)
 	if err := secured.Handshake(); err != nil {
-		s.handler.logFailure(&s.peer, journal.DoorHTTP, fault.TLS.Errorf("TLS handshake with the client: %w", err))
+		failure := fault.OfClientHandshake(err).Errorf("TLS handshake with the client: %w", err)
+		s.handler.logFailure(&s.peer, journal.DoorHTTP, failure)
 		return false
 	}
 	state := secured.ConnectionState()
