@@ -9,7 +9,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsmsg"
@@ -59,9 +58,6 @@ func (d *DNS) isOff(name string) bool { return d.client.Route(name).String() == 
 
 // query is a querier. Where DNS is off, no name exists.
 func (d *DNS) query(ctx context.Context, q dnsmsg.Question) (*dnsmsg.Reply, error) {
-	if hostname.Within(q.Name, "onion") { // RFC 7686 §2
-		return &dnsmsg.Reply{Rcode: dns.RcodeNameError}, nil
-	}
 	response, err := d.client.Exchange(ctx, q)
 	return response.Reply, err
 }
