@@ -23,6 +23,7 @@ type failover struct {
 	order    []*server
 	attempts []attempt // one for each server of order that has been asked
 	outcomes chan outcome
+	pingDue  <-chan time.Time // when to ping the latest server; nil for never
 }
 
 // An attempt is a query to one server.
@@ -46,6 +47,8 @@ func (f *failover) run(ctx context.Context) outcome {
 		select {
 		case <-ctx.Done():
 			return outcome{server: f.order[0], err: ctx.Err()}
+		case <-f.pingDue:
+			f.ping(f.latest())
 		case <-outOfPatience:
 			f.noteSilence(f.latest())
 			outOfPatience = f.askNext()
@@ -76,10 +79,27 @@ func (f *failover) askNext() <-chan time.Time {
 		defer cancel()
 		f.outcomes <- s.ask(ctx, f.question)
 	})
+	f.pingDue = nil
 	if len(f.attempts) == len(f.order) {
 		return nil
 	}
-	return time.After(f.patience(s, f.order[len(f.attempts)]))
+	patience := f.patience(s, f.order[len(f.attempts)])
+	if f.route.ranked && f.question.Type == dns.TypeA {
+		f.pingDue = time.After(patience / 2)
+	}
+	return time.After(patience)
+}
+
+// ping asks a silent server something easier, before its silence is held against it. An office's resolver that has lost
+// its uplink is silent on public names, and is still the only one that knows the office's.
+func (f *failover) ping(a *attempt) {
+	for _, q := range a.server.claimPing(a.started) {
+		f.route.running.Go(func() {
+			ctx, cancel := context.WithTimeout(f.route.lifetime, f.route.timeout)
+			defer cancel()
+			a.server.ask(ctx, q)
+		})
+	}
 }
 
 // patience returns how long current may stay silent before next is asked.

@@ -20,6 +20,8 @@ import (
 type behaviour struct {
 	reply dnsmsg.Reply
 	delay time.Duration
+	// except is a question that is answered at once.
+	except dnsmsg.Question
 }
 
 var silent = behaviour{delay: 24 * time.Hour}
@@ -34,9 +36,12 @@ type fakeServer struct {
 
 func (s *fakeServer) set(b behaviour) { s.behaviour.Store(&b) }
 
-func (s *fakeServer) exchange(ctx context.Context, _ query) (*dnsmsg.Reply, error) {
+func (s *fakeServer) exchange(ctx context.Context, q query) (*dnsmsg.Reply, error) {
 	s.queries.Add(1)
 	b := s.behaviour.Load()
+	if q.Question == b.except {
+		return &dnsmsg.Reply{Answer: []dnsmsg.Record{{Question: q.Question}}}, nil
+	}
 	select {
 	case <-time.After(b.delay):
 		return &b.reply, nil
@@ -126,6 +131,19 @@ func TestUnansweredNameDoesNotCostABusyServerItsPlace(t *testing.T) {
 		time.Sleep(5 * time.Second)
 		p.expect(dns.TypeA, "NOERROR from server 1 after 1s")
 	})
+}
+
+func TestUnansweredNameDoesNotCostAnIdleServerItsPlace(t *testing.T) {
+	for _, known := range []dnsmsg.Question{{Name: "office.test", Type: dns.TypeA}, {Name: "", Type: dns.TypeNS}} {
+		withServerPair(t, glibcDefaults, func(p *serverPair) {
+			p.first.set(behaviour{delay: silent.delay, except: known})
+			expectAnswer(p.T, p.route, "office.test")
+			time.Sleep(time.Minute)
+			p.expect(dns.TypeA, "NOERROR from server 2 after 5s")
+			p.first.set(behaviour{delay: time.Second})
+			p.expect(dns.TypeA, "NOERROR from server 1 after 1s")
+		})
+	}
 }
 
 func TestSilentServerIsNotWaitedForUntilItReplies(t *testing.T) {

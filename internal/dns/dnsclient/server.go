@@ -19,6 +19,8 @@ type server struct {
 
 	mu         sync.Mutex
 	lastReply  time.Time
+	lastHost   string // the last name that it gave an address for
+	lastPing   time.Time
 	down       bool
 	probeUntil time.Time // the end of the query that is left running to hear from a server that is down
 }
@@ -41,6 +43,9 @@ func (s *server) ask(ctx context.Context, q dnsmsg.Question) outcome {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.lastReply, s.down = time.Now(), false
+	if q.Type == dns.TypeA && len(reply.Answer) > 0 {
+		s.lastHost = q.Name
+	}
 	return outcome{server: s, reply: reply}
 }
 
@@ -71,6 +76,22 @@ func (s *server) noteSilence(since time.Time) {
 	if s.lastReply.Before(since) {
 		s.down = true
 	}
+}
+
+// claimPing returns questions that the server can probably answer from memory. It returns none if the server is down, or
+// has replied or been pinged since the given time.
+func (s *server) claimPing(since time.Time) []dnsmsg.Question {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.down || s.lastReply.After(since) || s.lastPing.After(since) {
+		return nil
+	}
+	s.lastPing = time.Now()
+	questions := []dnsmsg.Question{{Name: "", Type: dns.TypeNS}} // of the root
+	if s.lastHost != "" {
+		questions = append(questions, dnsmsg.Question{Name: s.lastHost, Type: dns.TypeA})
+	}
+	return questions
 }
 
 func (s *server) isDown() bool {
