@@ -24,6 +24,7 @@ type addresses struct {
 	pending    bool      // at least one of the queries is still running
 	startedAt  time.Time // when the latest running query started
 	err        error
+	lacksCNAME bool // the A answer lacks a CNAME that the AAAA answer has, so it is the resolver's own
 
 	// These describe a negative answer to the A query. One to the AAAA query proves little: most names have no IPv6
 	// address, and some servers wrongly report that as NXDOMAIN (RFC 4074 §4.2).
@@ -60,6 +61,7 @@ func (p *pass) lookupAddresses(name string, referrer *dnscache.Answer) addresses
 	ipv6 := p.followCNAMEs(dnsmsg.Question{Name: name, Type: dns.TypeAAAA}, referrer)
 	ipv4 := p.followCNAMEs(dnsmsg.Question{Name: name, Type: dns.TypeA}, referrer)
 
+	a := addresses{lacksCNAME: ipv4.contradicts(ipv6) == reasonNoCNAME}
 	reason := ipv4.overrule(ipv6)
 	if reason != "" && len(ipv6.Records) > 0 && !ipv6.isNullAddress() {
 		p.note(name, "its AAAA answer is not used, since "+reason)
@@ -68,7 +70,6 @@ func (p *pass) lookupAddresses(name string, referrer *dnscache.Answer) addresses
 		ipv6 = recordSet{Answer: &dnscache.Answer{Owner: name}, name: name, question: ipv6.question}
 	}
 
-	var a addresses
 	a.add(ipv6)
 	a.add(ipv4)
 	a.addrs = interleave(a.addrs)

@@ -82,7 +82,7 @@ func (p *pass) listEndpoints(b binding, hostAddrs addresses) []addresses {
 		e.Addrs, e.Pending = a.addrs, a.pending
 		// Where no record applies, as on another port, a local hint is all that is known of the host.
 		if e.Hints == nil && (e.Kind != KindOrigin || !b.exists()) {
-			e.Hints = p.localView(a.ipv4.name).hintsFor(a.ipv4.name)
+			e.Hints = p.localHints(a.ipv4)
 		}
 		if len(e.Addrs) == 0 && len(e.Hints) > 0 && !a.blocked() {
 			e.Addrs, e.FromHints = interleave(e.Hints), true
@@ -107,6 +107,15 @@ func (p *pass) listEndpoints(b binding, hostAddrs addresses) []addresses {
 	}
 	add(Endpoint{Kind: KindOrigin, Target: p.origin.Host, Port: port}, nil, hostAddrs)
 	return lookedUp
+}
+
+// localHints returns the hints that the local records give for the name at the end of a look-up's CNAMEs.
+func (p *pass) localHints(set recordSet) []netip.Addr {
+	name := set.name
+	if len(set.via) > 0 {
+		name = set.via[len(set.via)-1]
+	}
+	return p.localView(name).hintsFor(name)
 }
 
 // lookupTarget returns the name to connect to for a service's target, and its addresses.
@@ -190,7 +199,7 @@ func (p *pass) noAddressError(lookedUp []addresses) error {
 func (p *pass) explainMissingAddress() string {
 	host := p.origin.Host
 	switch {
-	case p.localView(host).pins(host):
+	case p.isPinned(host):
 		return "the local records give it no address for this port"
 	case isOnion(host):
 		return onionExplanation

@@ -57,12 +57,27 @@ func (p *pass) localAnswer(q dnsmsg.Question) (a *dnscache.Answer, source string
 		return addressAnswer(q, host, loopback), sourceLocalhost
 	case view.hosts[host] != nil:
 		return addressAnswer(q, host, view.hosts[host]), sourceHosts
-	case view.hasHint(host):
+	case view.hasHint(host), p.isRedirected(host):
 		return &dnscache.Answer{Owner: q.Name}, sourceRecords
 	case isOnion(host):
 		return &dnscache.Answer{Owner: q.Name, Rcode: dns.RcodeNameError}, sourceOnion
 	}
 	return nil, ""
+}
+
+// isRedirected reports whether host is the origin's, and the local records lead this origin to local addresses under
+// other names. Its address in DNS would then serve only to reach production while the local server is down.
+func (p *pass) isRedirected(host string) bool {
+	isOrigin := host == p.origin.Host || slices.Contains(p.expansions, host)
+	if !isOrigin || p.origin.Scheme == "" || len(p.resolver.local.sets) == 0 {
+		return false
+	}
+	return p.localView(host).leadsToPinned(p.originAt(host).question(), maxHops)
+}
+
+// isPinned reports whether the local records say where a host is, for every port or for the origin's.
+func (p *pass) isPinned(host string) bool {
+	return p.localView(host).pins(host) || p.isRedirected(host)
 }
 
 // addressAnswer answers q for a host that has these addresses, and no other records.
@@ -103,7 +118,7 @@ func (p *pass) explainLocalData(origin Origin) {
 	host := origin.Host
 	view := p.localView(host)
 	switch {
-	case view.pins(host):
+	case p.isPinned(host):
 		p.note(host, "the local records say where it is, so nothing about it is taken from DNS")
 	case view.hosts[host] != nil:
 		p.note(host, "it is in the hosts file, so nothing about it is taken from DNS")

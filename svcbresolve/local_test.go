@@ -117,6 +117,10 @@ func TestLocalAddressOrHintTakesNothingFromDNS(t *testing.T) {
 		{"a.test HTTPS 1 b.test ipv4hint=127.0.0.9", "a.test", "b.test:443[127.0.0.9]"},
 		{"a.test HTTPS 1 b.test ipv4hint=127.0.0.9", "b.test", "b.test:443[127.0.0.9]"},
 		{"_8443._https.a.test HTTPS 1 . port=9443 ipv4hint=127.0.0.9", "a.test:8443", "a.test:9443[127.0.0.9]"},
+		{"a.test CNAME x.test\nx.test HTTPS 1 . ipv4hint=127.0.0.9", "a.test:8443", "a.test:8443[127.0.0.9]"},
+		{"a.test.corp.test HTTPS 1 . ipv4hint=127.0.0.9", "a.test:8443", "a.test:8443[127.0.0.9]"},
+		{"a.test HTTPS 1 x.test port=9443\nx.test A 127.0.0.9", "a.test", "x.test:9443[127.0.0.9]"},
+		{"a.test HTTPS 0 y.test\ny.test HTTPS 0 x.test\nx.test A 127.0.0.9", "a.test", "x.test:443[127.0.0.9]"},
 		{"*.test HTTPS 1 . port=9443 ipv4hint=127.0.0.9", "a.test", "a.test:9443[127.0.0.9]"},
 	} {
 		t.Run(tt.local+" "+tt.url, func(t *testing.T) {
@@ -127,6 +131,17 @@ func TestLocalAddressOrHintTakesNothingFromDNS(t *testing.T) {
 			f.expectQueries()
 		})
 	}
+}
+
+func TestLocalRecordThatLeadsToALocalAddressLeavesOtherOriginsToDNS(t *testing.T) {
+	f := newFixture(t, baseZone)
+	f.cfg.RecordsFile = labtest.File(t, "records", `
+		x.test A     127.0.0.9
+		a.test HTTPS 0 x.test
+		b.test HTTPS 1 x.test
+		b.test HTTPS 2 c.test`)
+	f.expect("a.test:8443", "a.test:8443[127.0.0.1]")
+	f.expect("b.test", inOrder("x.test:443[127.0.0.9]", atC, atB))
 }
 
 func TestLocalWildcardCapturesNoOtherPortOrEntry(t *testing.T) {

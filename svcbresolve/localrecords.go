@@ -150,6 +150,26 @@ func (l localView) hasHint(host string) bool {
 	return slices.ContainsFunc(l.owners(host), func(owner string) bool { return l.pinned[owner] })
 }
 
+// leadsToPinned reports whether there are local HTTPS or SVCB records for q, and all lead to hosts that the records pin.
+// hops is how many aliases may be followed.
+func (l localView) leadsToPinned(q dnsmsg.Question, hops int) bool {
+	records := l.find(q)
+	for _, r := range records {
+		service, err := svcb.Unpack(r.Data)
+		if !r.IsServiceBinding() || err != nil {
+			return false
+		}
+		if l.pins(service.Target) {
+			continue
+		}
+		next := dnsmsg.Question{Name: service.Target, Type: q.Type}
+		if !service.IsAlias() || hops == 0 || !l.leadsToPinned(next, hops-1) {
+			return false
+		}
+	}
+	return len(records) > 0
+}
+
 // hintsFor returns the hints that the records give for a host.
 func (l localView) hintsFor(host string) []netip.Addr {
 	for _, owner := range l.owners(host) {

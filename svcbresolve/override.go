@@ -41,6 +41,8 @@ func (a addresses) overrule(records recordSet) string {
 		return reasonNoName
 	case refusal != nil && refusal.Rcode == dns.RcodeRefused && len(a.addrs) == 0 && records.hasData():
 		return reasonRefused
+	case a.lacksCNAME && records.hasData(): // the records of a port-prefixed name cannot show that themselves
+		return reasonNoCNAME
 	}
 	if reason := a.ipv4.overrule(records); reason != "" {
 		return reason
@@ -94,7 +96,7 @@ func (set recordSet) mayOverrule(other recordSet) bool {
 
 // contradicts says how these addresses show that they are the resolver's own, while the other set was forwarded.
 func (set recordSet) contradicts(other recordSet) string {
-	if !set.hasAddresses() || !set.FromServer || set.Authentic || !other.hasData() {
+	if !set.hasAddresses() || !set.FromServer || set.Authentic || !other.hasData() || other.local {
 		return ""
 	}
 	// Chains that only differ prove nothing: a zone may choose among several CDNs for each query (§10.4.4).
@@ -102,11 +104,20 @@ func (set recordSet) contradicts(other recordSet) string {
 		return reasonNoCNAME
 	}
 	// The AA bit alone proves nothing either, since some caches set it on whatever they hold. But they hold nothing
-	// with a TTL of zero, which is what dnsmasq gives its own names.
-	if set.Authoritative && set.Records[0].TTL == 0 && !other.Authoritative {
+	// with a TTL of zero, which is what dnsmasq gives its own names. With local-ttl, a private address has to tell.
+	if !set.Authoritative || other.Authoritative {
+		return ""
+	}
+	leavesTheZone := len(other.via) > len(set.via)
+	if set.Records[0].TTL == 0 || (set.isPrivate() && other.FromServer && !leavesTheZone) {
 		return reasonOwnAnswer
 	}
 	return ""
+}
+
+// isPrivate reports whether the set has addresses, and only private ones.
+func (set recordSet) isPrivate() bool {
+	return set.hasAddresses() && !slices.ContainsFunc(set.Records, func(r dnsmsg.Record) bool { return !isPrivate(r.Addr()) })
 }
 
 func (set recordSet) hasCNAMEAt(name string) bool {
@@ -117,11 +128,7 @@ func (set recordSet) hasCNAMEAt(name string) bool {
 
 // leadsOutside reports whether a host has a private address, while the best endpoint of its records is a public one.
 func leadsOutside(ipv4 recordSet, best Endpoint) bool {
-	if !ipv4.hasAddresses() || ipv4.local || ipv4.Authentic {
-		return false
-	}
-	inside := !slices.ContainsFunc(ipv4.Records, func(r dnsmsg.Record) bool { return !isPrivate(r.Addr()) })
-	if !inside {
+	if !ipv4.isPrivate() || ipv4.local || ipv4.Authentic {
 		return false
 	}
 	// For the target ".", Addrs are the host's own, and the hints tell what the zone has.

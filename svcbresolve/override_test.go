@@ -46,6 +46,9 @@ func TestPublicRecordDoesNotUndoAnOverride(t *testing.T) {
 		{reasonOwnAnswer, zoneWithTarget + "\na.test AAAA ::2", "a.test", answerA(true, "a.test 0 A 127.0.0.9"), atOverride},
 		{reasonOwnAnswer, baseZone + "_81._https.a.test HTTPS 0 b.test", "a.test:81", answerA(true, "a.test 0 A 127.0.0.9"),
 			"a.test:81[127.0.0.9]"},
+		{reasonOwnAnswer, zoneWithTarget, "a.test", answerA(true, "a.test 300 A 127.0.0.9"), atOverride},
+		{reasonNoCNAME, zoneWithCDN + "\n_81._https.a.test HTTPS 1 cdn.test", "a.test:81", answerA(false, "a.test A 127.0.0.9"),
+			"a.test:81[127.0.0.9]"},
 		{reasonPrivate, "a.test HTTPS 0 b.test\nb.test A 1.2.3.4", "a.test", answerA(false, "a.test A 127.0.0.9"), atOverride},
 		{reasonPrivate, "a.test HTTPS 1 . port=81 ipv4hint=1.2.3.4", "a.test", answerA(false, "a.test A 127.0.0.9"), atOverride},
 		{reasonBlocked, zoneWithTarget + "\na.test AAAA ::2", "a.test", answerA(false, "a.test A 0.0.0.0"), "a.test:443[0.0.0.0]"},
@@ -95,7 +98,7 @@ func TestWhatIsNoSignOfAnOverride(t *testing.T) {
 			zoneWithCDN, answerA(false, "a.test CNAME other.test", "other.test A 127.0.0.9"),
 			"cdn.test:443[::2 127.0.0.2] a.test:443[::2 127.0.0.9]",
 		},
-		"a cache that sets AA":   {zoneWithTarget, answerA(true, "a.test 30 A 127.0.0.1"), inOrder(atB, atOrigin)},
+		"a cache that sets AA":   {zoneWithTarget, answerA(true, "a.test 30 A 1.2.3.4"), inOrder(atB, "a.test:443[1.2.3.4]")},
 		"a TTL that has run out": {zoneWithTarget, answerA(false, "a.test 0 A 127.0.0.1"), inOrder(atB, atOrigin)},
 		"a public endpoint as the last resort": {
 			zoneWithTarget + "\na.test HTTPS 2 x.test\nx.test A 1.2.3.4", nil, inOrder(atB, "x.test:443[1.2.3.4]", atOrigin),

@@ -15,12 +15,13 @@ const maxNameLength = 253 // in text form, without the final dot (RFC 1035 §2.3
 type candidate struct {
 	sysdns.Candidate
 	expanded bool      // the name is not the host as it was given
+	hinted   bool      // the local records give it a hint, which stands for an address on any port
 	records  recordSet // at its record name; zero if it can have none
 	addrs    addresses
 	binding  binding
 }
 
-func (c candidate) found() bool { return len(c.addrs.addrs) > 0 || c.binding.exists() }
+func (c candidate) found() bool { return len(c.addrs.addrs) > 0 || c.binding.exists() || c.hinted }
 
 // search finds the name that the origin's host stands for, as getaddrinfo would, and returns its addresses and its
 // binding.
@@ -84,6 +85,7 @@ func (p *pass) try(name sysdns.Candidate) candidate {
 		c.records = p.followCNAMEs(origin.question(), nil)
 	}
 	c.addrs = p.lookupAddresses(c.Name, nil)
+	c.hinted = p.localHints(c.addrs.ipv4) != nil
 	if c.expanded {
 		c.addrs.via = slices.Insert(c.addrs.via, 0, c.Name)
 	}
