@@ -12,9 +12,12 @@ import (
 	"time"
 )
 
-// uploadPause is how long a client may be silent after CloseWrite. It is a compromise: a client that is still sending
-// must not be cut off, and one that waits for the end sees it that much later.
-const uploadPause = 500 * time.Millisecond
+// How long a client may be silent after CloseWrite. It is a compromise: a client that is still sending must not be cut
+// off, and one that waits for the end sees it that much later.
+const (
+	firstPause  = 500 * time.Millisecond
+	uploadPause = 5 * time.Second // once it has shown that it goes on sending
+)
 
 var (
 	errStreamReset = errors.New("the HTTP/2 stream was reset")
@@ -29,6 +32,7 @@ type http2Conn struct {
 	pipe        net.Conn
 	readErr     error // set before the pipe's write end closes
 	writeClosed atomic.Bool
+	uploading   atomic.Bool // input has come after CloseWrite
 	w           http.ResponseWriter
 	control     *http.ResponseController
 
@@ -54,10 +58,12 @@ func newHTTP2Conn(w http.ResponseWriter, r *http.Request, addrs addrPair) *http2
 
 func (c *http2Conn) Read(p []byte) (int, error) {
 	if c.writeClosed.Load() {
-		c.pipe.SetReadDeadline(time.Now().Add(uploadPause))
+		c.limitSilence()
 	}
 	n, err := c.pipe.Read(p)
 	switch {
+	case n > 0 && c.writeClosed.Load():
+		c.uploading.Store(true)
 	case errors.Is(err, os.ErrDeadlineExceeded) && c.writeClosed.Load():
 		return n, errHalfClosed
 	case errors.Is(err, io.EOF) && c.readErr != nil:
@@ -111,8 +117,16 @@ func (c *http2Conn) endWrite() {
 // CloseWrite sends nothing. See AcceptStream.
 func (c *http2Conn) CloseWrite() error {
 	c.writeClosed.Store(true)
-	c.pipe.SetReadDeadline(time.Now().Add(uploadPause)) // which fails only if the input has ended already
+	c.limitSilence()
 	return nil
+}
+
+func (c *http2Conn) limitSilence() {
+	pause := firstPause
+	if c.uploading.Load() {
+		pause = uploadPause
+	}
+	c.pipe.SetReadDeadline(time.Now().Add(pause)) // which fails only if the input has ended already
 }
 
 // SetLinger resets the stream, which is what a write deadline in the past does.

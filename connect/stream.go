@@ -12,7 +12,7 @@ import (
 //
 // The connection has CloseWrite, and SetLinger(0) makes its Close a reset, as with TCP. net/http cannot end one half
 // of an HTTP/2 stream, so there the client sees the end only after Close. To bring that about, a Read after CloseWrite
-// fails once the client has been silent for half a second.
+// fails once the client has been silent for half a second, or for five seconds if it has sent anything since.
 func AcceptStream(w http.ResponseWriter, r *http.Request, status Status) (net.Conn, error) {
 	w.Header().Set("Proxy-Status", status.String())
 	err := sendOK(w)
