@@ -51,6 +51,14 @@ func TestPortablePathTakesOverWhereSpliceIsRefused(t *testing.T) {
 	labtest.Contains(t, output, "splice: function not implemented")
 }
 
+func TestPortablePathTakesOverWhereSpliceDoesNothing(t *testing.T) {
+	output := inSandbox(t, func(f *fixture) {
+		answerCallWith(f.T, unix.SYS_SPLICE, unix.SECCOMP_RET_ERRNO) // without a number, which makes the call return zero
+		f.expectBulkDownload()
+	})
+	labtest.Contains(t, output, "splice: it moves no bytes")
+}
+
 func TestPortablePathTakesOverWhereSendtoIsRefused(t *testing.T) {
 	output := inSandbox(t, func(f *fixture) {
 		answerCallWith(f.T, unix.SYS_SENDTO, unix.SECCOMP_RET_ERRNO|uint32(unix.EPERM))

@@ -100,6 +100,9 @@ func probeSplice(sender, receiver *Conn) error {
 	if err != nil {
 		return err
 	}
+	if n == 0 {
+		return errors.New("it moves no bytes")
+	}
 	sent = sent[:n]
 	buf := make([]byte, probeSize)
 	_, _ = unix.Read(readEnd, buf) // what the socket had no room for
