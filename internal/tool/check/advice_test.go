@@ -43,12 +43,34 @@ func followAdvice(t *testing.T, cases map[string]adviceCase) {
 // noAddress is a zone in which a.test has no address.
 const noAddress = "a.test TXT x"
 
+// denyAsBlocked is a hook that answers every query as a filtering resolver does.
+func denyAsBlocked(_ string, reply *dns.Msg) bool {
+	reply.Rcode, reply.Answer, reply.Extra = dns.RcodeNameError, nil, nil
+	opt := reply.SetEdns0(dns.DefaultMsgSize, false).IsEdns0()
+	opt.Option = append(opt.Option, &dns.EDNS0_EDE{InfoCode: dns.ExtendedErrorCodeBlocked})
+	return true
+}
+
+func TestOnionNameIsNotToldToGetAnAddress(t *testing.T) {
+	prober := site{}.start(t).newProber()
+	report := prober.Check(t.Context(), svcbresolve.Origin{Scheme: "https", Host: "hidden.onion", Port: 443})
+	expectFault(t, report, "dns", "a name that is in DNS")
+}
+
 func TestAdviceOnNames(t *testing.T) {
 	const toB = "1 b.test"
 	followAdvice(t, map[string]adviceCase{
 		"no record and no address": {
 			site{zone: noAddress}, "dns", "Add A or AAAA records for a.test",
 			[]site{{zone: "a.test A 127.0.0.1"}},
+		},
+		"a block by the null address": {
+			site{zone: "a.test A 0.0.0.0", records: "1 ."}, "dns", "off the blocklist",
+			[]site{{records: "1 ."}},
+		},
+		"a block that the resolver explains": {
+			site{records: "1 .", hook: denyAsBlocked}, "dns", "off the blocklist",
+			[]site{{records: "1 ."}},
 		},
 		"a dangling CNAME": {
 			site{zone: "a.test CNAME b.test"}, "dns", "add A or AAAA records for b.test, or correct the CNAME",

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -78,6 +79,10 @@ func (p *Prober) probeEndpoints(ctx context.Context, origin svcbresolve.Origin, 
 func (r *Report) checkFailedResolution(plan *svcbresolve.Result, err error) {
 	hasRecords := len(plan.Endpoints) > 1
 	switch {
+	case isBlocked(plan):
+		r.addFault(blockedFault(err.Error()))
+	case hostname.Within(plan.Origin.Host, "onion") && !hasRecords:
+		r.addFault(Fault{Code: codeDNS, Detail: err.Error(), Fix: "Check the site under a name that is in DNS."})
 	case hasRecords && errors.Is(err, svcbresolve.ErrNotFound):
 		for i, e := range plan.Endpoints {
 			if e.Kind == svcbresolve.KindService || i == 0 {

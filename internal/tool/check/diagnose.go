@@ -41,6 +41,9 @@ func (t Trial) Diagnose(probe Probe) (fault Fault, failed bool) {
 	if probe.Works() {
 		return Fault{}, false
 	}
+	if probe.isBlocked() {
+		return blockedFault(fmt.Sprintf("%s has the address %s, which blocklists give", probe.Target, probe.Address.Addr())), true
+	}
 	if t.hintIsToBlame(probe) {
 		return t.staleHintFault(probe), true
 	}

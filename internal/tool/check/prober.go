@@ -38,6 +38,8 @@ const (
 	certificateInvalid = "invalid"
 )
 
+var errNullAddress = errors.New("the name is blocked")
+
 // A Prober makes connections to find out whether they work.
 type Prober struct {
 	Resolver *svcbresolve.Resolver
@@ -152,6 +154,10 @@ func newProbes(e svcbresolve.Endpoint, protocols []string) []Probe {
 
 // run makes the probe's connection, and fills in its results.
 func (p *Prober) run(ctx context.Context, t Trial, probe *Probe) {
+	if probe.isBlocked() { // the kernel would connect to this machine
+		probe.recordFailure(errNullAddress)
+		return
+	}
 	req := p.dialRequest(t, probe.Address.Addr(), probe.Protocol)
 	start := time.Now()
 	conn, err := p.dialer.Dial(ctx, req)
@@ -224,6 +230,9 @@ func (probe Probe) Works() bool {
 	needsNoALPN := probe.Protocol == alpnDNSOverTLS // RFC 7858 came before its ALPN id, and many servers ignore it
 	return probe.err == nil && (probe.ALPN == probe.Protocol || needsNoALPN) && echWorks
 }
+
+// isBlocked reports whether the target's address is 0.0.0.0 or ::, which blocklists give.
+func (probe Probe) isBlocked() bool { return probe.Address.Addr().IsUnspecified() && !probe.Hint }
 
 // HasValidCertificate reports whether the server proved that it may serve the origin.
 func (probe Probe) HasValidCertificate() bool { return probe.Certificate == certificateValid }

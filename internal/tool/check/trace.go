@@ -55,6 +55,21 @@ func lookupFault(detail string) Fault {
 	}
 }
 
+func blockedFault(detail string) Fault {
+	return Fault{
+		Code:   codeDNS,
+		Detail: detail,
+		Fix:    "Take the name off the blocklist, in the resolver or the hosts file. If it is the resolver's, --dns can name another.",
+	}
+}
+
+// isBlocked reports whether the resolver has said that it filters the origin's host.
+func isBlocked(plan *svcbresolve.Result) bool {
+	return slices.ContainsFunc(plan.Trace, func(step svcbresolve.Step) bool {
+		return step.Action == svcbresolve.ActionNote && strings.HasSuffix(step.Reason, "the resolver blocks the name")
+	})
+}
+
 const removeECH = "remove ech from every record, and from mandatory"
 
 // resolverAdvice has the code and the fix for each fault that the resolver finds, by a part of its reason.
