@@ -74,7 +74,10 @@ func TestAdviceOnNames(t *testing.T) {
 		},
 		"a dangling CNAME": {
 			site{zone: "a.test CNAME b.test"}, "dns", "add A or AAAA records for b.test, or correct the CNAME",
-			[]site{{zone: "a.test CNAME b.test\nb.test A 127.0.0.1"}, {zone: "a.test CNAME b.test\nb.test CNAME c.test\nc.test A 127.0.0.1"}},
+			[]site{
+				{zone: "a.test CNAME b.test\nb.test A 127.0.0.1"},
+				{zone: "a.test CNAME b.test\nb.test CNAME c.test\nc.test A 127.0.0.1"},
+			},
 		},
 		"a loop of CNAMEs": {
 			site{zone: "a.test CNAME b.test\nb.test CNAME a.test"}, "dns", "Point one of them at a name with an address",

@@ -58,7 +58,8 @@ func TestDNSOverTLSNeedsNoALPN(t *testing.T) {
 }
 
 func TestDesignatedResolverIsVerifiedByItsOwnName(t *testing.T) {
-	s := site{scheme: "dns", tls: speaking("dot"), zone: "a.test A 127.0.0.1\n_dns.resolver.arpa SVCB 1 a.test alpn=dot port=$PORT"}.start(t)
+	const zone = "a.test A 127.0.0.1\n_dns.resolver.arpa SVCB 1 a.test alpn=dot port=$PORT"
+	s := site{scheme: "dns", tls: speaking("dot"), zone: zone}.start(t)
 	s.origin = svcbresolve.Origin{Scheme: "dns", Host: "resolver.arpa", Port: 53}
 	expectNoFault(t, s.check())
 }
