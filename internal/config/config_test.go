@@ -119,7 +119,7 @@ func TestFileErrorsGiveTheLineAndAHintButNoSecret(t *testing.T) {
 		// Keys.
 		{"lisen: x", `c.yaml:2: unknown or unsupported key "lisen"; did you mean listen?`},
 		{"access_log: x", "did you mean access-log?"},
-		{"parent:http://me:hunter2@a.test: x", `c.yaml:2: unknown or unsupported key "parent"`},
+		{"parent:http://me:hunter2@a.test: x", "c.yaml:2: parent needs a space after its colon"},
 		{"<<: 1", `c.yaml:2: unknown or unsupported key "<<"`},
 		{"history: 2", "c.yaml:2: history is given twice"},
 

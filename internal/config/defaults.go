@@ -3,7 +3,6 @@ package config
 import (
 	"cmp"
 	"fmt"
-	"regexp"
 	"slices"
 
 	"github.com/svcbproxy/svcbproxy/policy"
@@ -18,9 +17,9 @@ func (s *Settings) chooseUnmatched() {
 	s.isAllowList = hasAllowRule || s.smokescreenFile != ""
 	if s.unmatched != auto {
 		s.Unmatched = policy.Action(s.unmatched)
-		last := slices.IndexFunc(s.Rules, matchesEverything)
-		if last >= 0 && s.Rules[last].Action != s.Unmatched {
-			s.warnf("unmatched: %s has no effect, because the rule %q matches every request", s.Unmatched, s.Rules[last].Name)
+		catchAll := s.catchAllRule()
+		if catchAll != nil && catchAll.Action != s.Unmatched {
+			s.warnf("unmatched: %s has no effect, because the rule %q matches every request", s.Unmatched, catchAll.Name)
 		}
 		return
 	}
@@ -34,26 +33,13 @@ func (s *Settings) chooseUnmatched() {
 	}
 }
 
-// commentedAllow matches a line of a file on which an allow rule, or an allow list, has been commented out.
-var commentedAllow = regexp.MustCompile(`(?im)^[ \t]*#[# \t]*(?:allow(?:-file)?:|[-{ \t]*(?:\w+:.*, *)?action: *["']?allow)`)
-
-// warnOfCommentedAllow warns if revoking the last permission may have turned an allow list into a block list. The comment
-// may as well be an example, so it closes nothing.
-func (s *Settings) warnOfCommentedAllow() {
-	isOpen := s.unmatched == auto && !s.isAllowList && !slices.ContainsFunc(s.Rules, matchesEverything)
-	if s.hasCommentedAllow && isOpen {
-		s.warnf("%s allows only in a comment, so what no rule matches is allowed; write unmatched: deny, or unmatched: allow",
-			s.configFile)
-	}
-}
-
 // DefaultAction says in one line what happens to a request that no rule matches, and to private destinations.
 func (s *Settings) DefaultAction() string {
 	p := s.Policy()
 	action := fmt.Sprintf("%s what no rule matches", cmp.Or(p.Unmatched, policy.Allow))
-	last := slices.IndexFunc(p.Rules, matchesEverything)
-	if last >= 0 {
-		action = fmt.Sprintf("%s what no other rule matches (rule: %s)", p.Rules[last].Action, p.Rules[last].Name)
+	catchAll := s.catchAllRule()
+	if catchAll != nil {
+		action = fmt.Sprintf("%s what no other rule matches (rule: %s)", catchAll.Action, catchAll.Name)
 	}
 	private := "denied"
 	switch {
@@ -65,4 +51,20 @@ func (s *Settings) DefaultAction() string {
 	return fmt.Sprintf("%s; private addresses are %s", action, private)
 }
 
-func matchesEverything(r policy.Rule) bool { return r.Covers(new(policy.Rule)) }
+func (s *Settings) deniesByDefault() bool {
+	catchAll := s.catchAllRule()
+	if catchAll != nil {
+		return catchAll.Action == policy.Deny
+	}
+	return s.Unmatched == policy.Deny
+}
+
+// catchAllRule returns the first rule that matches every request, or nil.
+func (s *Settings) catchAllRule() *policy.Rule {
+	for i := range s.Rules {
+		if s.Rules[i].Covers(new(policy.Rule)) {
+			return &s.Rules[i]
+		}
+	}
+	return nil
+}

@@ -103,7 +103,7 @@ func (s *Settings) readFile(environ []string) error {
 	if err != nil {
 		return blameVariable(err, s.configFile, environ)
 	}
-	s.hasCommentedAllow = commentedAllow.MatchString(text)
+	s.fileLines = strings.Split(text, "\n")
 	if err := s.expandVariables(root, environ); err != nil {
 		return err
 	}

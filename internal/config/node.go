@@ -31,6 +31,8 @@ func (n node) position() string { return fmt.Sprintf("%s:%d", n.file, max(n.Line
 
 func (n node) isQuoted() bool { return n.Style&(yaml.SingleQuotedStyle|yaml.DoubleQuotedStyle) != 0 }
 
+func (n node) isInBraces() bool { return n.Style&yaml.FlowStyle != 0 }
+
 func (n node) hasCustomTag() bool {
 	return n.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(n.Tag, "!!")
 }
@@ -137,8 +139,11 @@ func (n node) decode(s schema) error {
 
 func (s schema) unknownKeyError(key node) error {
 	// Without a space after the colon, YAML takes the value for part of the key. The value may be a secret.
-	name, _, _ := strings.Cut(key.Value, ":")
+	name, _, lacksSpace := strings.Cut(key.Value, ":")
 	known := slices.AppendSeq(s.flags.Names(), maps.Keys(s.sections))
+	if lacksSpace && slices.Contains(known, strings.ToLower(name)) {
+		return key.errorf("%s needs a space after its colon", name)
+	}
 	return key.errorf("unknown or unsupported key %.60q%s", name, Suggest(name, known, ""))
 }
 

@@ -17,6 +17,9 @@ func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) 
 	if err := s.checkGuardsRemain(running); err != nil {
 		return nil, err
 	}
+	if err := s.checkConditionsRemain(running); err != nil {
+		return nil, err
+	}
 	s.keepDenying(running)
 	s.warnOfCommentedAllow()
 	s.warnOfLaxerDefaults(running)
@@ -31,7 +34,12 @@ func (s *Settings) warnOfLaxerDefaults(running *Settings) {
 	if running.Unmatched == policy.Deny && s.Unmatched == "" {
 		s.warnf("unmatched: deny is gone, so what no rule matches is now allowed; write unmatched: allow if that is meant")
 	}
-	if s.Private == auto && s.Policy().Guard.AllowPrivate && !running.Policy().Guard.AllowPrivate {
+	catchAll := s.catchAllRule()
+	if catchAll != nil && catchAll.Action == policy.Allow && running.deniesByDefault() {
+		s.warnf("the rule %q matches every request, so what was denied by default is now allowed", catchAll.Name)
+	}
+	opensPrivate := s.Policy().Guard.AllowPrivate && !running.Policy().Guard.AllowPrivate
+	if opensPrivate && s.Private == auto {
 		s.warnf("private destinations are now allowed; write private: allow if that is meant")
 	}
 }

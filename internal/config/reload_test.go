@@ -76,3 +76,37 @@ func TestLiftingTheLastDenialTakesEffect(t *testing.T) {
 	labtest.Check(t, r.reload("deny:\n# - a.test"))
 	labtest.Equal(t, "decision", decide(r.Settings, "", "a.test"), "allow")
 }
+
+func TestCommentingOutAConditionOpensNothingOnAReload(t *testing.T) {
+	for before, after := range map[string]string{
+		"- action: allow\n  hosts: a.test":                    "- action: allow\n#  hosts: a.test",
+		"- action: allow\n  hosts:\n  - a.test\n  ports: 443": "- action: allow\n  # hosts:\n  # - a.test\n  ports: 443",
+		"- hosts: a.test\n  action: allow":                    "#- hosts: a.test\n  action: allow",
+		"- action: allow\n  users: al\n  hosts: b.test":       "- action: allow\n  #users: al\n  hosts: b.test",
+	} {
+		r := startWith(t, t.TempDir(), "rules:\n"+before)
+		labtest.ErrorContains(t, r.reload("rules:\n"+after), "is commented out")
+
+		r = startWith(t, t.TempDir(), "rules:\n"+after)
+		labtest.Contains(t, warnings(r.Settings), "is commented out")
+		labtest.Check(t, r.reload("history: 1\nrules:\n"+after))
+	}
+}
+
+func TestCommentsThatWidenNoRuleAreQuiet(t *testing.T) {
+	const start = "rules:\n- action: allow\n  hosts: a.test\n"
+	for _, rest := range []string{
+		"  #hosts: b.test", "  #hosts-file: list", "#- action: allow\n#  users: al", "#- users: al\n#  action: allow",
+		"history: 1\n#clients: 10.0.0.0/8", "#clients: 10.0.0.0/8", "- action: deny\n  #hosts: b.test", "  # note: for the shop",
+	} {
+		r := startWith(t, t.TempDir(), start)
+		labtest.Check(t, r.reload(start+rest))
+		labtest.Equal(t, "warnings after "+rest, warnings(r.Settings), "")
+	}
+}
+
+func TestReloadWarnsOfARuleThatNowAllowsEverything(t *testing.T) {
+	r := startWith(t, t.TempDir(), "rules:\n- action: allow\n  hosts: a.test")
+	labtest.Check(t, r.reload("rules:\n- action: allow"))
+	labtest.Contains(t, warnings(r.Settings), "is now allowed")
+}

@@ -31,14 +31,15 @@ type Settings struct {
 	configFile string
 
 	// How the settings were written.
-	sources           map[string]string // by a flag's name: the flag, variable or line that set it
-	referenced        map[string]bool   // the variables that the file refers to
-	hasCommentedAllow bool
-	fileIsEmpty       bool
-	emptyKeys         []string // of restrictions
-	emptyRulesAt      string   // the position of a key "rules" that has no rule
-	tokenIsEscaped    bool     // admin-token has $${, so it is meant as it is
-	tokenIsTagged     bool     // admin-token is another program's "!secret NAME"
+	sources          map[string]string // by a flag's name: the flag, variable or line that set it
+	referenced       map[string]bool   // the variables that the file refers to
+	fileLines        []string
+	liftedConditions []liftedCondition
+	fileIsEmpty      bool
+	emptyKeys        []string // of restrictions
+	emptyRulesAt     string   // the position of a key "rules" that has no rule
+	tokenIsEscaped   bool     // admin-token has $${, so it is meant as it is
+	tokenIsTagged    bool     // admin-token is another program's "!secret NAME"
 
 	// Why a default denies. A reload keeps both.
 	isAllowList         bool

@@ -50,9 +50,9 @@ func (s *Settings) addSmokescreenRules() error {
 	if err != nil {
 		return err
 	}
-	first := slices.IndexFunc(s.Rules, matchesEverything)
-	if first >= 0 {
-		s.warnf("%s can never match a request: the rule %q comes first, and matches them all", root.file, s.Rules[first].Name)
+	catchAll := s.catchAllRule()
+	if catchAll != nil {
+		s.warnf("%s can never match a request: the rule %q comes first, and matches them all", root.file, catchAll.Name)
 	}
 	s.Rules = append(s.Rules, rules...)
 	s.denyPrivateAsSmokescreenDoes()
