@@ -62,8 +62,12 @@ func withoutComment(line string) string {
 	return strings.TrimSpace(line)
 }
 
-// cosmeticMark matches from the first "#" of a rule that hides elements or injects styles or scripts.
-var cosmeticMark = regexp.MustCompile(`^#@?(?:\$\??|[?%])?#(?:[^#\s]|#[^#\s])`)
+var (
+	// cosmeticMark matches from the first "#" of a rule that hides elements or injects styles or scripts.
+	cosmeticMark = regexp.MustCompile(`^#@?(?:\$\??|[?%])?#`)
+	// hashComment matches a comment that starts with several "#".
+	hashComment = regexp.MustCompile(`^(?:##+(?:\s|$)|####)`)
+)
 
 // isCosmetic tells "example.com##.banner" from a name and a comment.
 func (p *parser) isCosmetic(line string) bool {
@@ -71,7 +75,12 @@ func (p *parser) isCosmetic(line string) bool {
 	if i < 0 || strings.ContainsAny(line[:i], " \t") || line[0] == '!' || line[0] == ';' {
 		return false
 	}
-	return (i > 0 || p.adblock.isFilterList) && cosmeticMark.MatchString(line[i:])
+	namesSite := i > 0
+	if !namesSite && !p.adblock.isFilterList {
+		return false
+	}
+	isSurelyRule := namesSite && p.adblock.isFilterList
+	return cosmeticMark.MatchString(line[i:]) && (isSurelyRule || !hashComment.MatchString(line[i:]))
 }
 
 // isURLFragment reports whether a bare word in a filter list is text to look for in URLs, such as ".ad." or "-banner".
@@ -84,6 +93,7 @@ func isURLFragment(word string) bool {
 
 // readAdblock reads [@@]PATTERN[$MODIFIER,...].
 func (p *parser) readAdblock(line string) error {
+	p.isPlainOrHosts = false
 	rule := withoutComment(line)
 	if p.adblock.disabled[rule] {
 		return nil

@@ -14,10 +14,11 @@ import (
 
 // A File is a list as it was read, before it is known what it is for.
 type File struct {
-	path          string
-	list          List
-	namesNetworks bool   // and not only single addresses
-	oddNetwork    string // about the first network that may be meant as one address
+	path           string
+	list           List
+	namesNetworks  bool   // and not only single addresses
+	oddNetwork     string // about the first network that may be meant as one address
+	isPlainOrHosts bool   // no line is in another format
 
 	count struct {
 		entries, exceptions int
@@ -109,7 +110,16 @@ func (f *File) ForDeny() (list *List, warning string, err error) {
 	}
 	denied := f.list
 	denied.byAddress = true
-	return &denied, f.skipWarning(), nil
+	return &denied, cmp.Or(f.skipWarning(), f.singleAddressWarning()), nil
+}
+
+// singleAddressWarning is for a list that earlier releases loaded too, and whose addresses stopped no name there.
+func (f *File) singleAddressWarning() string {
+	if !f.list.hasAddress || !f.isPlainOrHosts || f.namesNetworks {
+		return ""
+	}
+	return f.path + " has addresses, which also stop the names that lead there; to confirm that, write one as a network, " +
+		"with /32 or /128; to stop only requests that spell them out, move them to deny, or to the rule's hosts"
 }
 
 // ForAllow returns the list for a rule that allows. A line that cannot be applied is an error.

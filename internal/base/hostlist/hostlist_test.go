@@ -348,3 +348,42 @@ func BenchmarkParse(b *testing.B) {
 		})
 	}
 }
+
+func TestTooManyEntriesAreCountedBeforeAnyIsRead(t *testing.T) {
+	const perLine = 100_000
+	spaced, slashed := strings.Repeat(" a", perLine), strings.Repeat("/a", perLine)
+	for _, line := range []string{"0.0.0.0" + spaced, "acl x dstdomain" + spaced, "local=" + slashed + "/"} {
+		text := strings.Repeat(line+"\n", maxNames/perLine)
+		if err := checkEntryCount(text + "0.0.0.0 # a b\n"); err != nil {
+			t.Errorf("%.20s: at the limit: %v", line, err)
+		}
+		expectError(t, checkEntryCount(text+"::\ta"), "more than 10000000 names")
+	}
+	expectError(t, checkEntryCount(strings.Repeat("::1\n", maxNetworks+1)), "more than 4000000 addresses")
+}
+
+func TestCosmeticRuleWithASpaceIsNotWidened(t *testing.T) {
+	for _, text := range []string{
+		"||ok.test^\na.test## .ad\nb.test#$# body { top: 0 }",
+		"ok.test## why\na.test#?# div\nb.test#@# .ad",
+	} {
+		list, warning, _ := mustParse(t, text).ForDeny()
+		expectHosts(t, list, "ok.test", true)
+		expectHosts(t, list, "a.test b.test", false)
+		if !strings.Contains(warning, "skipped 2 lines") {
+			t.Errorf("got the warning %q", warning)
+		}
+	}
+}
+
+func TestAddressesThatStoppedNoNameInTheFirstReleaseAreWarnedOf(t *testing.T) {
+	for text, want := range map[string]bool{
+		"10.0.0.1": true, "a.test\n0.0.0.0 10.0.0.1": true,
+		"10.0.0.1\n10.0.0.2/32": false, "||10.0.0.1^": false, "0.0.0.0 0.0.0.0\n10.0.0.1 a.test": false,
+	} {
+		_, warning, _ := mustParse(t, text).ForDeny()
+		if strings.Contains(warning, "also stop the names") != want {
+			t.Errorf("%q: got the warning %q", text, warning)
+		}
+	}
+}

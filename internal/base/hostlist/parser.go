@@ -28,7 +28,10 @@ type parser struct {
 }
 
 func parse(path, text string) (*File, error) {
-	p := parser{File: &File{path: path}, adblock: newAdblockState(text)}
+	if err := checkEntryCount(text); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	p := parser{File: &File{path: path, isPlainOrHosts: true}, adblock: newAdblockState(text)}
 	p.list.entries = new([tierCount]tier)
 	number := 0
 	for line := range strings.Lines(text) {

@@ -77,6 +77,7 @@ func isSquidACL(words []string) bool { return len(words) > 3 && strings.EqualFol
 
 // readSquidACL reads "acl NAME TYPE VALUE...". The lines must all be of one ACL, since another may have the opposite purpose.
 func (p *parser) readSquidACL(words []string) error {
+	p.isPlainOrHosts = false
 	name, kind, values := words[1], strings.ToLower(words[2]), words[3:]
 	if kind != "dstdomain" && kind != "dst" {
 		return errors.New("a Squid ACL of another type than dstdomain or dst")

@@ -21,6 +21,7 @@ func unquote(value string) string { return strings.Trim(value, " \t\"'") }
 
 // readDnsmasq reads OPTION=/DOMAIN/[DOMAIN/...][TARGET].
 func (p *parser) readDnsmasq(line string) error {
+	p.isPlainOrHosts = false
 	option, value, _ := strings.Cut(withoutComment(line), "=")
 	value = unquote(value)
 	end := strings.LastIndexByte(value, '/')
@@ -68,6 +69,7 @@ var unboundZoneTypes = map[string]rank{
 
 // readUnbound reads local-zone: "DOMAIN" TYPE, and local-data: "RECORD".
 func (p *parser) readUnbound(line string) error {
+	p.isPlainOrHosts = false
 	option, value, _ := strings.Cut(line, ":")
 	if hasPrefixFold(line, unboundClause) {
 		return p.readAfterClause(strings.TrimSpace(value))

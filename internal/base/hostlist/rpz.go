@@ -97,6 +97,7 @@ func (z *zoneState) readDirective(name, value string) error {
 const maxNameLength = 253 // RFC 1035 §2.3.4
 
 func (p *parser) readRPZ(words []string, indented bool) error {
+	p.isPlainOrHosts = false
 	z := &p.zone
 	if words[0][0] == '$' {
 		return z.readDirective(words[0], words[1])

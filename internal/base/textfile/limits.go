@@ -49,7 +49,12 @@ var binaryFormats = []struct{ magic, advice string }{
 	{"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it first"},
 	{"7z\xbc\xaf", "a 7-Zip archive; unpack it first"},
 	{"SQLite format 3\x00", "an SQLite database; export it as text"},
+	{"\x00\x00\x00\x02\x00\x00\x00\x01", rawZoneAdvice},
+	{"\x00\x00\x00\x02\x00\x00\x00\x00", rawZoneAdvice},
 }
+
+// rawZoneAdvice is for the format in which BIND keeps its secondary and signed zones.
+const rawZoneAdvice = "a zone in BIND's raw format; convert it with: named-compilezone -f raw -F text -o NEW ZONE FILE"
 
 func checkNotBinary(start []byte) error {
 	for _, format := range binaryFormats {
@@ -91,6 +96,7 @@ func (m *lineMeter) check(piece []byte) error {
 	if bytes.IndexByte(piece, 0) >= 0 {
 		return errNotText
 	}
+	piece = m.skipShortLines(piece)
 	for len(piece) > 0 {
 		end := indexLineEnd(piece)
 		if end < 0 {
@@ -116,6 +122,18 @@ func (m *lineMeter) check(piece []byte) error {
 		return fmt.Errorf("more than %d lines, the limit for %s", m.kind.MaxLines, m.kind.Name)
 	}
 	return nil
+}
+
+// skipShortLines counts the whole lines of a piece at once if none can be too long, and returns the rest.
+func (m *lineMeter) skipShortLines(piece []byte) []byte {
+	end := bytes.LastIndexByte(piece, '\n') + 1
+	hasCR := m.afterCR || bytes.IndexByte(piece, '\r') >= 0
+	if end == 0 || hasCR || m.length+end > m.kind.MaxLine {
+		return piece
+	}
+	m.ended += bytes.Count(piece, []byte{'\n'})
+	m.length = 0
+	return piece[end:]
 }
 
 // indexLineEnd is bytes.IndexAny(text, "\r\n"), several times as fast. It searches short stretches, so that text with only

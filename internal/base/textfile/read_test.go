@@ -78,6 +78,12 @@ func TestArchiveIsRefusedByItsFormat(t *testing.T) {
 	wantRefusal(t, err, path, "gzip")
 }
 
+func TestRawZoneIsRefusedWithTheCommandThatConvertsIt(t *testing.T) {
+	path := writeFile(t, "\x00\x00\x00\x02\x00\x00\x00\x01\x6b\x2c")
+	_, err := tiny.Read(path)
+	wantRefusal(t, err, path, "named-compilezone -f raw")
+}
+
 func TestLongLineIsMeasuredExactly(t *testing.T) {
 	kind := Kind{Name: "a test file", MaxSize: miB, MaxLine: 600, MaxLines: 4}
 	for _, end := range []string{"\n", "\r", "\r\n"} {
