@@ -81,6 +81,8 @@ var (
 	typeSyntax = regexp.MustCompile(`^[A-Z][A-Z0-9_-]*$`)
 	// providerAliases are the words with which providers mark a name whose addresses they copy from another.
 	providerAliases = []string{"ALIAS", "ANAME", "AWS", "R53_ALIAS", "AZURE_ALIAS", "APEXALIAS"}
+	// providerSites are what GoDaddy's exports have in place of the address of a site that it hosts.
+	providerSites = []string{"parked", "websitebuilder site"}
 )
 
 func isKnownType(word string) bool {
@@ -95,7 +97,8 @@ func isKeptType(word string) bool {
 
 // isMistyped reports whether a type that is not known is more likely a slip than a type that is new or a provider's own.
 func (r recordLine) isMistyped() bool {
-	if slices.Contains(providerAliases, r.typeName) {
+	isScript := r.typeName == "LUA" // PowerDNS's, whose data starts with the type that it answers with
+	if isScript || slices.Contains(providerAliases, r.typeName) {
 		return false
 	}
 	standsForClass := len(r.data) > 1 && isKeptType(strings.ToUpper(r.data[0]))

@@ -222,3 +222,22 @@ func TestDigForms(t *testing.T) {
 	}
 	checkForms(t, forms)
 }
+
+func TestNameOutsideAnOriginThatWasNotStatedIsNotSilentlyAbsolute(t *testing.T) {
+	checkForms(t, map[string]form{
+		"guessed": {
+			options: Options{Subject: subject}, text: "api.eu A 127.0.0.1", want: "api.eu. A 127.0.0.1", warning: "absolute name api.eu.",
+		},
+		"from an SOA record without a final dot": {
+			text: "a.test 300 SOA ns adm 1 2 3 4 5\napi.eu A 127.0.0.1", want: "api.eu. A 127.0.0.1", warning: "absolute name api.eu.",
+		},
+	})
+}
+
+func TestProvidersOwnRecordsArePassedOver(t *testing.T) {
+	const kept = "a.test. HTTPS 1 ."
+	checkForms(t, map[string]form{
+		"a script":      {text: kept + "\nb.test. IN LUA A \"ifportup(443, {'127.0.0.1'})\"", want: kept, warning: `type "LUA"`},
+		"a parked site": {text: kept + "\nb.test. IN A Parked\nc.test. A WebsiteBuilder Site", want: kept, warning: "no address"},
+	})
+}

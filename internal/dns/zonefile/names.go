@@ -170,7 +170,7 @@ var privateTopLabels = []string{"test", "example", "invalid", "localhost", "loca
 // commonTopLabels end so many absolute names that nobody has them as a label in a zone.
 var commonTopLabels = []string{"com", "net", "org"}
 
-// mayBeRelative reports whether a name without a final dot, in a file without an origin, deserves a warning.
+// mayBeRelative reports whether a name without a final dot, when it is taken as absolute, deserves a warning.
 func (p *parser) mayBeRelative(field string) bool {
 	top := topLabel(field)
 	isPrivate := slices.Contains(privateTopLabels, top)
@@ -178,8 +178,9 @@ func (p *parser) mayBeRelative(field string) bool {
 		coversPrivateDomain := isPrivate && field == "*."+top
 		return top != "localhost" && !coversPrivateDomain
 	}
-	ownersHaveFinalDots := p.lastTopLabel != ""
-	return ownersHaveFinalDots && top != p.lastTopLabel && !isPrivate && !slices.Contains(commonTopLabels, top)
+	// The file's other names show which top-level name to expect.
+	expected := cmp.Or(p.lastTopLabel, topLabel(p.origin.name))
+	return expected != "" && top != expected && !isPrivate && !slices.Contains(commonTopLabels, top)
 }
 
 // looksRelative reports whether at most one label follows the wildcard and the underscored labels that start a name.

@@ -236,6 +236,11 @@ func (p *parser) addRecord(line recordLine, ttl uint32) error {
 }
 
 func (p *parser) addAddress(r dnsmsg.Record, data []string) error {
+	if slices.Contains(providerSites, strings.ToLower(strings.Join(data, " "))) {
+		p.warn("the provider's own site at %.80q is passed over, so it gives the name no address", r.Name)
+		p.zone.Others++
+		return nil
+	}
 	addr := parseAddress(data)
 	rightFamily := addr.Is4() == (r.Type == dns.TypeA)
 	if !addr.IsValid() || !rightFamily || addr.Zone() != "" {

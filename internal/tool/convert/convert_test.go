@@ -363,3 +363,14 @@ func FuzzConvert(f *testing.F) {
 		}
 	})
 }
+
+func TestOriginIsFoundThroughAWildcardAsANameServerWould(t *testing.T) {
+	const zone = "$ORIGIN a.test.\n$TTL 60\n* HTTPS 1 . alpn=h2\nwww CNAME pool\nx.taken A 127.0.0.1\n"
+	for origin, want := range map[string]string{
+		"x.a.test": `h2="x.a.test:443"; ma=60`, "x.y.a.test": `h2="x.y.a.test:443"; ma=60`, "www.a.test": `h2="pool.a.test:443"; ma=60`,
+		"a.test": "", "taken.a.test": "", "x.taken.a.test": "", "y.taken.a.test": "",
+	} {
+		got, _, _ := convert(zone, AltSvc, origin)
+		labtest.Equal(t, origin, got, want)
+	}
+}

@@ -2,6 +2,7 @@ package convert
 
 import (
 	"math"
+	"strings"
 
 	"github.com/miekg/dns"
 
@@ -13,11 +14,15 @@ import (
 type index struct {
 	records []dnsmsg.Record
 	byOwner map[string][]*dnsmsg.Record // without addresses
+	exists  map[string]bool             // the owners, and the names above them
 }
 
 func newIndex(records []dnsmsg.Record) index {
-	zone := index{records, map[string][]*dnsmsg.Record{}}
+	zone := index{records, map[string][]*dnsmsg.Record{}, map[string]bool{}}
 	for i, r := range records {
+		for name := r.Name; name != "" && !zone.exists[name]; name = parentOf(name) {
+			zone.exists[name] = true
+		}
 		if !r.IsAddress() {
 			zone.byOwner[r.Name] = append(zone.byOwner[r.Name], &records[i])
 		}
@@ -25,12 +30,29 @@ func newIndex(records []dnsmsg.Record) index {
 	return zone
 }
 
+func parentOf(name string) string {
+	_, parent, _ := strings.Cut(name, ".")
+	return parent
+}
+
+// ownerFor returns name if it exists, and otherwise the one wildcard that may stand for it (RFC 4592 §3.3.1).
+func (zone index) ownerFor(name string) string {
+	if zone.exists[name] {
+		return name
+	}
+	encloser := parentOf(name)
+	for encloser != "" && !zone.exists[encloser] {
+		encloser = parentOf(encloser)
+	}
+	return "*." + encloser
+}
+
 // lookUp returns the well-formed records that answer q, by priority. It also returns the target of the name's CNAME, or
 // the name itself if it has none. The RRset's TTL covers the CNAME too.
 func (zone index) lookUp(q dnsmsg.Question) (set rrset, canonicalName string) {
 	set = rrset{Question: q, ttl: math.MaxInt32}
 	canonicalName = q.Name
-	for _, r := range zone.byOwner[q.Name] {
+	for _, r := range zone.byOwner[zone.ownerFor(q.Name)] {
 		switch r.Type {
 		case dns.TypeCNAME:
 			set.ttl = min(set.ttl, r.TTL)
