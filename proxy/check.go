@@ -72,6 +72,9 @@ func (c *Config) checkListeners() error {
 
 // checkBindable asks the system with UDP sockets, so that the TCP port is never taken from a proxy that is starting.
 func checkBindable(addr *net.TCPAddr) error {
+	if addr.IP.IsMulticast() && addr.IP.To4() == nil { // UDP would take it
+		return errors.New("a multicast address cannot take connections")
+	}
 	err := bindBriefly(&net.UDPAddr{IP: addr.IP, Zone: addr.Zone})
 	if err != nil {
 		return fmt.Errorf("not an address of this machine: %w", errors.Unwrap(err))

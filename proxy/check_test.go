@@ -35,6 +35,7 @@ func TestCheckRefusesWhatStartRefuses(t *testing.T) {
 	for name, spoil := range map[string]func(*proxy.Config){
 		"another machine's address": func(c *proxy.Config) { c.Listen = []string{hostPort(notThisMachine, 0)} },
 		"no such port":              func(c *proxy.Config) { c.Admin = "127.0.0.1:70000" },
+		"a multicast address":       func(c *proxy.Config) { c.Listen = []string{"[ff02::1%lo]:0"} },
 		"one port twice":            func(c *proxy.Config) { c.Listen, c.Admin = []string{loopback(port)}, loopback(port) },
 		"a port and its wildcard":   func(c *proxy.Config) { c.Listen = []string{loopback(port), hostPort("", port)} },
 		"a log that cannot be made": func(c *proxy.Config) { c.AccessLog = "/proc/access.log" },

@@ -183,11 +183,14 @@ func TestLocate(t *testing.T) {
 
 func FuzzContents(f *testing.F) {
 	cert, key := pems(newCA("root", nil, time.Hour))
-	for _, seed := range []string{cert + key, derOf(cert), derOf(key), fmt.Sprintf("%q", cert), oidPKCS7Data} {
-		f.Add([]byte(seed))
+	// Short words stand for whole blocks. The fuzzer minimises each new input, in time that grows with the square of its length.
+	blocks := strings.NewReplacer("<c>", cert, "<k>", key, "<C>", derOf(cert), "<K>", derOf(key), "<q>", fmt.Sprintf("%q", cert),
+		"<b>", "-----BEGIN CERTIFICATE-----", "<e>", "-----END CERTIFICATE-----")
+	for _, seed := range []string{"<c><k>", "<C>", "<K>", "<q>", " <b>\nMAA=\n<e>", "MAA=", oidPKCS7Data} {
+		f.Add(seed)
 	}
-	f.Fuzz(func(t *testing.T, raw []byte) {
-		c := parseContents("named", raw)
+	f.Fuzz(func(t *testing.T, short string) {
+		c := parseContents("named", []byte(blocks.Replace(short)))
 		_, certErr := c.certificates()
 		_, keyErr := c.key()
 		for _, err := range []error{certErr, keyErr} {
