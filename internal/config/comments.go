@@ -45,7 +45,7 @@ func (c liftedCondition) String() string {
 }
 
 func (s *Settings) warnOfLiftedConditions(rule node, action policy.Action, conditions Flags) {
-	if action != policy.Allow || rule.isInBraces() {
+	if action != policy.Allow || rule.isInBraces() || !rule.isFirstVisit() {
 		return
 	}
 	first, end := linesOfRule(s.fileLines, rule.Line-1)

@@ -21,7 +21,11 @@ var (
 	// placeholder matches what the usual shells and template tools leave behind when they have not filled a value in.
 	placeholder = regexp.MustCompile(`\$\{.*\}|\{\{.*\}\}|^(?:` + strings.Join([]string{
 		`\$[A-Z_][A-Z0-9_]*`, `\$[a-z]+(?:_[a-z]+)*`, `\$\(.+\)`, `\$env:\w+`, `%\w+%`, `<.+>`, `\{env[.:]\w+\}`, `__[A-Z_]+__`,
+		`#\{.+\}#?`, `@[A-Z_]+@`, `""`, `''`,
 	}, "|") + `)$`)
+
+	// sampleSecret matches what examples have in place of a secret. Someone may be using it, so it only gets a warning.
+	sampleSecret = regexp.MustCompile(`(?i)^(?:(?:change|replace)[-_ ]?(?:me|it|this)|your[-_ ].*|todo|x{3,}|null|none|undefined)$`)
 )
 
 // An expander replaces the references to variables in a file's values. It works on the parsed file, so a variable
@@ -137,6 +141,9 @@ func (s *Settings) lockPlaceholderToken() {
 		s.AdminToken = rand.Text()
 		s.warnf("admin-token is a placeholder, so no token is accepted; give the secret itself, or in the file " +
 			"${NAME} of a variable that is set ($${NAME} is that very text)")
+	}
+	if sampleSecret.MatchString(s.AdminToken) {
+		s.warnf("admin-token is a word from an example, which anyone can guess; give it a secret")
 	}
 }
 

@@ -180,3 +180,10 @@ func TestGuardThatDoesNothingGetsAWarning(t *testing.T) {
 		labtest.Contains(t, warnings(s), "no effect without tls-client-ca")
 	}
 }
+
+func TestPatternThatMatchesLessThanItSeemsGetsAWarning(t *testing.T) {
+	warningsFor := func(keys string) string { return warnings(loadYAML(t, "rules: [{"+keys+"}]")) }
+	labtest.Contains(t, warningsFor("action: deny, hosts: a.test:80, ports: 443"), "a.test:80 can never match")
+	labtest.Contains(t, warningsFor("action: deny, hosts: [a.test, 10.0.0.1]"), "does not stop names")
+	labtest.Equal(t, "warnings", warningsFor("action: allow, hosts: [10.0.0.1, a.test:81], ports: 80-90"), "")
+}

@@ -58,12 +58,20 @@ func hostList(hosts *policy.Hosts, name, help string) *Flag {
 
 // A memo has what was made of each list in a YAML file, so that its aliases cost neither memory nor time.
 type memo struct {
-	hosts  map[*yaml.Node]*policy.Hosts
-	folded map[*yaml.Node][]node
+	hosts   map[*yaml.Node]*policy.Hosts
+	folded  map[*yaml.Node][]node
+	visited map[*yaml.Node]bool
 }
 
 func newMemo() *memo {
-	return &memo{hosts: map[*yaml.Node]*policy.Hosts{}, folded: map[*yaml.Node][]node{}}
+	return &memo{hosts: map[*yaml.Node]*policy.Hosts{}, folded: map[*yaml.Node][]node{}, visited: map[*yaml.Node]bool{}}
+}
+
+// isFirstVisit is true once for each node, however many aliases lead to it.
+func (n node) isFirstVisit() bool {
+	visited := n.memo.visited[n.Node]
+	n.memo.visited[n.Node] = true
+	return !visited
 }
 
 // shareHosts is setFlag for a hostList.

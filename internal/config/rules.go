@@ -135,6 +135,7 @@ func (s *Settings) readRule(n node) (policy.Rule, error) {
 	}
 
 	s.mendSlipsInRule(n, keys, &rule)
+	s.warnOfIdlePatterns(n, &rule)
 	s.warnOfLiftedConditions(n, rule.Action, keys.conditions)
 	if err := s.addRuleFiles(&rule, hosts, files); err != nil {
 		return policy.Rule{}, n.errorf("%w", err)

@@ -2,7 +2,9 @@ package config
 
 import (
 	"slices"
+	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -27,4 +29,32 @@ func hides(earlier, later *policy.Rule) bool {
 	stillJudges := later.Networks != nil && earlier.Networks == nil && earlier.Action != policy.Deny
 	isEmpty := later.Hosts != nil && later.Hosts.Empty() // it has a warning of its own
 	return !stillJudges && !isEmpty && earlier.Covers(later)
+}
+
+// warnOfIdlePatterns warns of the patterns in a rule's hosts that match less than they seem to.
+func (s *Settings) warnOfIdlePatterns(n node, rule *policy.Rule) {
+	for _, text := range unseenHosts(n) {
+		pattern, _ := hostname.ParsePattern(text)
+		hasPort := func(ports policy.PortRange) bool { return ports.First <= pattern.Port && pattern.Port <= ports.Last }
+		_, isAddress := hostname.Addr(pattern.Host)
+		switch {
+		case pattern.Port != 0 && rule.Ports != nil && !slices.ContainsFunc(rule.Ports, hasPort):
+			s.warnf("%s: %s can never match, because its port is not among the rule's ports", n.position(), text)
+		case isAddress && rule.Action == policy.Deny && rule.Networks == nil:
+			s.warnf("%s: an address in hosts does not stop names that lead to it; networks does", n.position())
+		}
+	}
+}
+
+// unseenHosts returns the patterns in a rule's hosts, unless an earlier rule has the same list through an alias.
+func unseenHosts(rule node) (patterns []string) {
+	for key, list := range rule.entries() {
+		if !strings.EqualFold(key.Value, "hosts") || !list.isFirstVisit() {
+			continue
+		}
+		for _, item := range list.items() {
+			patterns = append(patterns, splitItems(item.Value)...)
+		}
+	}
+	return patterns
 }

@@ -120,7 +120,9 @@ func TestUnsetVariableIsNamed(t *testing.T) {
 func TestPlaceholderIsNeverTheToken(t *testing.T) {
 	tagged := loadYAML(t, "admin-token: !secret token")
 	all := []*Settings{tagged}
-	for _, text := range []string{"${TOKEN}", "a-${TOKEN}", "$TOKEN", "$(cat token)", "%TOKEN%", "{{ token }}", "<your token>"} {
+	for _, text := range []string{
+		"${TOKEN}", "a-${TOKEN}", "$TOKEN", "$(cat token)", "%TOKEN%", "{{ token }}", "<your token>", "#{TOKEN}#", "@TOKEN@", `""`,
+	} {
 		all = append(all, inEveryForm(t, "admin-token", text)...)
 	}
 	for _, s := range all {
@@ -135,4 +137,11 @@ func TestPlaceholderAsAParentsPasswordGetsAWarning(t *testing.T) {
 	s := loadYAML(t, "parent: http://me:$PASSWORD@parent.test")
 	labtest.Contains(t, warnings(s), "the password for the parent parent.test looks like a placeholder")
 	labtest.Equal(t, "warnings", warnings(loadYAML(t, "parent: http://me:pa$$word@parent.test")), "")
+}
+
+func TestTokenFromAnExampleGetsAWarning(t *testing.T) {
+	for _, token := range []string{"CHANGEME", "replace_me", "your-token-here"} {
+		labtest.Contains(t, warnings(load(t, "admin-token="+token)), "anyone can guess")
+	}
+	labtest.Equal(t, "warnings", warnings(load(t, "admin-token=exchangement")), "")
 }
