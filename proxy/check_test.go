@@ -99,9 +99,15 @@ func TestCheckWarnsOfWhatStartsButCannotWork(t *testing.T) {
 	}
 
 	for want, change := range map[string]func(*proxy.Config){
-		"expired on":           func(c *proxy.Config) { c.TLSCert, c.TLSKey = certificateValidFrom(t, time.Now().Add(-day)) },
-		"is not valid before":  func(c *proxy.Config) { c.TLSCert, c.TLSKey = certificateValidFrom(t, time.Now().Add(day)) },
-		"1 of its 2":           func(c *proxy.Config) { c.TLSClientCA = labtest.File(t, "ca.pem", root+root[:len(root)/2]) },
+		"expired on":          func(c *proxy.Config) { c.TLSCert, c.TLSKey = certificateValidFrom(t, time.Now().Add(-day)) },
+		"is not valid before": func(c *proxy.Config) { c.TLSCert, c.TLSKey = certificateValidFrom(t, time.Now().Add(day)) },
+		"1 of its 2":          func(c *proxy.Config) { c.TLSClientCA = labtest.File(t, "ca.pem", root+root[:len(root)/2]) },
+		"public roots":        func(c *proxy.Config) { c.TLSClientCA = labtest.File(t, "ca.pem", strings.Repeat(root, 100)) },
+		"chain.pem: 1 of its 2": func(c *proxy.Config) {
+			key, err := f.CA.KeyPEM()
+			labtest.Check(t, err)
+			c.Intercept, c.InterceptCA = []string{"a.test"}, labtest.File(t, "chain.pem", string(key)+root+root[:len(root)/2])
+		},
 		"no user can log in":   func(c *proxy.Config) { c.Htpasswd = labtest.File(t, "users", "# nobody\n") },
 		"connections from it":  func(c *proxy.Config) { c.Source = []netip.Addr{netip.MustParseAddr(notThisMachine)} },
 		`"Sha", who is not in`: func(c *proxy.Config) { c.Rules = rule(policy.Rule{Users: []string{"sha", "Sha"}}) },

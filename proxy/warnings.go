@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
@@ -15,9 +16,7 @@ func (c *Config) warnOfAccidents(passwords *access.Passwords) {
 	if c.OnWarning == nil {
 		return
 	}
-	for _, file := range []string{c.TLSCert, c.TLSClientCA} {
-		c.warnOfCertificates(file)
-	}
+	c.warnOfCertificates()
 	for _, source := range c.Source {
 		if !isLocal(source) {
 			c.warnf("source %s is not an address of this machine, so connections from it will fail", source)
@@ -31,11 +30,18 @@ func (c *Config) warnOfAccidents(passwords *access.Passwords) {
 	c.warnOfGuardedNetworks()
 }
 
-func (c *Config) warnOfCertificates(file string) {
-	if file == "" {
-		return
+func (c *Config) warnOfCertificates() {
+	var flaws []string
+	if c.TLSCert != "" {
+		flaws = certauth.ServerFlaws(c.TLSCert)
 	}
-	for _, flaw := range certauth.Flaws(file) {
+	if c.TLSClientCA != "" {
+		flaws = append(flaws, certauth.ClientRootFlaws(c.TLSClientCA)...)
+	}
+	if len(c.Intercept) > 0 {
+		flaws = append(flaws, intercept.Flaws(c.InterceptCA)...)
+	}
+	for _, flaw := range flaws {
 		c.warnf("%s", flaw)
 	}
 }

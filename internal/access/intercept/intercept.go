@@ -92,6 +92,15 @@ func Check(dir string) error {
 	return err
 }
 
+// Flaws describes what is wrong with the authority in dir, if it loads all the same.
+func Flaws(dir string) []string {
+	certFile, _, err := paths(dir)
+	if err != nil {
+		return nil
+	}
+	return certauth.AuthorityFlaws(certFile)
+}
+
 func justMade(path string) bool {
 	info, err := os.Stat(path)
 	return err == nil && time.Since(info.ModTime()).Abs() < creationTime

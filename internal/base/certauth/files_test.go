@@ -2,13 +2,16 @@ package certauth
 
 import (
 	"bytes"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/pem"
 	"fmt"
+	"math/big"
 	"os"
 	"path/filepath"
 	"strings"
@@ -178,6 +181,27 @@ func TestLocate(t *testing.T) {
 	both := write(t, filepath.Join(dir, "ca.pem"), key+cert)
 	if got := Locate(dir); got != (Files{both, both}) {
 		t.Errorf("with the key in ca.pem: got %v", got)
+	}
+}
+
+func TestAuthorityThatCannotIssueIsAFlaw(t *testing.T) {
+	t.Chdir(t.TempDir())
+	root := newCA("root", nil, time.Hour)
+	flawsOf := func(usage x509.KeyUsage, key crypto.PublicKey) string {
+		template := newTemplate("sub", time.Hour)
+		template.IsCA, template.KeyUsage = true, usage
+		der := must(x509.CreateCertificate(rand.Reader, template, root.Certificate, key, root.key))
+		return strings.Join(AuthorityFlaws(write(t, "ca.der", string(der))), "\n")
+	}
+	shortKey := &rsa.PublicKey{N: new(big.Int).Lsh(big.NewInt(1), 511), E: 65537}
+	for want, got := range map[string]string{
+		"":                     flawsOf(x509.KeyUsageCertSign, root.key.Public()),
+		"lacks keyCertSign":    flawsOf(x509.KeyUsageDigitalSignature, root.key.Public()),
+		"fewer than 1024 bits": flawsOf(0, shortKey),
+	} {
+		if !strings.Contains(got, want) || (got == "") != (want == "") {
+			t.Errorf("got the flaws %q, want %q", got, want)
+		}
 	}
 }
 

@@ -1,8 +1,10 @@
 package certauth
 
 import (
+	"crypto/rsa"
 	"crypto/x509"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -31,6 +33,46 @@ func Flaws(file string) []string {
 		return append(flaws, fmt.Sprintf("%s: the certificate %s", file, outOfDate[0]))
 	}
 	return append(flaws, fmt.Sprintf("%s: the certificate %s, and %d more are not valid now", file, outOfDate[0], len(outOfDate)-1))
+}
+
+// ServerFlaws is Flaws for a chain whose key the proxy signs with.
+func ServerFlaws(file string) []string {
+	const minRSABits = 1024 // crypto/rsa refuses to sign with less
+	isTooShort := func(cert *x509.Certificate) bool {
+		key, isRSA := cert.PublicKey.(*rsa.PublicKey)
+		return isRSA && key.N.BitLen() < minRSABits
+	}
+	certs, _ := salvage(file)
+	flaws := Flaws(file)
+	if slices.ContainsFunc(certs, isTooShort) {
+		flaws = append(flaws, fmt.Sprintf("%s: an RSA key has fewer than %d bits, so handshakes will fail", file, minRSABits))
+	}
+	return flaws
+}
+
+// AuthorityFlaws is Flaws for the chain of an authority that the proxy issues certificates from.
+func AuthorityFlaws(file string) []string {
+	cannotIssue := func(cert *x509.Certificate) bool {
+		return cert.IsCA && cert.KeyUsage != 0 && cert.KeyUsage&x509.KeyUsageCertSign == 0
+	}
+	certs, _ := salvage(file)
+	flaws := ServerFlaws(file)
+	if slices.ContainsFunc(certs, cannotIssue) {
+		flaws = append(flaws, file+": the key usage of a CA lacks keyCertSign, so clients will refuse what it issues")
+	}
+	return flaws
+}
+
+// ClientRootFlaws is Flaws for the roots that admit clients.
+func ClientRootFlaws(file string) []string {
+	const maxOwnRoots = 50 // systems' bundles have over a hundred
+	certs, _ := salvage(file)
+	flaws := Flaws(file)
+	if len(certs) > maxOwnRoots {
+		flaws = append(flaws, fmt.Sprintf("%s has %d certificates, like a bundle of public roots; "+
+			"it admits every client that one of them certifies", file, len(certs)))
+	}
+	return flaws
 }
 
 // salvage returns the certificates that can be read from a file, and the number of those that cannot.
