@@ -96,7 +96,7 @@ func publishUnusualRecords(t *testing.T) string {
 func TestNamedCheckzoneAcceptsEveryFragment(t *testing.T) {
 	fragment := publishUnusualRecords(t)
 	input := labtest.File(t, "in", `c.test HTTPS 1 . alpn="a\\,b\\\\c \034(;\255,h2"`+"\nd.test HTTP c.test")
-	converted := run(t, binary, "convert", "--to", "zone", input)
+	converted := convertToZone(t, input)
 	zone := labtest.File(t, "test.zone", zoneHead+converted+"$INCLUDE "+fragment+"\n")
 	loaded := run(t, "named-checkzone", "-k", "fail", "-i", "none", "-D", "test", zone)
 	labtest.Equal(t, loaded, strings.Count(loaded, "IN SVCB")+strings.Count(loaded, "IN HTTPS"), 8)
@@ -105,13 +105,20 @@ func TestNamedCheckzoneAcceptsEveryFragment(t *testing.T) {
 	published, err := os.ReadFile(fragment)
 	labtest.Check(t, err)
 	dump := run(t, "named-checkzone", "-q", "-i", "none", "-D", "test", zone)
-	reconverted, err := exec.Command(binary, "convert", "--to", "zone", labtest.File(t, "dump", dump)).Output()
-	labtest.Check(t, err)
+	reconverted := convertToZone(t, labtest.File(t, "dump", dump))
 	for line := range strings.Lines(converted + string(published)) {
 		if !strings.HasPrefix(line, ";") {
-			labtest.Contains(t, string(reconverted), line)
+			labtest.Contains(t, reconverted, line)
 		}
 	}
+}
+
+// convertToZone returns what convert writes, without its warnings.
+func convertToZone(t *testing.T, file string) string {
+	t.Helper()
+	zone, err := exec.Command(binary, "convert", "--to", "zone", file).Output()
+	labtest.Check(t, err)
+	return string(zone)
 }
 
 // One such record would keep BIND from loading the whole zone.

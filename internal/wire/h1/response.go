@@ -43,7 +43,7 @@ func (c *Conn) ReadResponse(resp *Response, method string) error {
 		return err
 	}
 	resp.Header, err = head.readFields(resp.Header)
-	if err == errNoEmptyLine && resp.Status >= http.StatusOK { // as from a script that redirects and exits
+	if errors.Is(err, errNoEmptyLine) && resp.Status >= http.StatusOK { // as from a script that redirects and exits
 		err, resp.repaired = nil, true
 	}
 	if err != nil {
