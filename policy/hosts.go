@@ -88,7 +88,9 @@ func (h *Hosts) judgesAddresses() bool {
 // matchAddr reports whether a list holds the address, or the IPv4 address that is embedded in it.
 func (h *Hosts) matchAddr(addr netip.Addr, port uint16) bool {
 	embedded := embeddedIPv4(addr)
-	return slices.ContainsFunc(h.lists, func(list *hostlist.List) bool {
-		return list.MatchAddr(netip.AddrPortFrom(addr, port)) || embedded.IsValid() && list.MatchAddr(netip.AddrPortFrom(embedded, port))
-	})
+	isListed := func(addr netip.Addr) bool {
+		to := netip.AddrPortFrom(addr, port)
+		return slices.ContainsFunc(h.lists, func(list *hostlist.List) bool { return list.MatchAddr(to) })
+	}
+	return isListed(addr) || (embedded.IsValid() && isListed(embedded))
 }
