@@ -2,6 +2,7 @@ package config
 
 import (
 	"net/netip"
+	"os"
 	"slices"
 
 	"go.yaml.in/yaml/v3"
@@ -29,9 +30,24 @@ func (s *Settings) addHostLists(hosts *policy.Hosts, paths []string, action poli
 		if list.Empty() && !standsAlone {
 			s.warnf("the list %s is empty, so it matches nothing", path)
 		}
+		if action == policy.Deny {
+			s.denyLists = append(s.denyLists, denyList{path: path, hasEntries: !list.Empty(), isTruncated: hasNoBytes(path)})
+		}
 		hosts.Include(list)
 	}
 	return nil
+}
+
+// A denyList is what a reload has to know of a file of hosts to deny.
+type denyList struct {
+	path        string
+	hasEntries  bool
+	isTruncated bool // it has not even a comment, as after a download that failed
+}
+
+func hasNoBytes(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular() && info.Size() == 0
 }
 
 // withNetworkLists returns networks and those in the files. A file that stands alone is not copied.

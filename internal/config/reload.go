@@ -17,6 +17,9 @@ func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) 
 	if err := s.checkGuardsRemain(running); err != nil {
 		return nil, err
 	}
+	if err := s.checkDenyListsRemain(running); err != nil {
+		return nil, err
+	}
 	if err := s.checkConditionsRemain(running); err != nil {
 		return nil, err
 	}
@@ -63,6 +66,16 @@ func (s *Settings) checkGuardsRemain(running *Settings) error {
 		wasSet := running.sources[name] != ""
 		if wasSet && !slices.Contains(denials, name) { // a list of denials is emptied by lifting the last one
 			return fmt.Errorf("%s is now empty; give it a value, or leave the key out", name)
+		}
+	}
+	return nil
+}
+
+func (s *Settings) checkDenyListsRemain(running *Settings) error {
+	for _, list := range s.denyLists {
+		hadEntries := slices.Contains(running.denyLists, denyList{path: list.path, hasEntries: true})
+		if list.isTruncated && hadEntries {
+			return fmt.Errorf("%s is now empty, as after a download that failed; to deny nothing, leave a comment in it", list.path)
 		}
 	}
 	return nil

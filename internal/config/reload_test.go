@@ -77,6 +77,21 @@ func TestLiftingTheLastDenialTakesEffect(t *testing.T) {
 	labtest.Equal(t, "decision", decide(r.Settings, "", "a.test"), "allow")
 }
 
+func TestReloadRefusesADenyListThatWasTruncated(t *testing.T) {
+	for _, config := range []string{"deny-file: list", "rules: [{action: deny, hosts-file: list}]"} {
+		dir := t.TempDir()
+		writeFile(t, dir, "list", "a.test")
+		r := startWith(t, dir, config)
+
+		writeFile(t, dir, "list", "")
+		labtest.ErrorContains(t, r.reload(config), "list is now empty")
+
+		writeFile(t, dir, "list", "# none")
+		labtest.Check(t, r.reload(config))
+		labtest.Equal(t, "decision", decide(r.Settings, "", "a.test"), "allow")
+	}
+}
+
 func TestCommentingOutAConditionOpensNothingOnAReload(t *testing.T) {
 	for before, after := range map[string]string{
 		"- action: allow\n  hosts: a.test":                    "- action: allow\n#  hosts: a.test",

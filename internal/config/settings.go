@@ -52,6 +52,7 @@ type Settings struct {
 	allowFiles, denyFiles []string
 	clientFiles           []string
 	lists                 policy.Lists
+	denyLists             []denyList
 	smokescreenFile       string
 	unmatched             string
 	fileRules             []policy.Rule
