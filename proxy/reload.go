@@ -13,7 +13,7 @@ import (
 func (s *Server) Reload(load func() (Config, error)) (err error) {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
-	defer func() { s.metrics.Reload(err) }()
+	defer func() { s.noteReload(err) }()
 	if s.draining.Load() {
 		return fault.ErrShutdown
 	}
@@ -36,6 +36,26 @@ func (s *Server) Reload(load func() (Config, error)) (err error) {
 	s.log.SetOutput(logOutput)
 	s.retire(old)
 	return nil
+}
+
+// A reloadOutcome is when a reload ended, and its error.
+type reloadOutcome struct {
+	at  time.Time
+	err error
+}
+
+func (s *Server) noteReload(err error) {
+	s.lastReload.Store(&reloadOutcome{at: time.Now(), err: err})
+	s.metrics.Reload(err)
+}
+
+// reloadFailure returns when and why the newest reload failed. The error is nil if it succeeded, or there has been none.
+func (s *Server) reloadFailure() (at time.Time, err error) {
+	last := s.lastReload.Load()
+	if last == nil || last.err == nil {
+		return time.Time{}, nil
+	}
+	return last.at, last.err
 }
 
 // changeNeedingRestart returns the key of a setting that differs from old and that no reload can apply, if there is one.

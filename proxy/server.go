@@ -38,6 +38,8 @@ type Server struct {
 	reloading sync.Mutex
 	stopped   chan struct{}
 	stopOnce  sync.Once
+
+	lastReload atomic.Pointer[reloadOutcome]
 }
 
 // Start opens the listeners and serves them until Shutdown or Close.
