@@ -56,6 +56,7 @@ type Config struct {
 	Source       []netip.Addr
 	IPFamily     string // "auto", "prefer-ipv4", "ipv4" or "ipv6"
 
+	Routes         []string // each NAME=TARGET
 	Intercept      []string
 	InterceptCA    string
 	InterceptHTTP1 []string // intercepted hosts whose clients are offered only HTTP/1.1

@@ -32,6 +32,7 @@ type generation struct {
 	cfg      Config
 	inbound  *inbound.Settings
 	outbound *outbound.Stack
+	issuer   *intercept.Issuer // nil without interception and routes
 }
 
 // sharedParts are the server's, and outlive every generation.
@@ -83,7 +84,7 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 		HandshakeTimeout: cfg.HandshakeTimeout,
 		IdleTimeout:      cfg.IdleTimeout,
 	})
-	return &generation{cfg: cfg, inbound: settings, outbound: stack}, nil
+	return &generation{cfg: cfg, inbound: settings, outbound: stack, issuer: interception.Issuer}, nil
 }
 
 func (c *Config) loadRules() (core.Rules, error) {

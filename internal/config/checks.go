@@ -10,6 +10,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 )
 
 // checkNotEmpty catches an unset shell variable, as in --htpasswd "$FILE", which would otherwise switch a guard off.
@@ -75,6 +76,11 @@ func checkPattern(pattern string) error {
 
 func checkBypass(item string) error {
 	_, err := hostname.NewBypass(item)
+	return err
+}
+
+func checkRoute(route string) error {
+	_, err := routing.Parse(route)
 	return err
 }
 

@@ -85,6 +85,8 @@ func (s *Settings) table() Flags {
 			Choice(&s.IPFamily, "ip-family", "addresses to dial; auto prefers IPv6", "auto", "prefer-ipv4", "ipv4", "ipv6"),
 		),
 		group("Browsers and developers",
+			stringList(&s.Routes, "route", "NAME=TARGET",
+				"serve a name over https and http from a port, HOST:PORT, or an http, h2c or https URL", checkRoute),
 			stringList(&s.PACBypass, "pac-bypass", "PATTERN",
 				"hosts, or networks of IP literals, that /proxy.pac sends direct", checkBypass),
 			stringList(&s.Intercept, "intercept", "PATTERN",

@@ -50,6 +50,23 @@ func ParsePattern(text string) (p Pattern, err error) {
 	return p, nil
 }
 
+// String returns the pattern as ParsePattern reads it.
+func (p Pattern) String() string {
+	host := p.Host
+	switch {
+	case host == "":
+		host = "*"
+	case p.Scope == Below:
+		host = "*." + host
+	case p.Scope == Domain:
+		host = "." + host
+	}
+	if p.Port == 0 {
+		return host
+	}
+	return Join(host, p.Port)
+}
+
 // CutScope removes a leading "*." or "." from a name, and returns the scope that it stood for.
 func CutScope(text string) (name string, scope Scope) {
 	switch {

@@ -48,6 +48,9 @@ type Entry struct {
 	Upgrade   string      // "redirect" or "originate", if it was upgraded
 	Status    int
 
+	RoutedTo   string // the host and port of a route's target, if the origin has a route
+	RoutedHere bool   // that target is on loopback
+
 	NotIntercepted string // why a tunnel to an intercepted host passed through
 
 	Sent     atomic.Int64 // bytes from the client
