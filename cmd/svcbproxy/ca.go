@@ -60,7 +60,7 @@ func (a *app) printCA(loader *config.Loader) error {
 }
 
 func (a *app) explainTrust(issuer *intercept.Issuer) {
-	fmt.Fprintf(a.stderr, "\nThis CA is %s\nSHA-256 %X\n", issuer.CertFile, sha256.Sum256(issuer.Certificate.Raw))
+	fmt.Fprintf(a.stderr, "\nThis CA is %s\nSHA-256 %X\n", issuer.CertFile, sha256.Sum256(issuer.Anchor().Raw))
 	if issuer.IsSubordinate() {
 		fmt.Fprintf(a.stderr, "It was issued by %q. Clients that trust its root need nothing more.\n", issuer.Certificate.Issuer)
 	}

@@ -31,6 +31,9 @@ type Issuer struct {
 	rsaKey   func() (*rsa.PrivateKey, error) // one for all hosts, since it is slow to make
 }
 
+// CertificatePEM returns the certificate that clients are to trust, and never the key.
+func (i *Issuer) CertificatePEM() []byte { return i.PEM() }
+
 // paths returns the authority's files in dir, or with an empty dir, in the user's configuration folder.
 func paths(dir string) (certFile, keyFile string, err error) {
 	if dir == "" {
@@ -44,13 +47,16 @@ func paths(dir string) (certFile, keyFile string, err error) {
 }
 
 // Open loads the authority in dir, and makes one if there is none. It never replaces a file: devices trust that one.
-func Open(dir string) (*Issuer, error) {
+func Open(dir string) (*Issuer, error) { return OpenLimited(dir, nil) }
+
+// OpenLimited is Open, but an authority that it has to make signs only for the domains, if there are any.
+func OpenLimited(dir string, domains []string) (*Issuer, error) {
 	certFile, keyFile, err := paths(dir)
 	if err != nil {
 		return nil, err
 	}
 	if absent(certFile) && absent(keyFile) {
-		err := create(certFile, keyFile)
+		err := create(certFile, keyFile, domains)
 		anotherProcessWasFirst := errors.Is(err, fs.ErrExist)
 		if err != nil && !anotherProcessWasFirst {
 			return nil, err
@@ -119,8 +125,16 @@ func load(certFile, keyFile string) (*certauth.Authority, error) {
 	return certauth.Load(certFile, keyFile)
 }
 
-func create(certFile, keyFile string) error {
-	authority, err := certauth.New("svcbproxy interception CA " + time.Now().UTC().Format("2006-01-02 15:04:05"))
+func newAuthority(domains []string) (*certauth.Authority, error) {
+	name := "svcbproxy interception CA " + time.Now().UTC().Format(time.DateTime)
+	if len(domains) == 0 {
+		return certauth.New(name)
+	}
+	return certauth.NewLimited(name, domains)
+}
+
+func create(certFile, keyFile string, domains []string) error {
+	authority, err := newAuthority(domains)
 	if err != nil {
 		return err
 	}
@@ -134,7 +148,7 @@ func create(certFile, keyFile string) error {
 	if err := writeNew(keyFile, key, 0o600); err != nil {
 		return err
 	}
-	if err := writeNew(certFile, authority.PEM(), 0o644); err != nil {
+	if err := writeNew(certFile, authority.ChainPEM(), 0o644); err != nil {
 		return errors.Join(err, os.Remove(keyFile))
 	}
 	return nil

@@ -56,7 +56,7 @@ func TestSecondCreatorKeepsTheFirstCA(t *testing.T) {
 	first, err := Open(dir)
 	labtest.Check(t, err)
 
-	err = create(first.CertFile, filepath.Join(dir, "ca.key"))
+	err = create(first.CertFile, filepath.Join(dir, "ca.key"), nil)
 	labtest.Equal(t, "the files exist", errors.Is(err, fs.ErrExist), true)
 	second, err := Open(dir)
 	labtest.Check(t, err)

@@ -63,6 +63,9 @@ func (c *trialConn) Write(p []byte) (int, error) {
 
 // leafFor returns a certificate for host that the client can use: with an ECDSA key if possible, and else with RSA.
 func (i *Issuer) leafFor(hello *tls.ClientHelloInfo, host string) (*tls.Certificate, error) {
+	if !i.Covers(host) {
+		return nil, fmt.Errorf("the CA's name constraints leave out %s", host)
+	}
 	leaf, err := i.leaf(leafKey{host: host})
 	if err != nil {
 		return nil, err

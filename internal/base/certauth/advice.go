@@ -72,7 +72,7 @@ func (c contents) inform() string {
 func (c contents) adviseConversion(cause, command, suffix string) error {
 	converted := unusedName(strings.TrimSuffix(c.file, filepath.Ext(c.file)), suffix)
 	return fmt.Errorf("%s %s. Convert it, and use %s in its place: openssl %s -in %s -out %s",
-		c.file, cause, converted, command, shellWord(c.file), shellWord(converted))
+		c.file, cause, converted, command, ShellWord(c.file), ShellWord(converted))
 }
 
 // unusedName returns a name that no file has, since openssl overwrites without asking.
@@ -91,8 +91,8 @@ func exists(path string) bool {
 
 var plainWord = regexp.MustCompile(`^[\w./:+-]+$`)
 
-// shellWord quotes a path for the shells of this system.
-func shellWord(path string) string {
+// ShellWord quotes a path for the shells of this system.
+func ShellWord(path string) string {
 	switch {
 	case plainWord.MatchString(path):
 		return path

@@ -10,6 +10,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"slices"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
@@ -23,26 +24,36 @@ const (
 
 // An Authority issues certificates.
 type Authority struct {
-	Certificate   *x509.Certificate
-	key           crypto.Signer
-	intermediates [][]byte // what is sent after an issued certificate
+	Certificate *x509.Certificate
+	key         crypto.Signer
+	above       []*x509.Certificate // its issuer, that one's issuer and so on, as far as they are known
 }
 
 // New makes an authority that lives in memory.
-func New(name string) (*Authority, error) {
+func New(name string) (*Authority, error) { return newAuthority(authorityTemplate(name), nil) }
+
+// newAuthority makes a key, and has issuer certify it. Without an issuer, the result is a root.
+func newAuthority(template *x509.Certificate, issuer *Authority) (*Authority, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
 	}
-	template := newTemplate(name, rootValidity)
-	template.IsCA, template.MaxPathLenZero = true, true
-	template.KeyUsage = x509.KeyUsageCertSign | x509.KeyUsageCRLSign
-	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if issuer == nil {
+		issuer = &Authority{Certificate: template, key: key}
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, issuer.Certificate, key.Public(), issuer.key)
 	if err != nil {
 		return nil, err
 	}
 	cert, err := x509.ParseCertificate(der)
 	return &Authority{Certificate: cert, key: key}, err
+}
+
+func authorityTemplate(name string) *x509.Certificate {
+	template := newTemplate(name, rootValidity)
+	template.IsCA, template.MaxPathLenZero = true, true
+	template.KeyUsage = x509.KeyUsageCertSign | x509.KeyUsageCRLSign
+	return template
 }
 
 func newTemplate(name string, validity time.Duration) *x509.Certificate {
@@ -94,21 +105,41 @@ func (a *Authority) certify(key crypto.Signer, usage x509.ExtKeyUsage, hosts []s
 		return nil, err
 	}
 	leaf, err := x509.ParseCertificate(der)
-	return &tls.Certificate{Certificate: append([][]byte{der}, a.intermediates...), PrivateKey: key, Leaf: leaf}, err
+	return &tls.Certificate{Certificate: append([][]byte{der}, a.intermediates()...), PrivateKey: key, Leaf: leaf}, err
 }
 
-// IsSubordinate reports whether another authority issued this one.
-func (a *Authority) IsSubordinate() bool { return len(a.intermediates) > 0 }
+// intermediates returns what is sent after an issued certificate. Clients have the root already (RFC 8446 §4.4.2).
+func (a *Authority) intermediates() [][]byte {
+	var path [][]byte
+	for _, cert := range a.chain() {
+		if !isSelfSigned(cert) {
+			path = append(path, cert.Raw)
+		}
+	}
+	return path
+}
+
+// IsSubordinate reports whether another authority issued this one's anchor.
+func (a *Authority) IsSubordinate() bool { return !isSelfSigned(a.Anchor()) }
 
 // Pool returns a pool that trusts only this authority.
 func (a *Authority) Pool() *x509.CertPool {
 	pool := x509.NewCertPool()
-	pool.AddCert(a.Certificate)
+	pool.AddCert(a.Anchor())
 	return pool
 }
 
-// PEM returns the authority's certificate.
-func (a *Authority) PEM() []byte { return CertificatePEM(a.Certificate) }
+// PEM returns the certificate that clients are to trust.
+func (a *Authority) PEM() []byte { return CertificatePEM(a.Anchor()) }
+
+// ChainPEM returns the certificates that Load needs. The root comes first, for the tools that import only the first.
+func (a *Authority) ChainPEM() []byte {
+	var encoded []byte
+	for _, cert := range slices.Backward(a.chain()) {
+		encoded = append(encoded, CertificatePEM(cert)...)
+	}
+	return encoded
+}
 
 // KeyPEM returns the authority's private key.
 func (a *Authority) KeyPEM() ([]byte, error) { return KeyPEM(a.key) }

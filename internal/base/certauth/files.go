@@ -106,19 +106,19 @@ func Load(certFile, keyFile string) (*Authority, error) {
 			others = append(others, cert)
 		}
 	}
-	return &Authority{Certificate: pair.Leaf, key: key, intermediates: intermediates(pair.Leaf, others)}, nil
+	return &Authority{Certificate: pair.Leaf, key: key, above: issuersOf(pair.Leaf, others)}, nil
 }
 
-// intermediates returns the path from cert towards its root, which clients have already (RFC 8446 §4.4.2).
-func intermediates(cert *x509.Certificate, others []*x509.Certificate) [][]byte {
-	var path [][]byte
+// issuersOf returns the path from the issuer of cert towards its root, as far as others have it.
+func issuersOf(cert *x509.Certificate, others []*x509.Certificate) []*x509.Certificate {
+	var path []*x509.Certificate
 	for !isSelfSigned(cert) {
-		path = append(path, cert.Raw)
 		i := slices.IndexFunc(others, func(other *x509.Certificate) bool { return isIssuer(other, cert) })
 		if i < 0 {
 			break
 		}
 		cert = others[i]
+		path = append(path, cert)
 		others = slices.Delete(others, i, i+1)
 	}
 	return path
