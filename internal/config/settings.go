@@ -24,6 +24,7 @@ const (
 // Settings are a proxy's Config, and the few settings that the command itself acts on.
 type Settings struct {
 	proxy.Config
+	Watch        bool // reload when a file changes
 	DrainTimeout time.Duration
 	Warnings     []string // about what is valid, but looks like an accident
 
