@@ -194,6 +194,7 @@ func (s *soak) exhaustDescriptors() error {
 		}
 		if err == nil {
 			defer conn.Close()
+			go keepBusy(conn, "x")
 			opened++
 		}
 	}

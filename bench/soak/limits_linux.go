@@ -51,9 +51,10 @@ func inParallel(n int, client func() error) error {
 // checkConnectionLimit holds connections open until one is refused. The proxy may still count up to stillClosing
 // earlier connections, so the refusal may come that much sooner.
 func (s *soak) checkConnectionLimit(stillClosing int) error {
+	request := "GET /proxy.pac HTTP/1.1\r\nHost: " + s.address + "\r\n\r\n"
 	for held := 0; held <= connectionLimit; held++ {
 		start := time.Now()
-		conn, err := s.dialProxy("GET /proxy.pac HTTP/1.1\r\nHost: " + s.address + "\r\n\r\n")
+		conn, err := s.dialProxy(request)
 		if err != nil {
 			return err
 		}
@@ -71,6 +72,7 @@ func (s *soak) checkConnectionLimit(stillClosing int) error {
 		if resp.StatusCode != http.StatusOK {
 			return fmt.Errorf("with %d connections held, another got %s", held, resp.Status)
 		}
+		go keepBusy(conn, request)
 	}
 	return fmt.Errorf("more than %d connections were let in", connectionLimit)
 }

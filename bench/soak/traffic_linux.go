@@ -107,6 +107,19 @@ func (s *soak) openTunnel(authority string) (*net.TCPConn, error) {
 	return conn, nil
 }
 
+// keepBusy repeats text on a connection until that is closed. On a busy machine the proxy would otherwise close the first of
+// many connections as idle before the last is open.
+func keepBusy(conn net.Conn, text string) {
+	const interval = 500 * time.Millisecond
+	for {
+		time.Sleep(interval)
+		conn.SetWriteDeadline(time.Now().Add(requestTimeout))
+		if _, err := io.WriteString(conn, text); err != nil {
+			return
+		}
+	}
+}
+
 func (s *soak) echoThroughTunnel(seed uint64) error {
 	conn, err := s.openTunnel(fmt.Sprint("a.test:", s.echoPort))
 	if err != nil {
