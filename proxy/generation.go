@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
-	"fmt"
 	"net/netip"
 	"time"
 
@@ -21,6 +19,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 )
 
 // maxPoolIdle is how long an unused connection to an origin is kept.
@@ -91,15 +90,17 @@ func (c *Config) loadRules() (core.Rules, error) {
 	noSVCB, noSVCBErr := hostname.NewSet(c.NoSVCB...)
 	bypass, bypassErr := hostname.NewBypass(c.ParentBypass...)
 	parents, parentsErr := c.loadParents()
+	routes, routesErr := routing.NewTable(c.Routes)
 	rules := core.Rules{
 		Policy:       c.Policy(),
 		Upgrade:      c.Upgrade,
 		NoSVCB:       noSVCB,
+		Routes:       routes,
 		Parent:       c.Parent,
 		ParentBypass: bypass,
 		Parents:      parents,
 	}
-	return rules, cmp.Or(noSVCBErr, bypassErr, parentsErr)
+	return rules, cmp.Or(noSVCBErr, bypassErr, parentsErr, routesErr)
 }
 
 func (c *Config) loadParents() (map[string]*parent.Proxy, error) {
@@ -168,29 +169,6 @@ func (c *Config) loadTLS() (*tls.Config, error) {
 	config.ClientAuth = tls.VerifyClientCertIfGiven
 	config.ClientCAs = x509.NewCertPool()
 	return config, certauth.AddFiles(config.ClientCAs, c.TLSClientCA)
-}
-
-func (c *Config) loadInterception(dryRun bool) (core.Interception, error) {
-	hosts, hostsErr := hostname.NewSet(c.Intercept...)
-	http1Only, http1Err := hostname.NewSet(c.InterceptHTTP1...)
-	interception := core.Interception{Hosts: hosts, HTTP1Only: http1Only}
-	err := cmp.Or(hostsErr, http1Err)
-	switch {
-	case err != nil:
-		return interception, err
-	case hosts.Empty() && !http1Only.Empty():
-		return interception, errors.New("--intercept-http1 chooses among the hosts of --intercept, and there are none")
-	case hosts.Empty():
-		return interception, nil
-	case dryRun:
-		err = intercept.Check(c.InterceptCA)
-	default:
-		interception.Issuer, err = intercept.Open(c.InterceptCA)
-	}
-	if err != nil {
-		return interception, fmt.Errorf("the interception CA: %w", err)
-	}
-	return interception, nil
 }
 
 func (c *Config) outboundConfig(shared sharedParts) outbound.Config {

@@ -38,7 +38,7 @@ func (c *Config) warnOfCertificates() {
 	if c.TLSClientCA != "" {
 		flaws = append(flaws, certauth.ClientRootFlaws(c.TLSClientCA)...)
 	}
-	if len(c.Intercept) > 0 {
+	if c.needsCA() {
 		flaws = append(flaws, intercept.Flaws(c.InterceptCA)...)
 	}
 	for _, flaw := range flaws {

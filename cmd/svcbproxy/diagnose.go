@@ -46,6 +46,7 @@ type resolveOutput struct {
 
 // resolve prints the result even if resolution failed, because its trace shows why.
 func (a *app) resolve(ctx context.Context, l lookup, asJSON bool) error {
+	a.noteRoute(l)
 	result, resolveErr := l.resolve(ctx, l.origin.Scheme)
 	if result == nil {
 		return resolveErr
@@ -65,6 +66,13 @@ func (a *app) resolve(ctx context.Context, l lookup, asJSON bool) error {
 		return err
 	}
 	return resolveErr
+}
+
+// noteRoute keeps a reader from taking what DNS says for what the proxy will do.
+func (a *app) noteRoute(l lookup) {
+	if l.target != nil {
+		a.logf("%s has a route to %s, so the proxy uses none of this", l.origin.Host, l.target.URL())
+	}
 }
 
 func (a *app) checkCommand() *cobra.Command {
@@ -91,6 +99,7 @@ func (a *app) checkCommand() *cobra.Command {
 }
 
 func (a *app) check(ctx context.Context, l lookup, timeout time.Duration, asJSON bool) error {
+	a.noteRoute(l)
 	prober := check.NewProber(l.resolver, l.settings.RootCAs, nil, timeout)
 	defer prober.Close()
 	prober.Absolute = l.absolute

@@ -6,6 +6,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/config"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/internal/tool/check"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -39,6 +40,7 @@ type lookup struct {
 	origin   svcbresolve.Origin
 	absolute bool // the URL's host has a final dot
 	resolver *svcbresolve.Resolver
+	target   *routing.Target // nil unless the origin has a route
 }
 
 // newLookup loads the settings and parses the URL. The caller closes the lookup's resolver.
@@ -51,11 +53,21 @@ func (a *app) newLookup(loader *config.Loader, url string) (lookup, error) {
 	if err != nil {
 		return lookup{}, usageError{err}
 	}
+	routes, err := routing.NewTable(settings.Routes)
+	if err != nil {
+		return lookup{}, usageError{err}
+	}
 	resolver, err := a.newResolver(settings)
 	if err != nil {
 		return lookup{}, err
 	}
-	return lookup{settings: settings, origin: origin, absolute: hostname.IsAbsoluteInURL(url), resolver: resolver}, nil
+	return lookup{
+		settings: settings,
+		origin:   origin,
+		absolute: hostname.IsAbsoluteInURL(url),
+		resolver: resolver,
+		target:   routes.Find(origin.Host, origin.Port),
+	}, nil
 }
 
 // resolve resolves the lookup's origin under a scheme.

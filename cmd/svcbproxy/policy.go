@@ -13,6 +13,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -67,7 +68,11 @@ func (a *app) policyTest(ctx context.Context, l lookup, opts policyTestOptions) 
 	}
 
 	decision := sim.decideByName()
-	if decision.Action != policy.Deny && !opts.nameOnly {
+	switch {
+	case decision.Action == policy.Deny || opts.nameOnly:
+	case l.target != nil:
+		decision = sim.decideForRoute(ctx, decision)
+	default:
 		decision = sim.decideAfterResolving(ctx, decision)
 	}
 
@@ -108,6 +113,21 @@ func (s *simulation) decideByName() policy.Decision {
 	return decision
 }
 
+// decideForRoute checks the addresses of a route's target, which the rules judge and the address guard does not.
+func (s *simulation) decideForRoute(ctx context.Context, byName policy.Decision) policy.Decision {
+	s.notes = append(s.notes, "by the route to "+s.target.URL())
+	if s.origin.Scheme == "http" && byName.RefuseCleartext {
+		return policy.Decision{Action: policy.Deny, Rule: byName.Rule}
+	}
+	result, err := s.target.Resolve(ctx, s.resolver)
+	if err != nil {
+		s.notes = append(s.notes, "only the name was judged: "+err.Error())
+		return byName
+	}
+	s.policy = routing.Unguarded(s.policy)
+	return s.decideByEndpoints(result.Wait(ctx), byName)
+}
+
 // decideAfterResolving resolves the origin as the proxy would, and checks where it leads.
 func (s *simulation) decideAfterResolving(ctx context.Context, byName policy.Decision) policy.Decision {
 	origin := s.origin
@@ -135,7 +155,10 @@ func (s *simulation) decideAfterResolving(ctx context.Context, byName policy.Dec
 func (s *simulation) decideByEndpoints(result *svcbresolve.Result, byName policy.Decision) policy.Decision {
 	first := map[policy.Action]policy.Decision{}
 	for _, endpoint := range result.Endpoints {
-		byAliases, _ := s.policy.CheckNames(s.request, endpoint.Via, endpoint.Port)
+		byAliases := byName
+		if s.target == nil {
+			byAliases, _ = s.policy.CheckNames(s.request, endpoint.Via, endpoint.Port)
+		}
 		for _, addr := range endpoint.Addrs {
 			destination := netip.AddrPortFrom(addr, endpoint.Port)
 			byAddress := s.policy.CheckAddr(s.request, destination)

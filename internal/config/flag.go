@@ -2,6 +2,7 @@ package config
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/svcbproxy/svcbproxy/policy"
 )
@@ -92,3 +93,6 @@ func (flags Flags) Groups() []Group {
 	}
 	return groups
 }
+
+// takesPairs reports whether the flag is a list of KEY=VALUE, which YAML may write as a mapping.
+func (f *Flag) takesPairs() bool { return f.IsList() && strings.Contains(f.Arg, "=") }

@@ -162,6 +162,12 @@ func (n node) setFlag(f *Flag) error {
 	}
 
 	for _, item := range n.items() {
+		if item.Kind == yaml.MappingNode && f.takesPairs() {
+			if err := item.setPairs(f); err != nil {
+				return err
+			}
+			continue
+		}
 		if item.Kind != yaml.ScalarNode {
 			return item.errorf("%s takes plain values; one that holds a colon or brackets needs quotes", f.Name)
 		}
@@ -177,6 +183,19 @@ func (n node) setFlag(f *Flag) error {
 			if err := set(value); err != nil {
 				return item.errorf("%s: %w%s", f.Name, err, cmp.Or(unsetVariableHint(value), foldingHint(f, value)))
 			}
+		}
+	}
+	return nil
+}
+
+// setPairs gives each entry of a mapping to a list flag, as KEY=VALUE.
+func (n node) setPairs(f *Flag) error {
+	for key, value := range n.entries() {
+		if key.Kind != yaml.ScalarNode || value.Kind != yaml.ScalarNode {
+			return key.errorf("%s takes %s, or the same with a colon and a space for the =", f.Name, f.Arg)
+		}
+		if err := f.add(key.Value + "=" + value.Value); err != nil {
+			return key.errorf("%s: %w%s", f.Name, err, unsetVariableHint(value.Value))
 		}
 	}
 	return nil

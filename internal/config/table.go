@@ -93,7 +93,7 @@ func (s *Settings) table() Flags {
 			stringList(&s.Intercept, "intercept", "PATTERN",
 				"hosts whose TLS is ended with a local CA, so that they get HTTP/3 and ECH", checkPattern),
 			stringList(&s.InterceptHTTP1, "intercept-http1", "PATTERN",
-				"intercepted hosts whose clients are offered only HTTP/1.1", checkPattern),
+				"intercepted or routed hosts whose clients are offered only HTTP/1.1", checkPattern),
 			File(&s.InterceptCA, "intercept-ca", "DIR",
 				"folder of ca.pem and ca.key, or mkcert's; by default svcbproxy/ca in the user's configuration folder").asPath(DirPath),
 		),

@@ -8,6 +8,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -17,6 +18,7 @@ type Rules struct {
 	Policy  *policy.Policy
 	Upgrade string        // one of the upgrade modes
 	NoSVCB  *hostname.Set // hosts whose records are ignored
+	Routes  *routing.Table
 
 	Parent       string                   // a key of Parents, or empty
 	ParentBypass *hostname.Bypass         // hosts that do not go through Parent
@@ -27,6 +29,7 @@ type Rules struct {
 type admission struct {
 	Rules
 	pseudonym string
+	unguarded *policy.Policy // for the way to a route's target
 
 	// These are handed to each permit.
 	resolver *svcbresolve.Resolver
@@ -61,6 +64,9 @@ func (a *admission) admit(req *Request, origin Origin) (*permit, error) {
 		useSVCB:  !decision.NoSVCB && !a.NoSVCB.Match(origin.Host, origin.Port),
 		upgrade:  cmp.Or(decision.Upgrade, a.Upgrade),
 		parent:   a.parentFor(origin, decision),
+	}
+	if target := a.Routes.Find(origin.Host, origin.Port); target != nil {
+		p.routeTo(target, a.unguarded)
 	}
 	if p.parent != nil {
 		p.via = append(slices.Clip(req.Via), "1.1 "+a.pseudonym)

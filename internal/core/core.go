@@ -17,6 +17,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 )
 
 // Name is what the proxy calls itself in Proxy-Status and in its own responses.
@@ -58,7 +59,13 @@ type Engine struct {
 
 // New gives each service the parts that it uses.
 func New(cfg Config) *Engine {
-	admission := &admission{Rules: cfg.Rules, pseudonym: cfg.Pseudonym, resolver: cfg.Outbound.Resolver, reporter: newReporter(cfg)}
+	admission := &admission{
+		Rules:     cfg.Rules,
+		pseudonym: cfg.Pseudonym,
+		unguarded: routing.Unguarded(cfg.Rules.Policy),
+		resolver:  cfg.Outbound.Resolver,
+		reporter:  newReporter(cfg),
+	}
 	joiner := joiner{relay: cfg.Relay, idleTimeout: cfg.IdleTimeout}
 	return &Engine{
 		Tunnels: &Tunneler{

@@ -88,5 +88,8 @@ func (f *nameFilter) check(name string) (err error) {
 	// A query has no port unless its name has a prefix, so it stands for https.
 	_, host, port := hostname.CutPrefix(name)
 	f.permit, err = f.admission.admit(f.request, Origin{Host: host, Port: port})
+	if err == nil && f.permit.target != nil { // with an answer, the client would go around the route
+		return fault.Denied.Errorf("%s has a route, so it has no records: ask the proxy for it by name", host)
+	}
 	return err
 }

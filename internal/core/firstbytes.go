@@ -18,21 +18,25 @@ const firstReadSize = 2048
 
 // readFirstBytes finds out what the client speaks. The result is empty if the server may speak first, and did.
 func (s *steering) readFirstBytes(client ClientConn, serverMaySpeak bool) (sniff.FirstBytes, error) {
-	early := client.Early
-	if len(early) == 0 {
+	if len(client.Early) == 0 {
 		var err error
-		early, err = s.awaitClient(client.Conn, serverMaySpeak)
-		if len(early) == 0 {
+		client.Early, err = s.awaitClient(client.Conn, serverMaySpeak)
+		if len(client.Early) == 0 {
 			return sniff.FirstBytes{}, err
 		}
 	}
-	client.Conn.SetDeadline(time.Now().Add(s.tunneler.handshakeTimeout))
-	unread := bytes.NewReader(early)
+	return sniffClient(client, s.tunneler.handshakeTimeout)
+}
+
+// sniffClient reads on from a client that has begun to speak, until its protocol shows.
+func sniffClient(client ClientConn, timeout time.Duration) (sniff.FirstBytes, error) {
+	client.Conn.SetDeadline(time.Now().Add(timeout))
+	unread := bytes.NewReader(client.Early)
 	first, err := sniff.Read(io.MultiReader(unread, client.Conn))
 	if err != nil {
 		return first, fault.HeadTooLarge.Errorf("%w", err)
 	}
-	first.Bytes = append(first.Bytes, early[len(early)-unread.Len():]...)
+	first.Bytes = append(first.Bytes, client.Early[len(client.Early)-unread.Len():]...)
 	return first, nil
 }
 
@@ -44,17 +48,26 @@ func (s *steering) awaitClient(conn net.Conn, serverMaySpeak bool) ([]byte, erro
 		s.fallback.onServerEvent(func(greeted bool) { conn.SetReadDeadline(s.deadlineAfterServerEvent(greeted)) })
 		defer s.fallback.onServerEvent(nil)
 	}
-	buf := make([]byte, firstReadSize)
-	n, err := conn.Read(buf)
-	switch {
-	case n > 0:
-		return buf[:n], nil
-	case err == io.EOF, s.fallback.hadServerEvent():
-		return nil, nil
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return nil, fault.ErrIdle
+	early, err := readFirst(conn)
+	if err == nil || errors.Is(err, io.EOF) || s.fallback.hadServerEvent() {
+		return early, nil
 	}
-	return nil, fault.FromClient(err, fault.ClientGone)
+	return nil, silenceFailure(err)
+}
+
+// readFirst returns either bytes or an error.
+func readFirst(conn net.Conn) ([]byte, error) {
+	buf := make([]byte, firstReadSize)
+	n, err := io.ReadAtLeast(conn, buf, 1)
+	return buf[:n], err
+}
+
+// silenceFailure classifies the error that ended the wait for a client's first bytes.
+func silenceFailure(err error) error {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return fault.ErrIdle
+	}
+	return fault.FromClient(err, fault.ClientGone)
 }
 
 // deadlineAfterServerEvent says how much longer to wait for a silent client. If the fallback has failed, the client may

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
@@ -39,9 +40,10 @@ func (f *Forwarder) Serve(ctx context.Context, req *Request, origin Origin, msg 
 	entry := req.Entry
 	entry.Method = LoggedMethod(msg.Method)
 	entry.Path = LoggedPath(msg.Target)
+	timedOut := req.TunnelFailure.passTo(req)
 	permit, err := f.admission.admit(req, origin)
-	if err != nil {
-		return err
+	if err != nil || timedOut != nil {
+		return cmp.Or(err, timedOut)
 	}
 	plan, err := permit.resolve(ctx, origin.Scheme)
 	entry.Plan = plan
@@ -75,6 +77,9 @@ func (f *Forwarder) Serve(ctx context.Context, req *Request, origin Origin, msg 
 	permit.fillUpstreamRequest(&x.out, plan, origin.Scheme == "https")
 	x.out.Request = *msg
 	x.out.Switch = protocols != ""
+	if permit.target != nil {
+		aimAtTarget(&x.out, permit.target, origin, req)
+	}
 	return x.run(ctx)
 }
 

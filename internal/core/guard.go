@@ -6,6 +6,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
@@ -15,15 +16,24 @@ type guard struct {
 	policy   *policy.Policy
 	asked    policy.Request
 	decision policy.Decision // on the host that was asked for
+	target   *routing.Target // nil unless that host has a route
 }
 
 // CheckEndpoint implements dial.Guard.
 func (g *guard) CheckEndpoint(e *svcbresolve.Endpoint) error {
-	decision, name := g.policy.CheckNames(g.asked, e.Via, e.Port)
+	decision, name := g.decideEndpoint(e)
 	if decision.Action == policy.Deny {
 		return denial(fault.Denied, g.asked.Host+" leads to "+hostname.Join(name, e.Port)+", which", decision)
 	}
 	return nil
+}
+
+// decideEndpoint judges the names and the port that DNS has led to. Those of a route's target are the operator's own.
+func (g *guard) decideEndpoint(e *svcbresolve.Endpoint) (decision policy.Decision, about string) {
+	if g.target != nil {
+		return policy.Decision{Action: policy.Allow}, g.asked.Host
+	}
+	return g.policy.CheckNames(g.asked, e.Via, e.Port)
 }
 
 // CheckAddr implements dial.Guard.

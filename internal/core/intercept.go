@@ -2,17 +2,13 @@ package core
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
-	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
 )
@@ -21,7 +17,7 @@ import (
 type Interception struct {
 	Hosts     *hostname.Set
 	HTTP1Only *hostname.Set     // of those, the ones whose clients are not offered HTTP/2
-	Issuer    *intercept.Issuer // nil if there are no Hosts
+	Issuer    *intercept.Issuer // nil if there are neither Hosts nor routes
 }
 
 // intercept is route for an intercepted host. Only who holds the keys may change, so a tunnel passes through if the proxy
@@ -42,12 +38,12 @@ func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff
 		return nil, s.passThrough(ctx, client, first, "of the client's ALPN ids, the origin chooses one that is not HTTP")
 	}
 
-	secured, err := s.terminateTLS(ctx, client, s.protocolsFor(first))
+	secured, err := s.tunneler.terminateTLS(ctx, client, s.origin("https"), s.bothSpeakHTTP1(first))
 	switch {
 	case errors.Is(err, intercept.ErrDeclined):
 		return nil, s.passThrough(ctx, client, first, err.Error())
 	case err != nil:
-		return nil, s.clientHandshakeFailure(err)
+		return nil, clientHandshakeFailure(s.permit.request.Entry, s.origin("https"), err)
 	}
 	client.Conn, client.Early = secured, nil
 	protocol := secured.ConnectionState().NegotiatedProtocol
@@ -113,30 +109,10 @@ func (s *steering) passThrough(ctx context.Context, client ClientConn, first sni
 	return s.relay(ctx, client, first)
 }
 
-// protocolsFor returns what to offer the client. If the origin has only HTTP/1.1, the client would have used that in a plain
-// tunnel, and HTTP/2 would cost its fields their spelling and order.
-func (s *steering) protocolsFor(first sniff.FirstBytes) []string {
-	asked := s.permit.asked
-	bothSpeakHTTP1 := s.warmed.HTTP1 && slices.Contains(first.ALPN, "http/1.1")
-	if bothSpeakHTTP1 || s.tunneler.interception.HTTP1Only.Match(asked.Host, asked.Port) {
-		return []string{"http/1.1"}
-	}
-	return []string{"h2", "http/1.1"}
-}
-
-func (s *steering) terminateTLS(ctx context.Context, client ClientConn, alpn []string) (*tls.Conn, error) {
-	client.Conn.SetDeadline(time.Now().Add(s.tunneler.handshakeTimeout))
-	conn := sock.WithPrefix(client.Conn, client.Early)
-	return s.tunneler.interception.Issuer.Terminate(ctx, conn, s.permit.asked.Host, alpn)
-}
-
-// clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record, and
-// some clients send none.
-func (s *steering) clientHandshakeFailure(err error) error {
-	entry := s.permit.request.Entry
-	entry.Door, entry.Origin = journal.DoorIntercept, s.origin("https")
-	kind := fault.OfClientHandshake(err)
-	return kind.Errorf("TLS handshake with the client: %w; if it does not trust the interception CA, see svcbproxy ca", err)
+// bothSpeakHTTP1 reports whether the origin has only HTTP/1.1, and the client offers it. The client would have used that in a
+// plain tunnel, and HTTP/2 would cost its fields their spelling and order.
+func (s *steering) bothSpeakHTTP1(first sniff.FirstBytes) bool {
+	return s.warmed.HTTP1 && slices.Contains(first.ALPN, "http/1.1")
 }
 
 // routeDecrypted serves a client whose handshake has named no protocol, as with IMAP or MQTT, but also with many HTTP

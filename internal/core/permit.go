@@ -8,7 +8,9 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
+	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -26,6 +28,14 @@ type permit struct {
 	via     []string      // for a CONNECT to the parent
 }
 
+// routeTo sends the request to a route's target. The operator has chosen that, so it is dialled as a parent would be:
+// directly, and past the address guard.
+func (p *permit) routeTo(target *routing.Target, unguarded *policy.Policy) {
+	p.target, p.policy, p.parent = target, unguarded, nil
+	entry := p.request.Entry
+	entry.RoutedTo, entry.RoutedHere = target.Authority(), target.IsLocal()
+}
+
 // origin returns what to resolve under a scheme. Without a scheme, the resolver asks for addresses only.
 func (p *permit) origin(scheme string) Origin {
 	staysHTTP := scheme == "http" && p.upgrade == UpgradeOff
@@ -36,8 +46,12 @@ func (p *permit) origin(scheme string) Origin {
 }
 
 // resolve finds the endpoints. A name without addresses is no error if there is a parent, which may know better.
-func (p *permit) resolve(ctx context.Context, scheme string) (*svcbresolve.Result, error) {
-	plan, err := p.resolver.Resolve(ctx, p.origin(scheme))
+func (p *permit) resolve(ctx context.Context, scheme string) (plan *svcbresolve.Result, err error) {
+	if p.target != nil {
+		plan, err = p.target.Resolve(ctx, p.resolver)
+	} else {
+		plan, err = p.resolver.Resolve(ctx, p.origin(scheme))
+	}
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)

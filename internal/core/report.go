@@ -75,7 +75,7 @@ type enforcingGuard struct {
 
 // CheckEndpoint implements dial.Guard.
 func (g *enforcingGuard) CheckEndpoint(e *svcbresolve.Endpoint) error {
-	decision, _ := g.policy.CheckNames(g.asked, e.Via, e.Port)
+	decision, _ := g.decideEndpoint(e)
 	return g.enforce(decision)
 }
 

@@ -23,7 +23,9 @@ type Request struct {
 	Via []string
 	// Absolute says that the client wrote the host with a final dot, so that no search domain applies.
 	Absolute bool
-	Entry    *journal.Entry
+	// TunnelFailure is set if the request has come through a tunnel that failed.
+	TunnelFailure *DeferredFailure
+	Entry         *journal.Entry
 
 	gate     *access.Gate
 	journal  *journal.Journal

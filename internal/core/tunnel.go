@@ -17,12 +17,15 @@ type TunnelClient interface {
 	Accept(nextHop string) (ClientConn, error)
 }
 
-// An InnerHTTP is a tunnel in which the proxy has to speak HTTP itself: in the clear to upgrade its requests, or under
-// a certificate of its own to intercept them. Each request inside gets a journal entry, and the tunnel gets none.
+// An InnerHTTP is a tunnel in which the proxy has to speak HTTP itself: to upgrade, intercept or route its requests, or
+// to say why they fail. Each request inside gets a journal entry, and the tunnel gets none.
 type InnerHTTP struct {
 	Client ClientConn
 	Origin Origin // the only one that its requests may name; with https, Client is the inside of TLS
-	HTTP2  bool   // TLS has negotiated it
+	HTTP2  bool   // the client has chosen it
+
+	// Failure, unless nil, goes into each request's TunnelFailure, and must be closed with the tunnel.
+	Failure *DeferredFailure
 }
 
 // A Tunneler serves requests for a byte stream, such as CONNECT and SOCKS make.
@@ -42,18 +45,35 @@ type Tunneler struct {
 // Serve joins the client to a host, and returns while the relay goes on. If it returns an InnerHTTP, it has joined
 // nothing, and the caller serves that.
 func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port uint16, client TunnelClient) (*InnerHTTP, error) {
+	routed := t.admission.Routes.Find(host, port) != nil
+	intercepted := port != httpPort && t.interception.Hosts.Match(host, port)
 	permit, err := t.admission.admit(req, Origin{Host: host, Port: port})
-	if err != nil {
-		return nil, err
+	if err == nil && !routed {
+		var inner *InnerHTTP
+		inner, err = t.connect(ctx, permit, intercepted, client)
+		if err == nil {
+			return inner, nil
+		}
 	}
+
+	failure := fault.From(err, fault.Internal)
+	canShowPage := routed || intercepted && t.interception.Issuer.Covers(host)
+	if failure != nil && (!canShowPage || !concernsDestination(failure)) {
+		return nil, failure
+	}
+	s := &standIn{tunneler: t, request: req, host: host, port: port, failure: failure}
+	return s.run(ctx, client), nil
+}
+
+// connect is Serve for an admitted host that is found through DNS.
+func (t *Tunneler) connect(ctx context.Context, permit *permit, intercepted bool, client TunnelClient) (*InnerHTTP, error) {
 	plan, err := planTunnel(ctx, permit, t.schemes)
-	req.Entry.Plan = plan.tls
+	permit.request.Entry.Plan = plan.tls
 	if err != nil {
 		return nil, err
 	}
 
-	intercepted := port != httpPort && t.interception.Hosts.Match(host, port)
-	mayUpgrade := plan.http != nil && port != httpsPort
+	mayUpgrade := plan.http != nil && permit.asked.Port != httpsPort
 	if intercepted || mayUpgrade || permit.inspectsContent() || diverts(plan.tls) {
 		s := &steering{tunneler: t, permit: permit, plan: plan, intercepted: intercepted}
 		return s.run(ctx, client)

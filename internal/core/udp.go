@@ -57,6 +57,9 @@ func (u *UDPForwarder) dial(ctx context.Context, permit *permit) (*dial.Conn, er
 	if permit.inspectsContent() {
 		return nil, permit.forbid("UDP, whose content cannot be checked,")
 	}
+	if permit.target != nil { // so a QUIC client falls back to TCP
+		return nil, fault.Unsupported.Errorf("%s has a route, which carries no UDP", permit.asked.Host)
+	}
 	if permit.parent != nil {
 		return nil, fault.Denied.Errorf("UDP cannot go through the parent, and may not go around it")
 	}

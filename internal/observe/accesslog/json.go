@@ -47,6 +47,7 @@ func (f *jsonFormat) append(b []byte, e *journal.Entry) []byte {
 		addText(event, "ech", string(e.Route.ECH))
 		addText(event, "parent", e.Parent)
 	}
+	addText(event, "route", e.RoutedTo)
 	addText(event, "upgrade", e.Upgrade)
 	addText(event, "not_intercepted", e.NotIntercepted)
 	if e.Status != 0 {

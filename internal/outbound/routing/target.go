@@ -48,6 +48,8 @@ func parseTarget(text string) (*Target, error) {
 		return nil, errors.New("it cannot hold a login")
 	case strings.ContainsAny(authority, "/?#"):
 		return nil, errors.New("it cannot have a path or a query: each request keeps its own")
+	case isDigits(authority):
+		return nil, fmt.Errorf("in a URL a port needs a host, as in %s://localhost:%.5s", scheme, authority)
 	case !isURL:
 		defaultPort = 0
 	}

@@ -127,7 +127,8 @@ func (p *Pool) confirm(ctx context.Context, pooled lease, req *Request) bool {
 func (p *Pool) joinDial(k key, req *Request) (dialing <-chan struct{}, leads bool) {
 	needs := req.needs
 	wouldShare := !needs.fresh && !needs.login && (!needs.alone || needs.grpc)
-	if !req.Secure || needs.http1 || !wouldShare {
+	mayMultiplex := req.H2C || req.Secure && !needs.http1
+	if !mayMultiplex || !wouldShare {
 		return nil, false
 	}
 	p.mu.Lock()
@@ -167,7 +168,10 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (lease, error) {
 		way.stop()
 		return lease{}, err
 	}
-	c := &conn{transport: newTransport(opened, k.grpc), Route: opened.Route, pool: p, key: k}
+	if req.H2C {
+		opened.Protocol = "h2"
+	}
+	c := &conn{transport: newTransport(opened, k), Route: opened.Route, pool: p, key: k}
 	if !c.Reserve(req.needs.credit) { // the origin has granted little so far, so the body waits for more
 		req.needs.credit, req.needs.alone = 0, true
 		c.Reserve(0)

@@ -44,6 +44,7 @@ type key struct {
 	forward  bool // to the parent itself, and not through a tunnel of its
 	records  uint64
 	http1    bool
+	h2c      bool
 	grpc     bool            // whose servers hang up on a client that pings
 	owner    context.Context // of the one client that may use them, if any
 }
@@ -149,6 +150,7 @@ func (p *Pool) keyOf(req *Request) key {
 		parent:   req.Dial.Parent,
 		forward:  req.Dial.Forward,
 		http1:    req.needs.http1,
+		h2c:      req.H2C,
 		grpc:     req.needs.grpc,
 	}
 	for _, endpoints := range [...][]svcbresolve.Endpoint{req.Dial.Alternatives, req.Dial.Plan.Endpoints} {

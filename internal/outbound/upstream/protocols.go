@@ -30,13 +30,16 @@ func (p *Pool) prepare(ctx context.Context, req *Request) {
 	}
 	req.needs.logsIn = logsConnectionIn(req.Header)
 	req.needs.login = req.Client != nil && (req.needs.logsIn || p.hasLogin(req))
-	if !req.Secure {
+	if !req.Secure && !req.H2C {
 		return
 	}
 	// A login is bound to a connection only in HTTP/1.1.
 	prefersHTTP1 := req.needs.login || p.askedForHTTP1(req.origin())
 	if req.Switch || prefersHTTP1 && canUseHTTP1(req) {
 		useHTTP1(req)
+		return
+	}
+	if req.H2C {
 		return
 	}
 	// A record's ALPN set picks the transports, and on each we offer all that we speak there (RFC 9460 §7.1.2).
@@ -58,6 +61,10 @@ func addressToParent(req *Request) {
 }
 
 func useHTTP1(req *Request) {
+	if req.H2C {
+		req.H2C = false
+		return
+	}
 	req.needs.http1 = true
 	req.Dial.ALPN, req.Dial.Use = alpnHTTP1, overHTTP1
 	req.Dial.Alternatives = nil

@@ -29,7 +29,7 @@ type needs struct {
 	credit     int64 // the flow-control credit to reserve for its body
 	login      bool  // its connection is logged in as its client
 	logsIn     bool  // it has the credentials for that
-	http1      bool  // TLS must offer HTTP/1.1 only
+	http1      bool  // only HTTP/1.1 will do
 	grpc       bool
 	warming    bool // it is no request, and only makes sure that there is a connection
 }
@@ -39,7 +39,7 @@ func needsOf(req *Request) needs {
 	n := needs{
 		repeatable: kept && idempotent(req.Method),
 		alone:      !kept || hasUnusualHead(&req.Request) || hasTrailer(req),
-		grpc:       req.Secure && isGRPC(req.Header),
+		grpc:       (req.Secure || req.H2C) && IsGRPC(req.Header),
 	}
 	if kept {
 		n.credit = size
@@ -121,7 +121,8 @@ func hasTrailer(req *Request) bool {
 	return req.content != nil && (req.Header.Has("Trailer") || req.content.endedWithTrailer())
 }
 
-func isGRPC(header message.Header) bool {
+// IsGRPC reports whether a request is a gRPC call. One of gRPC-Web is not.
+func IsGRPC(header message.Header) bool {
 	mediaType := header.Get("Content-Type")
 	if end := strings.IndexAny(mediaType, "+;"); end >= 0 {
 		mediaType = mediaType[:end]

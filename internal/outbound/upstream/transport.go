@@ -12,12 +12,12 @@ import (
 const maxHead = 256 << 10
 
 // newTransport speaks the version of HTTP that a connection has negotiated.
-func newTransport(opened *dial.Conn, grpc bool) transport {
+func newTransport(opened *dial.Conn, k key) transport {
 	switch opened.Protocol {
 	case "h3":
-		return http3Conn{h3.NewConn(opened.QUIC, h3.Config{MaxHead: maxHead, KeepAlive: !grpc})}
+		return http3Conn{h3.NewConn(opened.QUIC, h3.Config{MaxHead: maxHead, KeepAlive: !k.grpc})}
 	case "h2":
-		return http2Conn{h2.NewConn(opened.Stream, h2.Config{MaxHead: maxHead, KeepAlive: !grpc})}
+		return http2Conn{h2.NewConn(opened.Stream, h2.Config{MaxHead: maxHead, KeepAlive: !k.grpc, Cleartext: !k.secure})}
 	}
 	return newHTTP1(opened.Stream)
 }

@@ -32,6 +32,8 @@ type Request struct {
 	// Dial has the plan, guard and parent. The pool fills in the protocols.
 	Dial   dial.Request
 	Secure bool
+	// H2C is set if the origin is known to speak HTTP/2 without TLS.
+	H2C bool
 	// Absolute is set if the host had a final dot. Without one, the same name may stand for another server.
 	Absolute bool
 	// Switch is set if the request asks to switch protocols, which takes HTTP/1.1.

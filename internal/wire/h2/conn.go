@@ -49,6 +49,14 @@ var (
 type Config struct {
 	MaxHead   int  // of a response head or trailer
 	KeepAlive bool // test a silent connection that has open streams with pings (off for gRPC, whose servers hang up on pings)
+	Cleartext bool // the connection has no TLS, so its requests are for http
+}
+
+func (cfg Config) scheme() string {
+	if cfg.Cleartext {
+		return "http"
+	}
+	return "https"
 }
 
 // A Conn is an HTTP/2 connection to an origin. Its methods may be called from any goroutine.
@@ -214,7 +222,7 @@ func (c *Conn) Open(ctx context.Context, req *message.Request, reservedLength in
 	s.id, s.headOffset = c.nextID, c.queue.end()
 	c.nextID += 2
 	c.streams[s.id] = s
-	message.RequestFields(req, c.encodeField)
+	message.RequestFields(req, c.cfg.scheme(), c.encodeField)
 	c.writeBlock(s.id, req.Body == nil)
 	if req.Body == nil {
 		s.stopSending(errUploadEnded)

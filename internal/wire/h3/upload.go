@@ -15,7 +15,7 @@ import (
 func (s *Stream) sendHead(req *message.Request) error {
 	b := newFrameBuilder()
 	defer b.free()
-	message.RequestFields(req, b.addField)
+	message.RequestFields(req, "https", b.addField)
 	head := b.frame(frameHeaders)
 	err := s.quic.TryWriteAll(head)
 	if errors.Is(err, quic.ErrWouldBlock) {

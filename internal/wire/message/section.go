@@ -30,9 +30,9 @@ func CheckRequest(req *Request) error {
 }
 
 // RequestFields passes the fields of a request's head to write, in order and in lower case.
-func RequestFields(req *Request, write func(name, value string)) {
+func RequestFields(req *Request, scheme string, write func(name, value string)) {
 	write(":method", req.Method)
-	write(":scheme", "https")
+	write(":scheme", scheme)
 	write(":authority", req.Host)
 	write(":path", req.Target)
 	for f := range req.Header.ForStream() {

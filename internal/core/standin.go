@@ -1,0 +1,135 @@
+package core
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"time"
+
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
+)
+
+// http2Preface is how a client of HTTP/2 starts (RFC 9113 §3.4).
+var http2Preface = []byte("PRI * HTTP/2.0")
+
+// A standIn is a tunnel that leads to no server: the proxy says "connected", and answers the HTTP inside itself. That serves a
+// routed name. It also serves a host that the proxy has a certificate for and cannot reach, since a browser shows nothing of
+// a refused CONNECT.
+//
+// It opens nothing. Each request inside is admitted by itself, and whatever is not HTTP is reset.
+type standIn struct {
+	tunneler *Tunneler
+	request  *Request
+	host     string
+	port     uint16
+	failure  *fault.Error // why the tunnel would have been refused; nil for a route that may be used
+}
+
+// run returns nil if the client has not begun to speak HTTP, and has then closed the connection and the entry.
+func (s *standIn) run(ctx context.Context, client TunnelClient) *InnerHTTP {
+	var inner *InnerHTTP
+	conn, err := client.Accept("")
+	if err == nil {
+		inner, err = s.awaitHTTP(ctx, conn)
+	} else {
+		err = fault.FromClient(err, fault.ClientGone)
+	}
+	if err == nil {
+		inner.Failure = deferFailure(s.request, s.failure, s.tunneler.handshakeTimeout)
+		return inner
+	}
+
+	sock.Reset(conn.Conn)
+	if s.failure != nil {
+		s.request.Finish(s.failure)
+	} else {
+		s.request.finishUnjoined(cmp.Or(context.Cause(ctx), err))
+	}
+	conn.Release()
+	return nil
+}
+
+func (s *standIn) awaitHTTP(ctx context.Context, client ClientConn) (*InnerHTTP, error) {
+	first, err := s.readFirstBytes(client)
+	if err != nil {
+		return nil, err
+	}
+	if first.Protocol != sniff.TLS {
+		return s.innerHTTP(client, Origin{Scheme: "http", Host: s.host, Port: s.port}, first)
+	}
+	client.Early = first.Bytes
+	return s.terminateTLS(ctx, client)
+}
+
+func (s *standIn) readFirstBytes(client ClientConn) (sniff.FirstBytes, error) {
+	// Browsers open a route's tunnels ahead of need. After a failure, a silent client may be waiting for a server's greeting.
+	patience := s.tunneler.idleTimeout
+	if s.failure != nil {
+		patience = s.tunneler.handshakeTimeout
+	}
+	if len(client.Early) == 0 {
+		client.Conn.SetDeadline(time.Now().Add(patience))
+		var err error
+		client.Early, err = readFirst(client.Conn)
+		if err != nil {
+			return sniff.FirstBytes{}, silenceFailure(err)
+		}
+	}
+	return sniffClient(client, s.tunneler.handshakeTimeout)
+}
+
+func (s *standIn) terminateTLS(ctx context.Context, client ClientConn) (*InnerHTTP, error) {
+	origin := Origin{Scheme: "https", Host: s.host, Port: s.port}
+	secured, err := s.tunneler.terminateTLS(ctx, client, origin, false)
+	switch {
+	case err != nil && s.failure != nil:
+		return nil, err
+	case err != nil:
+		return nil, clientHandshakeFailure(s.request.Entry, origin, err)
+	}
+	client.Conn, client.Early = secured, nil
+	protocol := secured.ConnectionState().NegotiatedProtocol
+	if protocol != "" {
+		return &InnerHTTP{Client: client, Origin: origin, HTTP2: protocol == "h2"}, nil
+	}
+
+	// Many HTTP libraries name no protocol, but neither do the clients of IMAP or MQTT.
+	first, err := s.readFirstBytes(client)
+	if err != nil {
+		return nil, err
+	}
+	return s.innerHTTP(client, origin, first)
+}
+
+// innerHTTP returns the tunnel as one for HTTP, if that is how it starts.
+func (s *standIn) innerHTTP(client ClientConn, origin Origin, first sniff.FirstBytes) (*InnerHTTP, error) {
+	isHTTP2 := bytes.HasPrefix(first.Bytes, http2Preface)
+	if first.Protocol != sniff.HTTP && !isHTTP2 {
+		return nil, fault.Unsupported.Errorf("the route for %s carries only HTTP; with a port in its name, it leaves other ports alone", s.host)
+	}
+	client.Early = first.Bytes
+	return &InnerHTTP{Client: client, Origin: origin, HTTP2: isHTTP2}, nil
+}
+
+// terminateTLS runs the server's side of a client's TLS. It offers HTTP/2 unless http1Only or the operator says otherwise.
+func (t *Tunneler) terminateTLS(ctx context.Context, client ClientConn, origin Origin, http1Only bool) (*tls.Conn, error) {
+	alpn := []string{"h2", "http/1.1"}
+	if http1Only || t.interception.HTTP1Only.Match(origin.Host, origin.Port) {
+		alpn = []string{"http/1.1"}
+	}
+	client.Conn.SetDeadline(time.Now().Add(t.handshakeTimeout))
+	conn := sock.WithPrefix(client.Conn, client.Early)
+	return t.interception.Issuer.Terminate(ctx, conn, origin.Host, alpn)
+}
+
+// clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record, and
+// some clients send none.
+func clientHandshakeFailure(entry *journal.Entry, origin Origin, err error) error {
+	entry.Door, entry.Origin = journal.DoorIntercept, origin
+	kind := fault.OfClientHandshake(err)
+	return kind.Errorf("TLS handshake with the client: %w; if it does not trust the interception CA, see svcbproxy ca", err)
+}
