@@ -20,7 +20,7 @@ func TestGuides(t *testing.T) {
 	need(t, "curl", "openssl")
 	docs, err := filepath.Abs("../docs")
 	labtest.Check(t, err)
-	for _, guide := range []string{"browsers", "developers", "files", "gateway", "publishing", "zones"} {
+	for _, guide := range []string{"browsers", "developers", "files", "gateway", "publishing", "routes", "zones"} {
 		t.Run(guide, func(t *testing.T) {
 			l := labtest.New(t)
 			ports := setUpGuideEnvironment(t, l)
@@ -55,7 +55,10 @@ func setUpGuideEnvironment(t *testing.T, l *labtest.Lab) *strings.Replacer {
 	t.Setenv("SVCBPROXY_LISTEN", local(proxyPort))
 	t.Setenv("SVCBPROXY_ADMIN", local(adminPort))
 	t.Setenv("SVCBPROXY_ALLOW_NET", "127.0.0.1")
-	return strings.NewReplacer("3128", fmt.Sprint(proxyPort), "3129", fmt.Sprint(adminPort), "8443", fmt.Sprint(origin.Port))
+	devServer := l.Origin(&lab.Origin{Plain: true, Handler: origin.Handler})
+	return strings.NewReplacer(
+		"3128", fmt.Sprint(proxyPort), "3129", fmt.Sprint(adminPort), "8443", fmt.Sprint(origin.Port), "5173", fmt.Sprint(devServer.Port),
+	)
 }
 
 // serveExampleSite serves an origin-svcb document that points to this server, and "hello" at every other path.
