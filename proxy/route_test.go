@@ -7,10 +7,15 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"runtime"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
@@ -178,6 +183,70 @@ func TestRouteCarriesEventsAsTheyCome(t *testing.T) {
 		labtest.Equal(t, "protocol", resp.Proto, version)
 		labtest.Check(t, readExactly(resp.Body, event))
 	})
+}
+
+// getAtOnce sends requests to a.test on one HTTP/2 connection, without waiting for each other.
+func (f *fixture) getAtOnce(requests int) {
+	f.T.Helper()
+	client := f.interceptedClient("HTTP/2.0")
+	f.getWith(client, "https://a.test/first") // which opens the connection
+	var group errgroup.Group
+	for range requests {
+		req := f.newRequest("GET", "https://a.test/", nil)
+		group.Go(func() error {
+			resp, err := client.RoundTrip(req)
+			if err != nil {
+				return err
+			}
+			return resp.Body.Close()
+		})
+	}
+	labtest.Check(f.T, group.Wait())
+}
+
+// awaitOthers returns a handler that answers once that many requests have come, and counts the most that were ever waiting.
+func awaitOthers(requests int64, most *atomic.Int64) http.HandlerFunc {
+	var mu sync.Mutex
+	var arrived, waiting int64
+	count := func(change int64) int64 {
+		mu.Lock()
+		defer mu.Unlock()
+		waiting += change
+		arrived += max(change, 0)
+		most.Store(max(most.Load(), waiting))
+		return arrived
+	}
+	allHere := make(chan struct{})
+	return func(_ http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/first" {
+			return
+		}
+		defer count(-1)
+		if count(+1) == requests {
+			close(allHere)
+		}
+		select {
+		case <-allHere:
+			runtime.Gosched() // so that requests overlap, if the proxy lets them
+		case <-r.Context().Done():
+		}
+	}
+}
+
+func TestHTTP2ClientAsksADevServerNoMoreAtOnceThanABrowser(t *testing.T) {
+	f := newFixture(t)
+	var most atomic.Int64
+	origin := f.Origin(&lab.Origin{Plain: true, Handler: awaitOthers(6, &most)})
+	f.withRoute("a.test=%d", origin.Port).getAtOnce(100)
+	labtest.Equal(t, "requests at once", most.Load(), 6)
+}
+
+func TestLongPollsDoNotHoldUpARoute(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.AttemptDelay = 10 * time.Millisecond
+	var most atomic.Int64
+	f.withRoute("a.test=127.0.0.1:%d", f.devServer(awaitOthers(20, &most))).getAtOnce(20)
+	labtest.Equal(t, "requests at once", most.Load(), 20)
 }
 
 func TestRouteCarriesGRPC(t *testing.T) {

@@ -17,26 +17,26 @@ func concernsDestination(failure *fault.Error) bool {
 	return false
 }
 
-// A DeferredFailure is the failure of a tunnel whose client has been told "connected", so that it can be shown a page. The
+// A deferredFailure is the failure of a tunnel whose client has been told "connected", so that it can be shown a page. The
 // first request inside takes the tunnel's place in the log. If none comes soon, the tunnel is logged itself.
 //
 // Its methods do nothing on nil.
-type DeferredFailure struct {
+type deferredFailure struct {
 	tunnel  *Request
 	failure *fault.Error
 	timer   *time.Timer // whoever stops it has the tunnel's entry
 }
 
-func deferFailure(tunnel *Request, failure *fault.Error, patience time.Duration) *DeferredFailure {
+func deferFailure(tunnel *Request, failure *fault.Error, patience time.Duration) *deferredFailure {
 	if failure == nil {
 		return nil
 	}
 	timer := time.AfterFunc(patience, func() { tunnel.Finish(failure) })
-	return &DeferredFailure{tunnel: tunnel, failure: failure, timer: timer}
+	return &deferredFailure{tunnel: tunnel, failure: failure, timer: timer}
 }
 
-// Close logs the tunnel, unless that has been seen to. It must be called when the tunnel ends.
-func (d *DeferredFailure) Close() {
+// close logs the tunnel, unless that has been seen to. It must be called when the tunnel ends.
+func (d *deferredFailure) close() {
 	if d != nil && d.timer.Stop() {
 		d.tunnel.Finish(d.failure)
 	}
@@ -44,7 +44,7 @@ func (d *DeferredFailure) Close() {
 
 // passTo lets a request take the tunnel's place, if it is the first. The request makes its own try, and so finds a server that
 // has come up since. But a time-out is not sat out twice: it is returned, and the request's entry gets its history.
-func (d *DeferredFailure) passTo(req *Request) error {
+func (d *deferredFailure) passTo(req *Request) error {
 	isFirst := d != nil && d.timer.Stop()
 	if !isFirst || d.failure.Status != http.StatusGatewayTimeout {
 		return nil

@@ -30,7 +30,7 @@ func (x *exchange) run(ctx context.Context) error {
 	x.out.Body = x.upload.wrap(x.out.Body, &entry.Sent)
 	x.out.Inform = x.inform
 	req.exchange.Store(x)
-	resp, err := x.forwarder.pool.RoundTrip(ctx, &x.out)
+	resp, err := x.roundTrip(ctx)
 	entry.Route = x.out.Route
 	x.permit.reportDial(ctx, x.out.Dial)
 	if err != nil {
@@ -55,6 +55,19 @@ func (x *exchange) run(ctx context.Context) error {
 		req.Finish(x.respond(ctx, resp))
 	}
 	return nil
+}
+
+func (x *exchange) roundTrip(ctx context.Context) (*upstream.Response, error) {
+	pacer := x.permit.request.Tunnel.pacer
+	toHTTP1Route := x.permit.target != nil && !x.out.Secure && !x.out.H2C
+	if pacer != nil && toHTTP1Route {
+		answered, err := pacer.wait(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer answered()
+	}
+	return x.forwarder.pool.RoundTrip(ctx, &x.out)
 }
 
 func (x *exchange) intercepted() bool { return x.permit.request.Entry.Door == journal.DoorIntercept }

@@ -40,7 +40,7 @@ func (f *Forwarder) Serve(ctx context.Context, req *Request, origin Origin, msg 
 	entry := req.Entry
 	entry.Method = LoggedMethod(msg.Method)
 	entry.Path = LoggedPath(msg.Target)
-	timedOut := req.TunnelFailure.passTo(req)
+	timedOut := req.Tunnel.failure.passTo(req)
 	permit, err := f.admission.admit(req, origin)
 	if err != nil || timedOut != nil {
 		return cmp.Or(err, timedOut)

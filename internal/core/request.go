@@ -23,9 +23,9 @@ type Request struct {
 	Via []string
 	// Absolute says that the client wrote the host with a final dot, so that no search domain applies.
 	Absolute bool
-	// TunnelFailure is set if the request has come through a tunnel that failed.
-	TunnelFailure *DeferredFailure
-	Entry         *journal.Entry
+	// Tunnel is the State of the InnerHTTP that the request has come through, if any.
+	Tunnel TunnelState
+	Entry  *journal.Entry
 
 	gate     *access.Gate
 	journal  *journal.Journal

@@ -39,7 +39,10 @@ func (s *standIn) run(ctx context.Context, client TunnelClient) *InnerHTTP {
 		err = fault.FromClient(err, fault.ClientGone)
 	}
 	if err == nil {
-		inner.Failure = deferFailure(s.request, s.failure, s.tunneler.handshakeTimeout)
+		inner.State.failure = deferFailure(s.request, s.failure, s.tunneler.handshakeTimeout)
+		if inner.HTTP2 {
+			inner.State.pacer = newPacer(s.tunneler.attemptDelay)
+		}
 		return inner
 	}
 

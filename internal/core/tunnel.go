@@ -21,12 +21,19 @@ type TunnelClient interface {
 // to say why they fail. Each request inside gets a journal entry, and the tunnel gets none.
 type InnerHTTP struct {
 	Client ClientConn
-	Origin Origin // the only one that its requests may name; with https, Client is the inside of TLS
-	HTTP2  bool   // the client has chosen it
-
-	// Failure, unless nil, goes into each request's TunnelFailure, and must be closed with the tunnel.
-	Failure *DeferredFailure
+	Origin Origin      // the only one that its requests may name; with https, Client is the inside of TLS
+	HTTP2  bool        // the client has chosen it
+	State  TunnelState // for each of its requests; to be closed with the tunnel
 }
+
+// TunnelState is what the requests inside one tunnel share. The zero value is that of a request outside any.
+type TunnelState struct {
+	failure *deferredFailure // if the tunnel has failed
+	pacer   *pacer           // if the client can send many requests at once to a route
+}
+
+// Close must be called when the tunnel ends.
+func (s TunnelState) Close() { s.failure.close() }
 
 // A Tunneler serves requests for a byte stream, such as CONNECT and SOCKS make.
 type Tunneler struct {

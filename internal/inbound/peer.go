@@ -18,9 +18,9 @@ type peer struct {
 	client     access.Client
 	serverName string // what it called the proxy in its TLS handshake
 	// tunnel is set inside a tunnel, where requests are for this origin only, and come from whoever opened it.
-	tunnel        core.Origin
-	absolute      bool // the tunnel's host had a final dot
-	tunnelFailure *core.DeferredFailure
+	tunnel      core.Origin
+	absolute    bool // the tunnel's host had a final dot
+	tunnelState core.TunnelState
 }
 
 func (p *peer) inTunnel() bool { return p.tunnel.Host != "" }
@@ -54,7 +54,7 @@ func (h *Handler) newCall(p *peer, door journal.Door) call {
 // newHTTPCall is newCall for a request in any version of HTTP.
 func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) call {
 	c := h.newCall(p, door)
-	c.TunnelFailure = p.tunnelFailure
+	c.Tunnel = p.tunnelState
 	c.Via = msg.Header.Values("Via")
 	if msg.Header.Has("Proxy-Authorization") && !p.inTunnel() {
 		c.Client.Credentials = access.ParseBasic(msg.Header.Get("Proxy-Authorization"))

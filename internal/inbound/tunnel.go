@@ -59,10 +59,10 @@ func (h *Handler) serveTunnel(ctx context.Context, c call, host string, port uin
 // serveInnerHTTP speaks HTTP inside a tunnel, to the client that opened it with the given call.
 func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.InnerHTTP) {
 	conn := sock.WithPrefix(inner.Client.Conn, inner.Client.Early)
-	p := peer{client: opener.Client, tunnel: inner.Origin, absolute: opener.Absolute, tunnelFailure: inner.Failure}
+	p := peer{client: opener.Client, tunnel: inner.Origin, absolute: opener.Absolute, tunnelState: inner.State}
 	s := h.newSession(conn, p, inner.Client.Release)
 	defer s.end()
-	defer inner.Failure.Close()
+	defer inner.State.Close()
 	// If the tunnel is a stream, only its context shows that the client has left.
 	stop := context.AfterFunc(ctx, func() { s.cancel(context.Cause(ctx)) })
 	defer stop()
