@@ -64,6 +64,7 @@ func (s *Server) acceptQUIC(l *quicListener) {
 		if err != nil {
 			return
 		}
+		l.track(conn)
 		s.handler.ServeQUIC(conn)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"net/netip"
 	"os"
@@ -81,6 +82,16 @@ type Config struct {
 	// OnWarning, if not nil, is told of what is valid but looks like an accident, such as a record that was dropped from
 	// a file. Start, Reload and Check call it before they return, and give the same warnings.
 	OnWarning func(warning string)
+
+	// A Server always follows edits of DNS.RecordsFile. Watch, if not nil, extends that to Files and to every file that is
+	// named here: after an edit, the Server calls it for the next configuration, as Reload calls load.
+	Watch func() (Config, error)
+	// Files are those that the Config was made from, each as os.Stat gave it before it was read, or nil if it was missing.
+	// Watch should also return them with an error, so that the edit which corrects that is noticed.
+	Files map[string]fs.FileInfo
+	// OnReload, if not nil, is told how each reload ended, by the configuration that is then in force. It must not call
+	// Reload or Shutdown. With it, OnWarning is also called after an edit; without it, such news goes to package slog.
+	OnReload func(ReloadResult)
 }
 
 const (

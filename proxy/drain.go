@@ -7,7 +7,13 @@ import (
 
 // Shutdown drains the server. It fails /readyz at once, goes on accepting for Config.DrainDelay so that a load balancer
 // can notice, and then waits for open tunnels and requests. When ctx ends it cuts them, and returns ctx's error.
+//
+// A Server that starts meanwhile is given the ports that it needs. With a UDP port go the HTTP/3 connections on it.
 func (s *Server) Shutdown(ctx context.Context) error {
+	if ctx.Err() == nil {
+		withdraw := s.listeners.offer()
+		defer withdraw()
+	}
 	s.reloading.Lock() // a reload in progress finishes first, and no other starts
 	s.draining.Store(true)
 	s.reloading.Unlock()
@@ -44,6 +50,7 @@ func (s *Server) Close() {
 func (s *Server) release() {
 	close(s.stopped)
 	s.listeners.close()
+	s.files.watcher.Close()
 	s.retiring.Wait()
 	if g := s.current.Load(); g != nil {
 		g.outbound.Close()

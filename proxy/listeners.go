@@ -3,6 +3,7 @@ package proxy
 import (
 	"crypto/tls"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -10,12 +11,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/quic-go/quic-go"
-	"github.com/quic-go/quic-go/http3"
-
+	"github.com/svcbproxy/svcbproxy/internal/base/handover"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
-	"github.com/svcbproxy/svcbproxy/internal/inbound"
 )
 
 // localAddrsTTL is how long the list of the machine's addresses is trusted.
@@ -80,7 +78,7 @@ func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *
 		}
 		q, err := listenQUIC(l.Addr().String(), currentTLS)
 		if err != nil {
-			return err
+			return fmt.Errorf("%w (--listen-tls chooses another address; --http3 needs its port for UDP too)", err)
 		}
 		ls.quic = append(ls.quic, q)
 		ls.boundUDP = append(ls.boundUDP, sock.AddrPort(l.Addr()))
@@ -94,7 +92,7 @@ func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *
 }
 
 func (ls *listeners) listenTCP(network sock.Network, address, flag string) (net.Listener, error) {
-	l, err := network.Listen(address)
+	l, err := handover.Listen(func() (net.Listener, error) { return network.Listen(address) })
 	if err != nil {
 		return nil, fmt.Errorf("%w (%s chooses another address)", err, flag)
 	}
@@ -138,6 +136,33 @@ func (ls *listeners) mayBeLocal(addr netip.Addr) bool {
 	return addr.IsLoopback() || slices.Contains(local.addrs, addr)
 }
 
+// offer lets a proxy that is starting take each port, until withdraw is called.
+func (ls *listeners) offer() (withdraw func()) {
+	var offers []*handover.Offer
+	add := func(addr net.Addr, release func()) {
+		offer, err := handover.NewOffer(addr, release)
+		if err != nil { // as in a sandbox without Unix sockets, whose manager waits for the exit anyway
+			slog.Debug("a port cannot be offered to the next proxy", "address", addr, "reason", err)
+			return
+		}
+		offers = append(offers, offer)
+	}
+	for _, l := range slices.Concat(ls.plain, ls.secure) {
+		add(l.Addr(), func() { l.Close() })
+	}
+	for _, q := range ls.quic {
+		add(q.listener.Addr(), q.closeSocket)
+	}
+	if ls.admin != nil {
+		add(ls.admin.Addr(), ls.closeAdmin)
+	}
+	return func() {
+		for _, offer := range offers {
+			offer.Close()
+		}
+	}
+}
+
 // stopAccepting leaves open connections, and the admin port, as they are.
 func (ls *listeners) stopAccepting() {
 	for _, l := range slices.Concat(ls.plain, ls.secure) {
@@ -153,40 +178,14 @@ func (ls *listeners) close() {
 	for _, q := range ls.quic {
 		q.closeSocket()
 	}
+	ls.closeAdmin()
+}
+
+func (ls *listeners) closeAdmin() {
 	if ls.adminServer != nil {
 		ls.adminServer.Close()
 	}
 	if ls.admin != nil {
 		ls.admin.Close()
 	}
-}
-
-// A quicListener's socket also carries its connections, so it stays open after the listener has closed.
-type quicListener struct {
-	transport *quic.Transport
-	listener  *quic.Listener
-}
-
-// listenQUIC asks for its certificate at each handshake, so that a reload applies.
-func listenQUIC(address string, currentTLS func() *tls.Config) (*quicListener, error) {
-	socket, err := net.ListenPacket("udp", address)
-	if err != nil {
-		return nil, err
-	}
-	q := &quicListener{transport: &quic.Transport{Conn: socket}}
-	config := http3.ConfigureTLSConfig(&tls.Config{
-		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return currentTLS(), nil },
-	})
-	// Listen, not ListenEarly: a request in 0-RTT could be replayed.
-	q.listener, err = q.transport.Listen(config, inbound.QUICConfig())
-	if err != nil {
-		q.closeSocket()
-		return nil, err
-	}
-	return q, nil
-}
-
-func (q *quicListener) closeSocket() {
-	q.transport.Close()
-	q.transport.Conn.Close()
 }

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/filewatch"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/inbound"
@@ -39,16 +40,19 @@ type Server struct {
 	stopped   chan struct{}
 	stopOnce  sync.Once
 
-	lastReload atomic.Pointer[reloadOutcome]
+	files    watchedFiles
+	failures atomic.Pointer[reloadFailures]
 }
 
-// Start opens the listeners and serves them until Shutdown or Close.
+// Start opens the listeners and serves them until Shutdown or Close. If another Server is draining on one of the ports,
+// also in another process, Start takes that port over. The Server follows edits of its records file: see Config.Watch.
 func Start(cfg Config) (*Server, error) {
 	cfg = cfg.WithDefaults()
 	if err := cfg.validateLimits(); err != nil { // History is used before the rest is validated
 		return nil, &ConfigError{err}
 	}
 	s := newServer(&cfg)
+	files := cfg.statFiles()
 	first, logOutput, err := s.build(cfg)
 	if err != nil {
 		s.release()
@@ -63,12 +67,18 @@ func Start(cfg Config) (*Server, error) {
 		return nil, err
 	}
 	s.serveListeners()
+
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	s.files.noteApplied(&cfg, files)
 	return s, nil
 }
 
 // newServer makes the parts that outlive a reload.
 func newServer(cfg *Config) *Server {
 	s := &Server{log: accesslog.New(), stopped: make(chan struct{})}
+	s.files.watcher = filewatch.New(s.applyEdit, s.warnInBackground)
+	s.failures.Store(new(reloadFailures))
 	s.handler = inbound.NewHandler(func() *inbound.Settings { return s.current.Load().inbound })
 	s.metrics = metrics.New(metrics.Gauges{
 		Connections: s.handler.Connections,

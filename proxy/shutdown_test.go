@@ -3,10 +3,13 @@ package proxy_test
 import (
 	"context"
 	"errors"
+	"net"
 	"net/http"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
 // startShutdown calls Shutdown in the background, and returns a channel for its result.
@@ -56,4 +59,58 @@ func TestShutdownAcceptsDuringTheDrainDelayAndCutsWhenItsContextEnds(t *testing.
 		}
 		f.awaitLog(`"sent":1,"received":1`)
 	})
+}
+
+func TestADrainingServerGivesItsPortsToTheNext(t *testing.T) {
+	forEach(t, []string{"0s", "1h"}, func(t *testing.T, f *fixture, drainDelay string) {
+		f.withTLS().withAdmin()
+		f.cfg.DrainDelay, _ = time.ParseDuration(drainDelay)
+		overTCP, overQUIC := f.echoTunnel("connect"), f.echoTunnel("connect-h3")
+		f.cfg.Listen, f.cfg.ListenTLS, f.cfg.Admin = []string{f.addr()}, []string{f.tlsAddr()}, f.adminAddr()
+		f.startShutdown(t.Context())
+		labtest.Eventually(t, "/readyz fails", func() bool {
+			return f.admin("GET", "/readyz").StatusCode == http.StatusServiceUnavailable
+		})
+		overQUIC.expectEcho("until its port is wanted")
+
+		f.server = nil
+		f.expectAdminStatus(200, "GET", "/readyz")
+		for _, door := range allDoors {
+			f.echoTunnel(door).expectEcho("new")
+		}
+		overTCP.expectEcho("still")
+		expectCutOff(t, "the tunnel over the old UDP socket", overQUIC)
+	})
+}
+
+func TestAPortThatIsTakenNamesItsFlag(t *testing.T) {
+	forEach(t, []string{"--listen", "--listen-tls", "--admin", "--http3"}, func(t *testing.T, f *fixture, flag string) {
+		taken := loopback(f.withTLS().echoServer())
+		switch flag {
+		case "--listen":
+			f.cfg.Listen = []string{taken}
+		case "--listen-tls":
+			f.cfg.ListenTLS = []string{taken}
+		case "--admin":
+			f.cfg.Admin, f.cfg.HTTP3 = taken, false
+		case "--http3":
+			taken = takeOnlyUDPPort(t)
+			f.cfg.ListenTLS = []string{taken}
+		}
+		_, err := proxy.Start(f.cfg)
+		labtest.ErrorContains(t, err, taken, flag+" ")
+	})
+}
+
+// takeOnlyUDPPort returns an address whose port is taken for UDP, and free for TCP.
+func takeOnlyUDPPort(t *testing.T) (address string) {
+	labtest.Eventually(t, "a port that is free for both", func() bool {
+		socket, err := net.ListenPacket("udp", anyPort)
+		labtest.Check(t, err)
+		t.Cleanup(func() { socket.Close() })
+		address = socket.LocalAddr().String()
+		probe, err := net.Listen("tcp", address)
+		return err == nil && probe.Close() == nil
+	})
+	return address
 }

@@ -75,7 +75,7 @@ func (p *pass) followCNAMEs(q dnsmsg.Question, referrer *dnscache.Answer) record
 		l := p.lookup(q, referrer)
 		set.local = set.local || (l.local && set.answers == nil)
 		if l.answer != nil {
-			l.answer = p.resolver.local.overrideCNAMEs(l.answer, q.Type)
+			l.answer = p.local.overrideCNAMEs(l.answer, q.Type)
 		}
 		p.traceLookup(q, l)
 		set.Answer, set.question, set.protected = l.answer, q, l.protected

@@ -33,7 +33,7 @@ func isOnion(name string) bool     { return hostname.Within(name, "onion") }    
 // localView returns the local data that applies to a name. As with glibc, the hosts file has no say about a name that
 // the search list made.
 func (p *pass) localView(name string) localView {
-	view := localView{localRecords: p.resolver.local}
+	view := localView{localRecords: p.local}
 	if p.network.system.Sources.HostsFile == sysdns.HostsFirst && !slices.Contains(p.expansions, hostOf(name)) {
 		view.hosts = p.network.hosts
 	}
@@ -69,7 +69,7 @@ func (p *pass) localAnswer(q dnsmsg.Question) (a *dnscache.Answer, source string
 // other names. Its address in DNS would then serve only to reach production while the local server is down.
 func (p *pass) isRedirected(host string) bool {
 	isOrigin := host == p.origin.Host || slices.Contains(p.expansions, host)
-	if !isOrigin || p.origin.Scheme == "" || len(p.resolver.local.sets) == 0 {
+	if !isOrigin || p.origin.Scheme == "" || len(p.local.sets) == 0 {
 		return false
 	}
 	return p.localView(host).leadsToPinned(p.originAt(host).question(), maxHops)

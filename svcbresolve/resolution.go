@@ -31,6 +31,7 @@ var errTooManyLookups = errors.New("the name needs too many look-ups")
 // the rules be written as sequential code while all queries run concurrently.
 type resolution struct {
 	resolver *Resolver
+	local    localRecords // as they were at the start, so that all passes agree
 	origin   Origin
 	absolute bool // the host was given with a final dot, so the search list does not apply
 	started  time.Time
@@ -53,6 +54,7 @@ type lookup struct {
 func newResolution(r *Resolver, origin Origin, absolute bool) *resolution {
 	return &resolution{
 		resolver: r,
+		local:    r.records.Load().localRecords,
 		origin:   origin,
 		absolute: absolute,
 		started:  time.Now(),

@@ -12,7 +12,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
 	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
-	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
 )
 
 // Defaults of Config.
@@ -52,18 +51,17 @@ type Config struct {
 
 	// OnQuery, if set, is called after each query that was sent.
 	OnQuery func(took time.Duration, err error)
-	// OnFlush, if set, is called after the cache was emptied, by Flush or because the network changed.
+	// OnFlush, if set, is called after the cache was emptied, by Flush or because the network or the records changed.
 	OnFlush func()
 }
 
 // A Resolver resolves origins. It is safe for concurrent use. It owns one goroutine, which watches for changes of
 // network, and one for each query in flight.
 type Resolver struct {
-	cfg      Config
-	env      environment
-	local    localRecords
-	warnings []string
+	cfg Config
+	env environment
 
+	records      atomic.Pointer[recordsFile]
 	network      atomic.Pointer[network]
 	results      atomic.Pointer[resultCache] // replaced on a flush, so a running resolution cannot refill it
 	hits, misses atomic.Uint64
@@ -99,13 +97,11 @@ func newResolver(cfg Config, env environment) (*Resolver, error) {
 	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
 	cfg.CacheBytes = cmp.Or(cfg.CacheBytes, DefaultCacheBytes)
 	r := &Resolver{cfg: cfg, env: env}
-	if cfg.RecordsFile != "" {
-		zone, err := zonefile.Options{Origin: cfg.RecordsOrigin, OriginFlag: "--records-origin"}.Read(cfg.RecordsFile)
-		if err != nil {
-			return nil, err
-		}
-		r.local, r.warnings = indexRecords(zone.Records), zone.Warnings
+	records, err := readRecordsFile(cfg)
+	if err != nil {
+		return nil, err
 	}
+	r.records.Store(records)
 	ctx, stop := context.WithCancel(context.Background())
 	initial, err := r.openNetwork(ctx)
 	if err != nil {
@@ -181,7 +177,7 @@ func (r *Resolver) Stats() Stats {
 func (r *Resolver) Servers() string { return r.network.Load().client.String() }
 
 // Warnings lists what was dropped from Config.RecordsFile.
-func (r *Resolver) Warnings() []string { return r.warnings }
+func (r *Resolver) Warnings() []string { return r.records.Load().warnings }
 
 // Close ends the Resolver's queries, goroutines and connections.
 func (r *Resolver) Close() {

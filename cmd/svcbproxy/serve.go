@@ -2,19 +2,21 @@ package main
 
 import (
 	"context"
-	"fmt"
-	"net/netip"
 	"os"
 	"os/signal"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
+
+// exitGrace is how long a proxy that must stop at once may take to close its connections and write its log. It may be
+// stuck in a read from a pipe, or a write to a terminal, and the exit frees its ports all the same.
+const exitGrace = 500 * time.Millisecond
 
 func (a *app) serveCommand() *cobra.Command {
 	loader := config.NewLoader()
@@ -43,92 +45,125 @@ func onlyFlags(_ *cobra.Command, args []string) error {
 	return usagef("%.40q is no flag: %s", args[0], hints)
 }
 
-// serve runs the proxy until ctx ends, and reloads it on SIGHUP.
+// serve runs the proxy until a signal stops it. SIGTERM drains it. Ctrl-C, or a second signal, stops it at once.
 func (a *app) serve(ctx context.Context, loader *config.Loader) error {
-	sighup := make(chan os.Signal, 1)
+	sighup, stops := make(chan os.Signal, 1), make(chan os.Signal, 2)
 	signal.Notify(sighup, syscall.SIGHUP)
+	signal.Notify(stops, os.Interrupt, syscall.SIGTERM)
 	signal.Ignore(syscall.SIGPIPE) // the proxy must outlive a reader of its log
 
-	settings, err := a.loadSettings(loader)
-	if err != nil {
-		return err
+	isStoppedAlready := ctx.Err() != nil // by a signal that came before those calls
+	if isStoppedAlready {
+		return nil
 	}
-	server, err := proxy.Start(settings.Config)
-	if err != nil {
-		return err
-	}
-	a.printBanner(server, settings)
+	aborted, abort := context.WithCancel(context.Background())
+	defer abort()
+	stopping, stop := context.WithCancel(aborted)
+	defer stop()
+	d := &daemon{app: a, loader: loader}
+	ended := make(chan error, 1)
+	go func() { ended <- d.run(stopping, aborted, sighup) }()
 
+	var graceOver <-chan time.Time
 	for {
 		select {
-		case <-sighup:
-			reloaded, err := a.reload(server, loader, settings)
-			if err != nil {
-				a.logf("reload failed, so the old configuration stays: %v", err)
-				continue
+		case sig := <-stops:
+			if sig == syscall.SIGTERM && stopping.Err() == nil {
+				stop()
+			} else if aborted.Err() == nil {
+				abort()
+				graceOver = time.After(exitGrace)
 			}
-			settings = reloaded
-			a.logDefaultAction(settings)
-			a.logf("reloaded")
-		case <-ctx.Done():
-			a.drain(server, settings.DrainDelay+settings.DrainTimeout)
+		case err := <-ended:
+			return err
+		case <-graceOver:
 			return nil
 		}
 	}
 }
 
-// reload switches the server to newly loaded settings, and returns them.
-func (a *app) reload(server *proxy.Server, loader *config.Loader, running *config.Settings) (*config.Settings, error) {
-	var settings *config.Settings
-	// Loading inside Reload lets the server count a bad file as a failed reload.
-	err := server.Reload(func() (proxy.Config, error) {
-		var err error
-		settings, err = loader.Reload(a.environ, running)
-		if err != nil {
-			return proxy.Config{}, err
-		}
-		a.adopt(settings)
-		return settings.Config, nil
-	})
-	return settings, err
+// A daemon is the proxy of the serve command, with the settings that it runs on.
+type daemon struct {
+	*app
+	loader  *config.Loader
+	running atomic.Pointer[config.Settings]
 }
 
-func (a *app) drain(server *proxy.Server, limit time.Duration) {
-	a.logf("draining for up to %v; signal again to stop at once", limit)
-	ctx, cancel := context.WithTimeout(context.Background(), limit)
+// run starts the proxy, and reloads it on SIGHUP. When stopping ends it drains the proxy, until aborted ends.
+func (d *daemon) run(stopping, aborted context.Context, sighup <-chan os.Signal) error {
+	settings, err := d.loadSettings(d.loader)
+	if err != nil {
+		return err
+	}
+	d.running.Store(settings)
+	server, err := proxy.Start(d.configFor(settings))
+	if err != nil {
+		return err
+	}
+	d.printBanner(server, settings)
+
+	for {
+		select {
+		case <-sighup:
+			_ = server.Reload(d.loadAgain) // reportReload prints the result
+		case <-stopping.Done():
+			d.shutDown(aborted, server)
+			return nil
+		}
+	}
+}
+
+// loadAgain runs inside a reload, which lets the server count a bad file as a failed one.
+func (d *daemon) loadAgain() (proxy.Config, error) {
+	settings, err := d.loader.Reload(d.environ, d.running.Load())
+	if err != nil {
+		return settings.Config, err
+	}
+	d.adopt(settings)
+	return d.configFor(settings), nil
+}
+
+func (d *daemon) configFor(settings *config.Settings) proxy.Config {
+	cfg := settings.Config
+	cfg.OnReload = func(result proxy.ReloadResult) {
+		d.running.Store(settings) // only the configuration in force is told
+		d.reportReload(result, settings)
+	}
+	if settings.WatchFiles {
+		cfg.Watch = d.loadAgain
+	}
+	return cfg
+}
+
+func (d *daemon) reportReload(result proxy.ReloadResult, settings *config.Settings) {
+	cause := ""
+	if len(result.Edited) > 0 {
+		cause = " after an edit of " + summarize(result.Edited)
+	}
+	switch {
+	case result.Err != nil && result.RecordsOnly:
+		d.logf("reload failed, so the old records stay: %v", result.Err)
+	case result.Err != nil:
+		d.logf("reload failed, so the old configuration stays: %v", result.Err)
+	case result.RecordsOnly:
+		d.logf("reloaded the records%s", cause)
+	default:
+		d.logDefaultAction(settings)
+		d.logf("reloaded%s", cause)
+	}
+}
+
+func (d *daemon) shutDown(aborted context.Context, server *proxy.Server) {
+	if aborted.Err() != nil {
+		server.Close()
+		return
+	}
+	settings := d.running.Load()
+	limit := settings.DrainDelay + settings.DrainTimeout
+	d.logf("draining for up to %v; signal again to stop at once", limit)
+	ctx, cancel := context.WithTimeout(aborted, limit)
 	defer cancel()
 	if err := server.Shutdown(ctx); err != nil {
-		a.logf("closed the connections that were still open")
+		d.logf("closed the connections that were still open")
 	}
-}
-
-// printBanner says where the server listens, and how to try it.
-func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
-	printLine := func(label, text string) { fmt.Fprintf(a.stderr, "  %-7s%s\n", label, text) }
-	fmt.Fprintln(a.stderr, "svcbproxy", buildVersion())
-
-	addrs := server.Addrs()
-	var curlProxy string // a plain listener if there is one
-	for _, addr := range addrs.TLS {
-		printLine("proxy", fmt.Sprintf("listening on %s (TLS)", addr))
-		curlProxy = "https://" + dialable(addr).String()
-	}
-	for _, addr := range addrs.Plain {
-		printLine("proxy", fmt.Sprintf("listening on %s (HTTP and SOCKS)", addr))
-		curlProxy = dialable(addr).String()
-	}
-	if addrs.Admin.IsValid() {
-		printLine("admin", fmt.Sprintf("http://%s/", dialable(addrs.Admin)))
-	}
-	printLine("DNS", server.Resolver().Servers())
-	printLine("policy", "by default, "+textfile.Printable(settings.DefaultAction()))
-	printLine("try", "curl -x "+curlProxy+" https://example.com/")
-}
-
-// dialable returns an address at which a listener can be reached from this machine.
-func dialable(addr netip.AddrPort) netip.AddrPort {
-	if addr.Addr().IsUnspecified() {
-		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), addr.Port())
-	}
-	return addr
 }

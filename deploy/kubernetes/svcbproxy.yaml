@@ -37,7 +37,7 @@ spec:
       containers:
         - name: svcbproxy
           image: svcbproxy:local
-          args: [--config, /etc/svcbproxy/config.yaml]
+          args: [--watch, --config, /etc/svcbproxy/config.yaml]
           ports:
             - {name: proxy, containerPort: 3128}
             - {name: admin, containerPort: 3129}

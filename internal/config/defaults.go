@@ -68,3 +68,6 @@ func (s *Settings) catchAllRule() *policy.Rule {
 	}
 	return nil
 }
+
+// AllowedHosts returns the patterns of the setting allow.
+func (s *Settings) AllowedHosts() []string { return s.allow }

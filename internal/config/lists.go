@@ -22,6 +22,7 @@ func (s *Settings) addRuleFiles(rule *policy.Rule, hosts *policy.Hosts, files ru
 
 func (s *Settings) addHostLists(hosts *policy.Hosts, paths []string, action policy.Action) error {
 	for _, path := range paths {
+		s.noteFile(path)
 		list, err := s.lists.Hosts(path, action)
 		if err != nil {
 			return err
@@ -53,6 +54,7 @@ func hasNoBytes(path string) bool {
 // withNetworkLists returns networks and those in the files. A file that stands alone is not copied.
 func (s *Settings) withNetworkLists(networks []netip.Prefix, paths []string) ([]netip.Prefix, error) {
 	for _, path := range paths {
+		s.noteFile(path)
 		list, err := s.lists.Networks(path)
 		if err != nil {
 			return nil, err

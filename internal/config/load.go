@@ -39,35 +39,31 @@ func NewLoader() *Loader {
 
 // Load returns new Settings. A flag beats a variable in environ, which beats the configuration file.
 func (l *Loader) Load(environ []string) (*Settings, error) {
-	s, err := l.load(environ)
-	if err != nil {
+	s := newSettings()
+	if err := s.load(l.commandLine, environ); err != nil {
 		return nil, err
 	}
 	s.warnOfCommentedAllow()
 	return s, nil
 }
 
-func (l *Loader) load(environ []string) (*Settings, error) {
-	s := newSettings()
-	if err := s.applyCommandLine(l.commandLine); err != nil {
-		return nil, err
+func (s *Settings) load(commandLine []assignment, environ []string) error {
+	if err := s.applyCommandLine(commandLine); err != nil {
+		return err
 	}
 	if err := s.applyEnvironment(environ); err != nil {
-		return nil, err
+		return err
 	}
 	if err := s.readFile(environ); err != nil {
-		return nil, err
+		return err
 	}
 	if err := s.checkUnknownVariables(environ); err != nil {
-		return nil, err
+		return err
 	}
 	if err := s.checkEmptyVariables(environ); err != nil {
-		return nil, err
+		return err
 	}
-	if err := s.finish(); err != nil {
-		return nil, err
-	}
-	return s, nil
+	return s.finish()
 }
 
 // given returns the names of the flags that have been set so far.
@@ -95,6 +91,7 @@ func (s *Settings) readFile(environ []string) error {
 	if s.configFile == "" {
 		return nil
 	}
+	s.noteFile(s.configFile)
 	text, err := textfile.Config.Read(s.configFile)
 	if err != nil {
 		return blameVariable(err, s.configFile, environ)

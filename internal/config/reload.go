@@ -1,27 +1,26 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
 	"github.com/svcbproxy/svcbproxy/policy"
+	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
 // Reload is Load for a proxy that is running. Taking a permission out of the file never opens that proxy: a guard that
 // has gone is an error, and what an allow list denied stays denied.
+//
+// After an error the Settings have only Files: those that were read, among which is the one to correct.
 func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) {
-	s, err := l.load(environ)
+	s := newSettings()
+	err := s.load(l.commandLine, environ)
+	if err == nil {
+		err = cmp.Or(s.checkGuardsRemain(running), s.checkDenyListsRemain(running), s.checkConditionsRemain(running))
+	}
 	if err != nil {
-		return nil, err
-	}
-	if err := s.checkGuardsRemain(running); err != nil {
-		return nil, err
-	}
-	if err := s.checkDenyListsRemain(running); err != nil {
-		return nil, err
-	}
-	if err := s.checkConditionsRemain(running); err != nil {
-		return nil, err
+		return &Settings{Config: proxy.Config{Files: s.Files}}, err
 	}
 	s.keepDenying(running)
 	s.warnOfCommentedAllow()

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/filewatch"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/proxy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -24,7 +25,7 @@ const (
 // Settings are a proxy's Config, and the few settings that the command itself acts on.
 type Settings struct {
 	proxy.Config
-	Watch        bool // reload when a file changes
+	WatchFiles   bool // the command then sets Config.Watch
 	DrainTimeout time.Duration
 	Warnings     []string // about what is valid, but looks like an accident
 
@@ -71,6 +72,7 @@ func newSettings() *Settings {
 
 	s.Config = s.WithDefaults()
 	s.Schemes = map[uint16]string{}
+	s.Files = filewatch.Snapshot{}
 	s.cacheMiB = s.DNS.CacheBytes / mebibyte
 	s.flags = s.table()
 	s.watchNetworks(s.flags)
@@ -94,6 +96,9 @@ func (s *Settings) warnf(format string, args ...any) {
 	}
 }
 
+// noteFile must be called before a file is read, so that a proxy that watches its files misses no edit.
+func (s *Settings) noteFile(path string) { filewatch.Snapshot(s.Files).Add(path) }
+
 // addScheme takes one PORT=SCHEME item of --scheme.
 func (s *Settings) addScheme(item string) error {
 	port, scheme, _ := strings.Cut(item, "=")
@@ -108,6 +113,10 @@ func (s *Settings) addScheme(item string) error {
 
 // finish completes Config once every source has been applied. It reads the files that hold roots and rules.
 func (s *Settings) finish() error {
+	for _, file := range s.caFiles {
+		s.noteFile(file)
+		s.noteFile(certauth.RootsFile(file))
+	}
 	roots, err := certauth.Roots(s.caFiles)
 	if err != nil {
 		return err

@@ -42,6 +42,7 @@ func (s *Settings) addSmokescreenRules() error {
 	if s.smokescreenFile == "" {
 		return nil
 	}
+	s.noteFile(s.smokescreenFile)
 	root, err := readYAML(s.smokescreenFile)
 	if err != nil {
 		return err

@@ -26,7 +26,7 @@ func Roots(files []string) (*x509.CertPool, error) {
 // AddFiles adds the certificates in files to a pool. The folder of an authority stands for its certificate.
 func AddFiles(pool *x509.CertPool, files ...string) error {
 	for _, file := range files {
-		c, err := readContents(rootsFile(file))
+		c, err := readContents(RootsFile(file))
 		if err != nil {
 			return err
 		}

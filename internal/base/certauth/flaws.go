@@ -77,7 +77,7 @@ func ClientRootFlaws(file string) []string {
 
 // salvage returns the certificates that can be read from a file, and the number of those that cannot.
 func salvage(file string) (certs []*x509.Certificate, damaged int) {
-	c, _ := readContents(rootsFile(file))
+	c, _ := readContents(RootsFile(file))
 	certs, _ = c.certificates()
 	blocks := c.broken
 	for _, block := range c.blocks {

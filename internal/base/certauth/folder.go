@@ -75,8 +75,8 @@ func holdsKey(file string) bool {
 	return err == nil
 }
 
-// rootsFile returns path, or if that is the folder of an authority, its certificate.
-func rootsFile(path string) string {
+// RootsFile returns path, or if that is the folder of an authority, its certificate.
+func RootsFile(path string) string {
 	info, err := os.Stat(path)
 	if err != nil || !info.IsDir() {
 		return path

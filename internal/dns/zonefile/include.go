@@ -54,6 +54,7 @@ type includes struct {
 	byReference map[reference]*source
 	directives  map[*source][]entry
 	total       size
+	read        func(path string) (string, error)
 }
 
 // A reference is a file as $INCLUDE names it.
@@ -67,6 +68,23 @@ func newIncludes() *includes {
 		byPath:      map[string]*source{},
 		byReference: map[reference]*source{},
 		directives:  map[*source][]entry{},
+		read:        textfile.Zone.Read,
+	}
+}
+
+// VisitFiles calls visit for a zone's file and each that it includes, up to the first error. A file is read after its
+// call, and only if that returns true.
+func VisitFiles(path string, visit func(path string) bool) {
+	files := newIncludes()
+	files.read = func(path string) (string, error) {
+		if !visit(path) {
+			return "", nil
+		}
+		return textfile.Zone.Read(path)
+	}
+	text, err := files.read(path)
+	if err == nil {
+		_ = files.checkExpansion(&source{name: path, text: text}) // Read reports it
 	}
 }
 
@@ -150,7 +168,7 @@ func (n *includes) open(from *source, field string) (*source, error) {
 	path := locate(from.name, field)
 	file, ok := n.byPath[path]
 	if !ok {
-		text, err := textfile.Zone.Read(path)
+		text, err := n.read(path)
 		if err != nil {
 			return nil, err
 		}

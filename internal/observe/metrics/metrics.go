@@ -39,6 +39,7 @@ type Metrics struct {
 	protocols *prometheus.CounterVec
 	bytes     *prometheus.CounterVec
 	reloads   *prometheus.CounterVec
+	records   *prometheus.CounterVec
 	wouldDeny prometheus.Counter
 	dns       *prometheus.HistogramVec
 	dials     *prometheus.HistogramVec
@@ -79,6 +80,7 @@ func New(gauges Gauges) *Metrics {
 	m.protocols = add.counter("protocol_total", "Requests by the protocol spoken to the destination.", "protocol")
 	m.bytes = add.counter("bytes_total", "Payload bytes of requests that have ended.", "direction")
 	m.reloads = add.counter("reloads_total", "Reloads of the configuration.", "result")
+	m.records = add.counter("records_reloads_total", "Reloads of the records file alone, after an edit.", "result")
 	m.wouldDeny = add.counter("would_deny_total", "Requests that would be denied if report were deny.").WithLabelValues()
 	m.dns = add.histogram("dns_query_duration_seconds", "Time that DNS queries took.", "result")
 	m.dials = add.histogram("dial_duration_seconds", "Time from a race's first attempt to its winner.", "transport")
@@ -201,10 +203,14 @@ func (m *Metrics) Query(took time.Duration, err error) {
 }
 
 // Reload counts a reload.
-func (m *Metrics) Reload(err error) {
-	result := "ok"
+func (m *Metrics) Reload(err error) { m.reloads.WithLabelValues(reloadResult(err)).Inc() }
+
+// RecordsReload counts a reload of the records alone. "svcbproxy reload" must not take that for the one that it asked for.
+func (m *Metrics) RecordsReload(err error) { m.records.WithLabelValues(reloadResult(err)).Inc() }
+
+func reloadResult(err error) string {
 	if err != nil {
-		result = "error"
+		return "error"
 	}
-	m.reloads.WithLabelValues(result).Inc()
+	return "ok"
 }

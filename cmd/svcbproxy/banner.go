@@ -1,0 +1,201 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
+	"github.com/svcbproxy/svcbproxy/internal/config"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
+	"github.com/svcbproxy/svcbproxy/proxy"
+)
+
+// maxListed is how many items of a list the start-up lines show.
+const maxListed = 4
+
+// A banner is the start-up lines: where the proxy listens, what is on, and how to try it.
+type banner struct {
+	settings *config.Settings
+	addrs    proxy.Addrs
+	routes   []routing.Route
+	caFile   string // empty if the proxy ends TLS for no host
+	text     strings.Builder
+}
+
+func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
+	b := &banner{settings: settings, addrs: server.Addrs()}
+	for _, text := range settings.Routes {
+		route, _ := routing.Parse(text) // the server has accepted it
+		b.routes = append(b.routes, route)
+	}
+	if len(settings.Routes)+len(settings.Intercept) > 0 {
+		issuer, err := intercept.Open(settings.InterceptCA)
+		if err == nil {
+			b.caFile = issuer.CertFile
+		}
+	}
+
+	b.addListeners()
+	b.add("DNS", server.Resolver().Servers())
+	b.addRoutes()
+	b.add("records", settings.DNS.RecordsFile)
+	b.add("intercept", summarize(settings.Intercept))
+	b.add("CA", b.caFile)
+	b.add("passwords", settings.Htpasswd)
+	b.add("policy", "by default, "+settings.DefaultAction())
+	b.add("watching", b.watched())
+	b.add("try", b.curlCommand())
+	fmt.Fprintf(a.stderr, "svcbproxy %s\n%s", buildVersion(), &b.text)
+}
+
+// add leaves out a line that has nothing to say.
+func (b *banner) add(label, text string) {
+	if text != "" {
+		fmt.Fprintf(&b.text, "  %-11s%s\n", label, textfile.Printable(text))
+	}
+}
+
+func (b *banner) addListeners() {
+	secure := "TLS"
+	if b.settings.HTTP3 {
+		secure = "TLS and HTTP/3"
+	}
+	for _, addr := range b.addrs.TLS {
+		b.add("proxy", fmt.Sprintf("listening on %s (%s)", addr, secure))
+	}
+	for _, addr := range b.addrs.Plain {
+		b.add("proxy", fmt.Sprintf("listening on %s (HTTP and SOCKS)", addr))
+	}
+	b.add("PAC", b.proxyURL()+"/proxy.pac")
+	if b.addrs.Admin.IsValid() {
+		b.add("admin", fmt.Sprintf("http://%s/", dialable(b.addrs.Admin)))
+	}
+}
+
+func (b *banner) addRoutes() {
+	shown, more := shorten(b.routes)
+	for _, route := range shown {
+		b.add("route", fmt.Sprintf("%s -> %s", route.Name, route.Target.URL()))
+	}
+	if more > 0 {
+		b.add("route", fmt.Sprintf("and %d more", more))
+	}
+}
+
+func (b *banner) watched() string {
+	switch {
+	case b.settings.WatchFiles:
+		return "the configuration, and every file that it names"
+	case isRegularFile(b.settings.DNS.RecordsFile):
+		return "the records"
+	}
+	return ""
+}
+
+// proxyURL is that of a plain listener, if there is one.
+func (b *banner) proxyURL() string {
+	if len(b.addrs.Plain) > 0 {
+		return "http://" + dialable(b.addrs.Plain[0]).String()
+	}
+	return "https://" + dialable(b.addrs.TLS[0]).String()
+}
+
+func (b *banner) curlCommand() string {
+	words := []string{"curl", "-x", shellWord(strings.TrimPrefix(b.proxyURL(), "http://"))}
+	needsCertificate := b.settings.TLSClientCA != "" && b.settings.TLSClientAuth == "require"
+	switch {
+	case b.settings.Htpasswd != "":
+		words = append(words, "-U", "USER") // curl asks for the password
+	case needsCertificate && len(b.addrs.Plain) == 0:
+		words = append(words, "--proxy-cert", "CERT", "--proxy-key", "KEY")
+	}
+	url, endsTLS := b.exampleURL()
+	if endsTLS && strings.HasPrefix(url, "https:") {
+		words = append(words, "--cacert", shellWord(b.caFile))
+	}
+	return strings.Join(append(words, shellWord(url)), " ")
+}
+
+// exampleURL returns a URL that shows what the settings are for, and whether the proxy ends its TLS.
+func (b *banner) exampleURL() (url string, endsTLS bool) {
+	if len(b.routes) > 0 {
+		return urlMatching(b.routes[0].Name), true
+	}
+	for _, text := range slices.Concat(b.settings.Intercept, b.settings.AllowedHosts()) {
+		pattern, err := hostname.ParsePattern(text)
+		if err == nil {
+			return urlMatching(pattern), len(b.settings.Intercept) > 0
+		}
+	}
+	return "https://example.com/", false
+}
+
+func urlMatching(pattern hostname.Pattern) string {
+	const httpPort, httpsPort = 80, 443
+	host := pattern.Host
+	switch {
+	case host == "":
+		host = "example.com"
+	case pattern.Scope == hostname.Below:
+		host = "www." + host
+	}
+	scheme, port := "https", cmp.Or(pattern.Port, httpsPort)
+	if port == httpPort {
+		scheme = "http"
+	}
+	authority := hostname.Join(host, port)
+	if port == httpPort || port == httpsPort {
+		authority = strings.TrimSuffix(authority, fmt.Sprint(":", port))
+	}
+	return scheme + "://" + authority + "/"
+}
+
+// shorten returns the first items of a long list, and how many it left out.
+func shorten[Item any](items []Item) (shown []Item, more int) {
+	if len(items) <= maxListed {
+		return items, 0
+	}
+	return items[:maxListed-1], len(items) - (maxListed - 1)
+}
+
+// summarize puts a list in one short line.
+func summarize(items []string) string {
+	shown, more := shorten(items)
+	text := strings.Join(shown, ", ")
+	if more > 0 {
+		text += fmt.Sprintf(" and %d more", more)
+	}
+	return text
+}
+
+// shellWord returns text as one word for a shell of this machine, which on Windows is PowerShell.
+func shellWord(text string) string {
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-./:"
+	switch {
+	case strings.Trim(text, plain) == "":
+		return text
+	case runtime.GOOS == "windows":
+		return "'" + strings.ReplaceAll(text, "'", "''") + "'"
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
+
+func isRegularFile(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
+}
+
+// dialable returns an address at which a listener can be reached from this machine.
+func dialable(addr netip.AddrPort) netip.AddrPort {
+	if addr.Addr().IsUnspecified() {
+		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), addr.Port())
+	}
+	return addr
+}

@@ -1,0 +1,170 @@
+package proxy
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/filewatch"
+	"github.com/svcbproxy/svcbproxy/internal/dns/zonefile"
+)
+
+// fileStates are the files of a configuration, as they were just before they were read.
+type fileStates struct {
+	records filewatch.Snapshot // the records file, and those that it includes
+	others  filewatch.Snapshot
+}
+
+func (f fileStates) all() filewatch.Snapshot { return f.others.With(f.records) }
+
+// statFiles must be called before the files are read.
+func (c *Config) statFiles() fileStates {
+	others := filewatch.Snapshot{}.With(c.Files)
+	for _, path := range []string{c.Htpasswd, c.TLSCert, c.TLSKey, c.TLSClientCA, certauth.RootsFile(c.TLSClientCA)} {
+		others.Add(path)
+	}
+	c.addAuthority(others)
+	return fileStates{records: c.statRecords(), others: others}
+}
+
+func (c *Config) statRecords() filewatch.Snapshot {
+	files := filewatch.Snapshot{}
+	zonefile.VisitFiles(c.DNS.RecordsFile, func(path string) bool {
+		files.Add(path)
+		return files[path] != nil // a pipe can be read only once
+	})
+	return files
+}
+
+// addAuthority adds the files of the interception CA, unless the proxy has yet to make them, which is no edit.
+func (c *Config) addAuthority(files filewatch.Snapshot) {
+	authority, exists := c.locateAuthority()
+	if exists {
+		files.Add(authority.Cert)
+		files.Add(authority.Key)
+	}
+}
+
+func (c *Config) locateAuthority() (authority certauth.Files, exists bool) {
+	if c.InterceptCA == "" {
+		return authority, false
+	}
+	authority = certauth.Locate(c.InterceptCA)
+	_, certErr := os.Lstat(authority.Cert)
+	_, keyErr := os.Lstat(authority.Key)
+	return authority, certErr == nil || keyErr == nil
+}
+
+// watchedFiles are the files whose edits a Server follows. Server.reloading guards them.
+type watchedFiles struct {
+	watcher *filewatch.Watcher
+	applied fileStates // what is in force
+	tried   fileStates // what was last read, whether or not it was good; an edit is a difference from this
+
+	hasAuthority bool // applied has the files of an interception CA
+}
+
+func (w *watchedFiles) noteApplied(cfg *Config, files fileStates) {
+	cfg.addAuthority(files.others)
+	_, w.hasAuthority = cfg.locateAuthority()
+	if cfg.Watch == nil {
+		files.others = nil
+	}
+	w.applied, w.tried = files, files
+	w.follow()
+}
+
+// noteRefused leaves the running records to be tried by themselves.
+func (w *watchedFiles) noteRefused(running *Config, files fileStates) {
+	if running.Watch != nil {
+		w.tried.others = files.all()
+		w.follow()
+	}
+}
+
+func (w *watchedFiles) follow() { w.watcher.Follow(w.tried.all()) }
+
+// applyEdit reloads what an edit calls for. Without Config.Watch that is never more than the records, since other files
+// may hold changes that are staged for a later reload.
+func (s *Server) applyEdit(edit *filewatch.Edit) {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	if s.draining.Load() {
+		return
+	}
+	cfg := &s.current.Load().cfg
+	tried := s.files.tried.all()
+	now := tried.Now()
+	edited := tried.Changed(now) // which leaves out what a Reload has read meanwhile
+	touchesOthers := len(s.files.tried.others.Changed(now)) > 0
+	mayMendFailure := len(edited) > 0 && s.failures.Load().whole.err != nil
+
+	if cfg.Watch != nil && (touchesOthers || mayMendFailure) {
+		next := s.prepare(cfg.Watch, s.checkEdit)
+		if !edit.Confirm(next.files.all()) {
+			next.discard()
+			return
+		}
+		s.conclude(next, edited)
+	}
+	s.reloadRecords(edit)
+}
+
+// checkEdit refuses what may be meant when someone asks for a reload, but is more likely an accident when nobody has.
+func (s *Server) checkEdit(cfg *Config, files fileStates) error {
+	_, hasAuthority := cfg.locateAuthority()
+	isSameFolder := cfg.InterceptCA == s.current.Load().cfg.InterceptCA
+	if isSameFolder && s.files.hasAuthority && !hasAuthority {
+		return fmt.Errorf("the interception CA in %s is gone; put it back, or restart the proxy to get a new one", cfg.InterceptCA)
+	}
+	return s.refuseEmptiedRecords(files.records)
+}
+
+// refuseEmptiedRecords keeps a generator that has failed from sending every local name to its public server.
+func (s *Server) refuseEmptiedRecords(records filewatch.Snapshot) error {
+	emptied := s.files.applied.records.Emptied(records)
+	if len(emptied) > 0 {
+		return fmt.Errorf("%s is now empty, as after a write that failed; to have no records, leave a comment in it", emptied[0])
+	}
+	return nil
+}
+
+// reloadRecords reads the records again if they have been edited, and nothing else.
+func (s *Server) reloadRecords(edit *filewatch.Edit) {
+	now := s.files.tried.records.Now()
+	edited := s.files.tried.records.Changed(now)
+	if len(edited) == 0 {
+		s.files.follow()
+		return
+	}
+	g := s.current.Load()
+	files := g.cfg.statRecords()
+	apply, err := g.outbound.Resolver.ReadRecords()
+	if !edit.Confirm(files) {
+		return
+	}
+	if err == nil {
+		err = s.refuseEmptiedRecords(files)
+	}
+	if err == nil {
+		apply()
+		s.files.applied.records = files
+		for _, warning := range g.outbound.Resolver.Warnings() {
+			s.warnInBackground(warning)
+		}
+	}
+	s.files.tried.records = files // after an error, they end with the file that has to be corrected
+	s.files.follow()
+	s.report(ReloadResult{Edited: edited, RecordsOnly: true, Err: err})
+}
+
+// warnInBackground spares OnWarning a call from another goroutine, unless the program has shown that it expects them.
+func (s *Server) warnInBackground(warning string) {
+	cfg := &s.current.Load().cfg
+	if cfg.OnReload == nil {
+		slog.Warn(warning)
+		return
+	}
+	cfg.warnf("%s", warning)
+}
