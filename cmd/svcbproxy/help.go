@@ -26,7 +26,7 @@ func writeHelp(cmd *cobra.Command, _ []string) {
 func writeOverview(w io.Writer, root *cobra.Command) {
 	fmt.Fprintf(w, "svcbproxy is %s.\n\nUsage: %s\n\nCommands:\n", root.Short, synopsis(root))
 	for _, cmd := range documentedCommands(root) {
-		fmt.Fprintf(w, "  %-14s%s\n", strings.Join(commandWords(cmd), " "), cmd.Short)
+		fmt.Fprintf(w, "  %-19s%s\n", strings.Join(commandWords(cmd), " "), cmd.Short)
 	}
 	writeExamples(w, root)
 	fmt.Fprintln(w)

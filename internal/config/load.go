@@ -14,6 +14,7 @@ type Loader struct {
 	Flags Flags
 
 	commandLine []assignment
+	defaults    []assignment
 }
 
 type assignment struct{ name, value string }
@@ -40,15 +41,18 @@ func NewLoader() *Loader {
 // Load returns new Settings. A flag beats a variable in environ, which beats the configuration file.
 func (l *Loader) Load(environ []string) (*Settings, error) {
 	s := newSettings()
-	if err := s.load(l.commandLine, environ); err != nil {
+	if err := s.load(l, environ); err != nil {
 		return nil, err
 	}
 	s.warnOfCommentedAllow()
 	return s, nil
 }
 
-func (s *Settings) load(commandLine []assignment, environ []string) error {
-	if err := s.applyCommandLine(commandLine); err != nil {
+func (s *Settings) load(l *Loader, environ []string) error {
+	if err := s.applyDefaults(l.defaults); err != nil {
+		return err
+	}
+	if err := s.applyCommandLine(l.commandLine); err != nil {
 		return err
 	}
 	if err := s.applyEnvironment(environ); err != nil {

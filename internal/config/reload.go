@@ -15,7 +15,7 @@ import (
 // After an error the Settings have only Files: those that were read, among which is the one to correct.
 func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) {
 	s := newSettings()
-	err := s.load(l.commandLine, environ)
+	err := s.load(l, environ)
 	if err == nil {
 		err = cmp.Or(s.checkGuardsRemain(running), s.checkDenyListsRemain(running), s.checkConditionsRemain(running))
 	}

@@ -1,0 +1,130 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/svcbproxy/svcbproxy/internal/config"
+	"github.com/svcbproxy/svcbproxy/internal/tool/service"
+	"github.com/svcbproxy/svcbproxy/internal/tool/service/desktop"
+)
+
+func (a *app) serviceInstallCommand() *cobra.Command {
+	loader := newServiceLoader()
+	var setsDesktop bool
+	cmd := &cobra.Command{
+		Use:   "install [flags]",
+		Short: "start the proxy now and at each login, with the flags of serve",
+		Example: `svcbproxy service install --route app.test=5173 --desktop-proxy
+svcbproxy service install --config ~/.config/svcbproxy/config.yaml`,
+		Args: onlyFlags,
+		RunE: withService(func(ctx context.Context, s *service.Service) error {
+			return a.installService(ctx, s, loader, setsDesktop)
+		}),
+	}
+	addFlags(cmd, config.Switch(&setsDesktop, "desktop-proxy", "point the desktop's proxy setting at the proxy's PAC URL, until uninstall"))
+	addFlags(cmd, loader.Flags...)
+	return cmd
+}
+
+// newServiceLoader returns a loader with the defaults of a proxy that nobody watches.
+func newServiceLoader() *config.Loader {
+	loader := config.NewLoader()
+	loader.SetDefault("watch", "true")
+	loader.SetDefault("access-log", "off") // the system's log would keep the user's browsing history
+	return loader
+}
+
+// installService changes nothing until all that can be checked has been.
+func (a *app) installService(ctx context.Context, s *service.Service, loader *config.Loader, setsDesktop bool) error {
+	settings, err := a.loadSettings(loader)
+	if err != nil {
+		return err
+	}
+	if err := settings.Check(); err != nil {
+		return err
+	}
+	spec, err := a.serviceSpec(loader, settings)
+	if err != nil {
+		return err
+	}
+	listening := settings.WithDefaults()
+	var pacURL string
+	var kind desktop.Kind
+	if setsDesktop {
+		if pacURL, err = pacURLOf(listening.Listen); err != nil {
+			return err
+		}
+		if kind, err = desktop.Detect(ctx, s.Desktop.Host); err != nil {
+			return fmt.Errorf("--desktop-proxy: %w", err)
+		}
+	}
+
+	if err := s.Install(ctx, spec, len(listening.Listen)+len(listening.ListenTLS)); err != nil {
+		return err
+	}
+	a.logDefaultAction(settings)
+	if setsDesktop {
+		err = s.Desktop.Set(ctx, kind, pacURL)
+	} else {
+		err = a.restoreDesktop(ctx, s)
+	}
+	if err != nil {
+		return fmt.Errorf("the service is installed and running, but the desktop's part failed: %w", err)
+	}
+	return a.serviceStatus(ctx, s)
+}
+
+// ownedByShell matches the paths that mean something else in another process, such as the one that <(command) gives.
+var ownedByShell = regexp.MustCompile(`^/(?:dev/(?:stdin$|tty$|fd/)|proc/self/)`)
+
+func (a *app) serviceSpec(loader *config.Loader, settings *config.Settings) (*service.Spec, error) {
+	program, err := service.Program()
+	if err != nil {
+		return nil, usageError{err}
+	}
+	if strings.HasPrefix(program, filepath.Clean(os.TempDir())+string(filepath.Separator)) {
+		a.logWarning(program + " is in the temporary folder, and the service cannot start once it is gone")
+	}
+	spec := &service.Spec{Program: program, Flags: loader.CommandLine(), Variables: service.CaptureVariables(settings.Variables())}
+	for _, path := range append(loader.GivenPaths(settings, a.environ), spec.LibraryPaths()...) {
+		if ownedByShell.MatchString(filepath.Clean(path)) {
+			return nil, usagef("the service cannot read %s at login; give it a file", path)
+		}
+		if filepath.IsAbs(path) {
+			continue
+		}
+		if spec.WorkDir, err = os.Getwd(); err != nil {
+			return nil, err
+		}
+	}
+	if err := spec.Validate(); err != nil {
+		return nil, usageError{err}
+	}
+	return spec, nil
+}
+
+// pacURLOf returns the PAC URL of the first plain listener whose port is the same at each login.
+func pacURLOf(listeners []string) (string, error) {
+	for _, address := range listeners {
+		host, portText, _ := net.SplitHostPort(address) // the flag has checked it
+		port, _ := strconv.Atoi(portText)
+		addr, _ := netip.ParseAddr(host)
+		if host == "" || addr.IsUnspecified() {
+			host = "127.0.0.1"
+		}
+		if port != 0 && addr.Zone() == "" { // browsers take no zone in a URL
+			return "http://" + net.JoinHostPort(host, strconv.Itoa(port)) + "/proxy.pac", nil
+		}
+	}
+	return "", usagef("--desktop-proxy needs a --listen address with a fixed port, such as 127.0.0.1:3128")
+}
