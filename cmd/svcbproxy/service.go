@@ -160,9 +160,12 @@ func describeService(status *service.Status, printLine func(label, text string))
 			printLine("proxy", "listening on "+listener)
 		}
 	}
-	if status.StartsAtLogin {
+	switch {
+	case status.ManagerError != nil:
+		printLine("at login", fmt.Sprint("not known: ", status.ManagerError))
+	case status.StartsAtLogin:
 		printLine("at login", "starts, by "+status.Definition)
-	} else {
+	default:
 		printLine("at login", "does not start; install the service again")
 	}
 	program := status.Spec.Program

@@ -53,7 +53,11 @@ func (a *app) installService(ctx context.Context, s *service.Service, loader *co
 	if err := settings.Check(); err != nil {
 		return err
 	}
-	spec, err := a.serviceSpec(loader, settings)
+	program, err := service.Program()
+	if err != nil {
+		return usageError{err}
+	}
+	spec, err := a.serviceSpec(program, loader, settings)
 	if err != nil {
 		return err
 	}
@@ -61,10 +65,12 @@ func (a *app) installService(ctx context.Context, s *service.Service, loader *co
 	var pacURL string
 	var kind desktop.Kind
 	if setsDesktop {
-		if pacURL, err = pacURLOf(listening.Listen); err != nil {
+		pacURL, err = pacURLOf(listening.Listen)
+		if err != nil {
 			return err
 		}
-		if kind, err = desktop.Detect(ctx, s.Desktop.Host); err != nil {
+		kind, err = desktop.Detect(ctx, s.Desktop.Host)
+		if err != nil {
 			return fmt.Errorf("--desktop-proxy: %w", err)
 		}
 	}
@@ -87,11 +93,7 @@ func (a *app) installService(ctx context.Context, s *service.Service, loader *co
 // ownedByShell matches the paths that mean something else in another process, such as the one that <(command) gives.
 var ownedByShell = regexp.MustCompile(`^/(?:dev/(?:stdin$|tty$|fd/)|proc/self/)`)
 
-func (a *app) serviceSpec(loader *config.Loader, settings *config.Settings) (*service.Spec, error) {
-	program, err := service.Program()
-	if err != nil {
-		return nil, usageError{err}
-	}
+func (a *app) serviceSpec(program string, loader *config.Loader, settings *config.Settings) (*service.Spec, error) {
 	if strings.HasPrefix(program, filepath.Clean(os.TempDir())+string(filepath.Separator)) {
 		a.logWarning(program + " is in the temporary folder, and the service cannot start once it is gone")
 	}
@@ -103,9 +105,11 @@ func (a *app) serviceSpec(loader *config.Loader, settings *config.Settings) (*se
 		if filepath.IsAbs(path) {
 			continue
 		}
-		if spec.WorkDir, err = os.Getwd(); err != nil {
+		dir, err := os.Getwd()
+		if err != nil {
 			return nil, err
 		}
+		spec.WorkDir = dir
 	}
 	if err := spec.Validate(); err != nil {
 		return nil, usageError{err}

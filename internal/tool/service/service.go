@@ -194,6 +194,7 @@ type Status struct {
 	State
 	Spec          *Spec
 	StartsAtLogin bool
+	ManagerError  error // why StartsAtLogin is not known
 	SpecFile      string
 	Definition    string // the unit, the agent or the registry value
 	Log           string // a file, or the command that shows the log
@@ -209,6 +210,7 @@ func (s *Service) Status(ctx context.Context) (*Status, error) {
 		State:         s.dir.readState(),
 		Spec:          spec,
 		StartsAtLogin: s.manager.startsAtLogin(ctx),
+		ManagerError:  s.manager.check(ctx),
 		SpecFile:      s.dir.specFile(),
 		Definition:    s.manager.definition(),
 		Log:           s.manager.log(),
