@@ -122,7 +122,7 @@ func testServiceOnGNOME(t *testing.T, m *systemdMachine) {
 	const set = "gsettings set org.gnome.system.proxy "
 	earlier := m.user(0, set+"mode manual; "+set+`autoconfig-url "http://corp.test/it's.pac"; `+gnomeProxy)
 
-	labtest.Contains(t, m.user(0, install+"--desktop-proxy"), "GNOME uses http://127.0.0.1:3128/proxy.pac")
+	labtest.Contains(t, m.user(0, install+"--route app.test=5173 --desktop-proxy"), "GNOME uses http://127.0.0.1:3128/proxy.pac")
 	labtest.Equal(t, "after install", m.user(0, gnomeProxy), ours)
 	labtest.Contains(t, m.user(0, "curl -sS http://127.0.0.1:3128/proxy.pac"), "PROXY 127.0.0.1:3128")
 	m.user(0, install+"--desktop-proxy --listen 3130")

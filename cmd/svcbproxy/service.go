@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -159,6 +160,7 @@ func describeService(status *service.Status, printLine func(label, text string))
 		for _, listener := range status.Listeners {
 			printLine("proxy", "listening on "+listener)
 		}
+		printLine("admin", cmp.Or(status.Admin, "off"))
 	}
 	switch {
 	case status.ManagerError != nil:

@@ -61,11 +61,10 @@ func (a *app) installService(ctx context.Context, s *service.Service, loader *co
 	if err != nil {
 		return err
 	}
-	listening := settings.WithDefaults()
 	var pacURL string
 	var kind desktop.Kind
 	if setsDesktop {
-		pacURL, err = pacURLOf(listening.Listen)
+		pacURL, err = pacURLOf(settings.WithDefaults().Listen)
 		if err != nil {
 			return err
 		}
@@ -75,7 +74,7 @@ func (a *app) installService(ctx context.Context, s *service.Service, loader *co
 		}
 	}
 
-	if err := s.Install(ctx, spec, len(listening.Listen)+len(listening.ListenTLS)); err != nil {
+	if err := s.Install(ctx, spec); err != nil {
 		return err
 	}
 	a.logDefaultAction(settings)

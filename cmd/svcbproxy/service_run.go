@@ -57,24 +57,37 @@ func (a *app) serveAsService(ctx context.Context, run *service.Run) error {
 		}
 	}
 	a.environ = os.Environ()
-	a.stderr = listenerRecorder{a.stderr, run}
+	a.stderr = startRecorder{a.stderr, run}
 	return a.serve(ctx, loader)
 }
 
-// listeningLine matches a start-up line that names a listener. serve prints those once all its ports are open.
-var listeningLine = regexp.MustCompile(`(?m)^ +proxy +listening on (.+)$`)
+// These match start-up lines, which serve prints in one piece once all its ports are open.
+var (
+	listeningLine = regexp.MustCompile(`(?m)^  proxy +listening on (.+)$`)
+	adminLine     = regexp.MustCompile(`(?m)^  admin +(.+)$`)
+)
 
-// A listenerRecorder passes on what serve prints, and tells install and status of the listeners in it.
-type listenerRecorder struct {
+// A startRecorder passes on what serve prints, and tells install and status when it has printed its start-up lines.
+type startRecorder struct {
 	stderr io.Writer
 	run    *service.Run
 }
 
-func (r listenerRecorder) Write(lines []byte) (int, error) {
-	for _, match := range listeningLine.FindAllSubmatch(lines, -1) {
-		if err := r.run.AddListener(string(match[1])); err != nil {
+func (r startRecorder) Write(lines []byte) (int, error) {
+	listeners := firstGroups(listeningLine, lines)
+	if len(listeners) > 0 {
+		admin := strings.Join(firstGroups(adminLine, lines), "")
+		if err := r.run.Listening(listeners, admin); err != nil {
 			fmt.Fprintln(r.stderr, "svcbproxy: warning: service status will not know that the proxy listens:", err)
 		}
 	}
 	return r.stderr.Write(lines)
+}
+
+func firstGroups(pattern *regexp.Regexp, text []byte) []string {
+	var groups []string
+	for _, match := range pattern.FindAllSubmatch(text, -1) {
+		groups = append(groups, string(match[1]))
+	}
+	return groups
 }

@@ -3,10 +3,14 @@ package main
 import (
 	"io"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/internal/tool/service"
+	"github.com/svcbproxy/svcbproxy/internal/tool/service/host"
 )
 
 func TestServiceDefaultsYieldToTheUser(t *testing.T) {
@@ -27,7 +31,7 @@ func TestServiceDefaultsYieldToTheUser(t *testing.T) {
 		}
 		settings, err := loader.Load([]string{tt.variable})
 		labtest.Check(t, err)
-		labtest.Equal(t, "watch", settings.Watch, tt.wantWatch)
+		labtest.Equal(t, "watch", settings.WatchFiles, tt.wantWatch)
 		labtest.Equal(t, "access-log", settings.AccessLog, tt.wantLog)
 	}
 }
@@ -57,6 +61,24 @@ func TestServiceKeepsItsFolderOnlyForRelativePaths(t *testing.T) {
 		labtest.Check(t, err)
 		labtest.Equal(t, setting, spec.WorkDir != "", want)
 	}
+}
+
+// TestServiceRunReportsItsStart holds serve's start-up lines to the form that install waits for.
+func TestServiceRunReportsItsStart(t *testing.T) {
+	dir := t.TempDir()
+	spec := service.Spec{Flags: []string{"--dns=off", "--listen=127.0.0.1:0,127.0.0.1:0", "--admin=127.0.0.1:0"}}
+	labtest.Check(t, host.WriteJSON(filepath.Join(dir, "service.json"), spec))
+	run := exec.CommandContext(t.Context(), "svcbproxy", "service", "run", dir)
+	labtest.Check(t, run.Start())
+	t.Cleanup(func() { run.Wait() })
+
+	var state *service.State
+	labtest.Eventually(t, "the state has listeners", func() bool {
+		state, _ = host.ReadJSON[service.State](filepath.Join(dir, "state.json"))
+		return state != nil && len(state.Listeners) > 0
+	})
+	labtest.Equal(t, "listeners", len(state.Listeners), 2)
+	labtest.Contains(t, state.Admin, "http://127.0.0.1:")
 }
 
 func TestPACURLOfListeners(t *testing.T) {

@@ -65,9 +65,9 @@ func New(h *host.Host) (*Service, error) {
 	return s, nil
 }
 
-// Install replaces the service, and returns once the proxy has opened its listeners, of which it has that many. If it
-// fails, it leaves what was there before: the previous service, or none.
-func (s *Service) Install(ctx context.Context, spec *Spec, listeners int) error {
+// Install replaces the service, and returns once the proxy listens. If it fails, it leaves what was there before: the
+// previous service, or none.
+func (s *Service) Install(ctx context.Context, spec *Spec) error {
 	if err := s.manager.check(ctx); err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (s *Service) Install(ctx context.Context, spec *Spec, listeners int) error 
 	wasRunning := s.dir.isRunning()
 	err := s.deploy(ctx, spec)
 	if err == nil {
-		err = s.launch(ctx, spec, listeners)
+		err = s.launch(ctx, spec)
 	}
 	if err == nil {
 		return nil
@@ -95,7 +95,7 @@ func (s *Service) rollBack(ctx context.Context, previous *Spec, wasRunning bool)
 	}
 	err = s.deploy(ctx, previous)
 	if err == nil && wasRunning {
-		err = s.launch(ctx, previous, 1)
+		err = s.launch(ctx, previous)
 	}
 	return "the service keeps its previous settings", err
 }
@@ -123,7 +123,7 @@ func (s *Service) stop(ctx context.Context) error {
 }
 
 // launch takes the proxy's own word that it listens. A connection to its port could be another program's.
-func (s *Service) launch(ctx context.Context, spec *Spec, listeners int) error {
+func (s *Service) launch(ctx context.Context, spec *Spec) error {
 	if err := s.manager.start(ctx, spec.Program); err != nil {
 		return err
 	}
@@ -131,7 +131,7 @@ func (s *Service) launch(ctx context.Context, spec *Spec, listeners int) error {
 	err := poll(ctx, startTimeout, func() bool {
 		state = s.dir.readState()
 		hasEnded := state.PID != 0 && !state.Running
-		return hasEnded || len(state.Listeners) >= listeners
+		return hasEnded || state.Listens()
 	})
 	switch {
 	case err != nil:

@@ -97,7 +97,7 @@ func (m *machine) startProxy(command []string) error {
 		return run.lock.Close()
 	}
 	m.proxy = run
-	return run.AddListener(spec.Flags[0])
+	return run.Listening(spec.Flags, "")
 }
 
 func (m *machine) killProxy() error {
@@ -109,7 +109,7 @@ func (m *machine) killProxy() error {
 }
 
 func (m *machine) install(flag string) error {
-	return m.Install(m.t.Context(), &Spec{Program: "/opt/" + awkward, Flags: []string{flag}}, 1)
+	return m.Install(m.t.Context(), &Spec{Program: "/opt/" + awkward, Flags: []string{flag}})
 }
 
 func (m *machine) status() *Status {
@@ -196,7 +196,7 @@ launchctl bootout gui/501/io.github.svcbproxy`)
 func TestWindowsLogin(t *testing.T) {
 	m := newMachine(t, "windows")
 	spec := &Spec{Program: `C:\Program Files\svcbproxy.exe`, Flags: []string{"first"}}
-	labtest.Check(t, m.Install(t.Context(), spec, 1))
+	labtest.Check(t, m.Install(t.Context(), spec))
 	labtest.Equal(t, "Run", m.windows.Registry[runKeyPath+`\svcbproxy`], `"C:\Program Files\svcbproxy.exe" service start`)
 
 	// A logout leaves the state file, whose process id must not be believed.
@@ -211,7 +211,7 @@ func TestWindowsLogin(t *testing.T) {
 	m.uninstall()
 
 	spec.Program = `C:\` + strings.Repeat("a", maxRunCommand)
-	labtest.ErrorContains(t, m.Install(t.Context(), spec, 1), "too long")
+	labtest.ErrorContains(t, m.Install(t.Context(), spec), "too long")
 	m.expectNothing()
 }
 

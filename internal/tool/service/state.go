@@ -27,6 +27,7 @@ type State struct {
 	Running   bool     `json:"-"`
 	PID       int      `json:"pid"`
 	Listeners []string `json:"listeners"` // as in "127.0.0.1:3128 (HTTP and SOCKS)"
+	Admin     string   `json:"admin"`     // the live page's URL, if there is one
 	Error     string   `json:"error"`     // why it ended
 }
 
@@ -112,16 +113,16 @@ func (r *Run) Spec() (*Spec, error) {
 	return spec, err
 }
 
-// AddListener records that the proxy listens.
-func (r *Run) AddListener(description string) error {
-	return r.update(func(s *State) { s.Listeners = append(s.Listeners, description) })
+// Listening records that the proxy is up.
+func (r *Run) Listening(listeners []string, admin string) error {
+	return r.update(func(s *State) { s.Listeners, s.Admin = listeners, admin })
 }
 
 // End records the failure that ends the run, if there is one.
 func (r *Run) End(failure error) error {
 	defer r.lock.Close()
 	return r.update(func(s *State) {
-		s.Listeners = nil
+		s.Listeners, s.Admin = nil, ""
 		if failure != nil {
 			s.Error = failure.Error()
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"syscall"
 
 	"golang.org/x/sys/windows"
@@ -64,6 +65,7 @@ func (win32) AnnounceProxyChange() error {
 
 func (win32) StartDetached(log *os.File, program string, args ...string) error {
 	cmd := exec.Command(program, args...)
+	cmd.Dir = filepath.Dir(log.Name()) // Windows cannot delete a folder that a process is in
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{CreationFlags: windows.DETACHED_PROCESS | windows.CREATE_NEW_PROCESS_GROUP}
 	if err := cmd.Start(); err != nil {
