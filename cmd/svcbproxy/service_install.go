@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -97,13 +98,14 @@ func (a *app) serviceSpec(program string, loader *config.Loader, settings *confi
 		a.logWarning(program + " is in the temporary folder, and the service cannot start once it is gone")
 	}
 	spec := &service.Spec{Program: program, Flags: loader.CommandLine(), Variables: service.CaptureVariables(settings.Variables())}
-	for _, path := range append(loader.GivenPaths(settings, a.environ), spec.LibraryPaths()...) {
+	given := slices.Concat(loader.GivenPaths(settings, a.environ), spec.LibraryPaths())
+	for _, path := range slices.Concat(given, settings.InputPaths()) {
 		if ownedByShell.MatchString(filepath.Clean(path)) {
 			return nil, usagef("the service cannot read %s at login; give it a file", path)
 		}
-		if filepath.IsAbs(path) {
-			continue
-		}
+	}
+	isRelative := func(path string) bool { return !filepath.IsAbs(path) }
+	if slices.ContainsFunc(given, isRelative) {
 		dir, err := os.Getwd()
 		if err != nil {
 			return nil, err

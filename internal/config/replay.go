@@ -44,6 +44,12 @@ func (s *Settings) Variables() []string {
 	return slices.Sorted(maps.Keys(names))
 }
 
+// InputPaths returns the files and pipes that the settings have the proxy read, wherever they were named.
+func (s *Settings) InputPaths() []string {
+	paths := slices.Concat(s.notedPaths, []string{s.DNS.RecordsFile, s.Htpasswd, s.TLSCert, s.TLSKey, s.TLSClientCA})
+	return slices.DeleteFunc(paths, func(path string) bool { return path == "" })
+}
+
 // GivenPaths returns the paths that the command line and the variables gave. Only these can depend on the working
 // directory, since the file's own paths start at the file.
 func (l *Loader) GivenPaths(s *Settings, environ []string) []string {

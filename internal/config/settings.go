@@ -31,6 +31,7 @@ type Settings struct {
 
 	flags      Flags // they write to these settings
 	configFile string
+	notedPaths []string // unlike Files, with pipes
 
 	// How the settings were written.
 	sources          map[string]string // by a flag's name: the flag, variable or line that set it
@@ -97,7 +98,10 @@ func (s *Settings) warnf(format string, args ...any) {
 }
 
 // noteFile must be called before a file is read, so that a proxy that watches its files misses no edit.
-func (s *Settings) noteFile(path string) { filewatch.Snapshot(s.Files).Add(path) }
+func (s *Settings) noteFile(path string) {
+	s.notedPaths = append(s.notedPaths, path)
+	filewatch.Snapshot(s.Files).Add(path)
+}
 
 // addScheme takes one PORT=SCHEME item of --scheme.
 func (s *Settings) addScheme(item string) error {
