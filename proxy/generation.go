@@ -41,6 +41,7 @@ type sharedParts struct {
 	journal   *journal.Journal
 	pseudonym string
 	isOwn     func(addr netip.AddrPort, udp bool) bool
+	adminAddr func() netip.AddrPort
 	onQuery   func(time.Duration, error)
 }
 
@@ -69,6 +70,7 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 	for _, warning := range stack.Resolver.Warnings() {
 		cfg.warnf("%s", warning)
 	}
+	settings.ErrorPages = cfg.errorPages(settings.Limits, shared.adminAddr)
 	cfg.warnOfAccidents(settings.Gate.Passwords)
 	settings.Engine = core.New(core.Config{
 		Gate:             settings.Gate,

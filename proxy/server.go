@@ -91,6 +91,7 @@ func newServer(cfg *Config) *Server {
 		journal:   journal.New(cfg.History, s.log, s.metrics),
 		pseudonym: core.Name + "-" + strings.ToLower(rand.Text()[:8]),
 		isOwn:     s.isOwn,
+		adminAddr: func() netip.AddrPort { return s.Addrs().Admin },
 		onQuery:   s.metrics.Query,
 	}
 	return s

@@ -9,7 +9,16 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
-var errNoCertificate = fault.Unauthenticated.Errorf("this proxy needs a client certificate")
+// The settings that refuse clients, as fault.Error names them.
+const (
+	SettingClients           = "clients"
+	SettingClientCA          = "tls-client-ca"
+	SettingMaxConnections    = "max-connections"
+	SettingClientConnections = "client-connections"
+	SettingClientRate        = "client-rate"
+)
+
+var errNoCertificate = fault.Unauthenticated.Errorf("this proxy needs a client certificate").BySetting(SettingClientCA)
 
 // A Client is what is known of whoever makes a request. It holds the evidence and not the verdict, so that a request
 // on an old connection is judged by the current passwords and roots.
@@ -48,7 +57,7 @@ type Gate struct {
 // CheckAddr refuses a client outside the allowed networks.
 func (g *Gate) CheckAddr(client netip.Addr) error {
 	if len(g.Networks) > 0 && !hostname.InNetworks(g.Networks, client) {
-		return fault.Denied.Errorf("%s may not use this proxy (--clients)", client)
+		return fault.Denied.Errorf("%s may not use this proxy (--clients)", client).BySetting(SettingClients)
 	}
 	return nil
 }

@@ -49,11 +49,14 @@ func (c *Counter) Acquire(client netip.Addr, limits Limits) error {
 	defer c.mu.Unlock()
 	switch {
 	case limits.Total > 0 && c.total >= limits.Total:
-		return fault.Overloaded.Errorf("the proxy has its limit of %d open connections (--max-connections)", limits.Total)
+		return fault.Overloaded.Errorf("the proxy has its limit of %d open connections (--max-connections)", limits.Total).
+			BySetting(SettingMaxConnections)
 	case limits.PerClient > 0 && c.byClient[key] >= limits.PerClient:
-		return fault.RateLimited.Errorf("this client has its limit of %d open connections (--client-connections)", limits.PerClient)
+		return fault.RateLimited.Errorf("this client has its limit of %d open connections (--client-connections)", limits.PerClient).
+			BySetting(SettingClientConnections)
 	case limits.Rate > 0 && !c.limiter(key, limits.Rate).Allow():
-		return fault.RateLimited.Errorf("this client opens more than %d connections a second (--client-rate)", limits.Rate)
+		return fault.RateLimited.Errorf("this client opens more than %d connections a second (--client-rate)", limits.Rate).
+			BySetting(SettingClientRate)
 	}
 	c.total++
 	c.byClient[key]++

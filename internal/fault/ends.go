@@ -34,6 +34,9 @@ var (
 	ErrClientGone = ClientGone.Errorf("the client left")
 )
 
+// ErrNotASite is for a request that takes the proxy's port for a web server's.
+var ErrNotASite = BadRequest.Errorf("this port is a proxy, not a web site: give it to your client as its proxy, or use /proxy.pac")
+
 // FromClient classifies an error of the client's connection. From would take a reset or an EOF for the server's.
 func FromClient(err error, fallback *Kind) *Error {
 	failure := From(err, fallback)

@@ -79,6 +79,14 @@ type Error struct {
 	*Kind
 	Err  error
 	Rule string // the policy rule that denied the request, if one did
+
+	Setting string // the setting that refused the client, if one did, as its flag is named
+}
+
+// BySetting notes which setting has refused the client, and returns e.
+func (e *Error) BySetting(name string) *Error {
+	e.Setting = name
+	return e
 }
 
 func (e *Error) Error() string { return e.Err.Error() }
@@ -103,7 +111,7 @@ func From(err error, fallback *Kind) *Error {
 		return nil
 	}
 	if e, ok := errors.AsType[*Error](err); ok {
-		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule}
+		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule, Setting: e.Setting}
 	}
 	if kind := classify(err); kind != nil {
 		return &Error{Kind: kind, Err: err}

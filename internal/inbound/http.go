@@ -2,7 +2,6 @@ package inbound
 
 import (
 	"context"
-	"net/http"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -11,7 +10,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
@@ -48,6 +46,9 @@ func (c call) forward(ctx context.Context, msg *message.Request, client core.HTT
 		return fault.Misdirected.Errorf("this tunnel is for %s only", c.peer.tunnel)
 	}
 	c.Absolute = absolute
+	if isProbe(msg) {
+		return c.forwardProbe(ctx, origin, msg, client)
+	}
 	return c.settings.Engine.HTTP.Serve(ctx, c.Request, origin, msg, client)
 }
 
@@ -96,21 +97,6 @@ func names(field string, origin core.Origin) bool {
 	}
 	host, port, err := hostname.Split(field, defaultPort)
 	return err == nil && host == origin.Host && port == origin.Port
-}
-
-// refuseHTTP closes the call's entry as a failure, and tells the client, if it is still there. A browser gets a page.
-func (c call) refuseHTTP(msg *message.Request, client core.HTTPClient, err error) {
-	failure := fault.From(err, fault.Internal)
-	c.Entry.Status = failure.Status
-	c.Finish(failure)
-	if failure.Kind == fault.ClientGone {
-		return
-	}
-	resp := refusalResponse(failure)
-	if msg.Method == http.MethodGet && strings.Contains(msg.Header.Get("Accept"), "text/html") {
-		pages.Explain(resp, failure, c.Entry.Origin.Host)
-	}
-	client.Respond(resp) //nolint:errcheck // The entry has the first failure, and the connection knows of this one.
 }
 
 // refusalResponse is a failure as HTTP tells it.

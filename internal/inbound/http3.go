@@ -41,6 +41,7 @@ func (h *Handler) ServeQUIC(conn *quic.Conn) {
 func (h *Handler) serveHTTP3(conn *quic.Conn) {
 	settings := h.settings()
 	p := &peer{ctx: conn.Context(), client: access.Client{Addr: sock.AddrPort(conn.RemoteAddr()), Secure: true}}
+	p.socket = conn
 	p.identify(conn.ConnectionState().TLS, nil) // the roots are not known, since a reload may have followed the handshake
 
 	release, refusal := h.admitConnection(settings, p.client.Addr.Addr())

@@ -5,6 +5,7 @@
 //	stream.go    the same over HTTP/2 (http2.go) and HTTP/3 (http3.go)
 //	socks.go     SOCKS 4 and 5, and with socks_udp.go, UDP ASSOCIATE
 //	tunnel.go    HTTP inside a tunnel, to upgrade or intercept it
+//	errorpage.go which failed requests get a page, and the probes of one that waits
 //	local.go     the proxy's own pages: the PAC file and DNS over HTTPS
 package inbound
 
@@ -19,6 +20,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/core"
+	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
 )
 
 // KeepAliveTimeout is how long a client's connection may wait between requests.
@@ -42,6 +44,7 @@ type Settings struct {
 	ProxyProtocol []netip.Prefix // load balancers, whose connections start with a PROXY header
 	PACBypass     *hostname.Bypass
 	DoH           bool
+	ErrorPages    *pages.Setup
 
 	MaxHead          int
 	HandshakeTimeout time.Duration

@@ -38,7 +38,7 @@ func (c call) serveLocal(ctx context.Context, msg *message.Request, client core.
 	case path == dohPath && c.settings.DoH && c.Client.Secure:
 		return c.serveDoH(ctx, msg, client)
 	}
-	return fault.BadRequest.Errorf("this port is a proxy, not a web site: give it to your client as its proxy, or use %s", pacPath)
+	return fault.ErrNotASite
 }
 
 // servePAC needs no password, since a browser fetches the file before it knows of the proxy. The file names the proxy as

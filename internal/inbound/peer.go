@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"net"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
@@ -17,6 +18,8 @@ type peer struct {
 	ctx        context.Context // ends with the connection
 	client     access.Client
 	serverName string // what it called the proxy in its TLS handshake
+	// socket is the connection that the client itself has opened. It is nil behind a load balancer or another proxy.
+	socket interface{ LocalAddr() net.Addr }
 	// tunnel is set inside a tunnel, where requests are for this origin only, and come from whoever opened it.
 	tunnel      core.Origin
 	absolute    bool // the tunnel's host had a final dot

@@ -40,7 +40,7 @@ func (h *Handler) Serve(conn net.Conn, secure bool) {
 
 func (h *Handler) serveConn(conn net.Conn, secure bool) {
 	client := access.Client{Addr: sock.RemoteAddrPort(conn), Secure: secure}
-	s := h.newSession(conn, peer{client: client}, h.open.Done)
+	s := h.newSession(conn, peer{client: client, socket: conn}, h.open.Done)
 	defer s.end()
 	defer fault.Contain(func(error) { sock.Reset(conn) })
 
@@ -105,7 +105,7 @@ func (s *session) readProxyHeader() bool {
 	}
 	source := sock.AddrPort(header.SourceAddr)
 	if header.Command.IsProxy() && source.IsValid() {
-		s.client.Addr = source
+		s.client.Addr, s.socket = source, nil
 	}
 	return true
 }

@@ -63,6 +63,9 @@ func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.I
 	s := h.newSession(conn, p, inner.Client.Release)
 	defer s.end()
 	defer inner.State.Close()
+	if len(opener.Via) == 0 {
+		s.socket = opener.peer.socket
+	}
 	// If the tunnel is a stream, only its context shows that the client has left.
 	stop := context.AfterFunc(ctx, func() { s.cancel(context.Cause(ctx)) })
 	defer stop()

@@ -63,6 +63,9 @@ type Entry struct {
 	next     *Entry
 }
 
+// ID returns the number by which the live page knows a published or closed entry. It is zero if no history is kept.
+func (e *Entry) ID() uint64 { return e.id }
+
 // OriginText returns what was asked for, or nothing if the request did not get that far.
 func (e *Entry) OriginText() string {
 	if e.Origin.Host == "" {
