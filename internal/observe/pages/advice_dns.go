@@ -33,23 +33,21 @@ func (f facts) noSuchHost() advice {
 			try(f.operator("Give the name an A or AAAA record in the `--records` file.", ""), f.seeDNS(), f.askOperator())
 	case hostname.Within(f.host, "onion"):
 		return a.because("Only Tor can reach a .onion name.").
-			try(f.flag("If Tor runs on this machine at its usual port", "--parent", "socks5://127.0.0.1:9050"), f.askOperator())
+			try(f.operator("Give the proxy a rule for it whose `parent` is the SOCKS port of Tor.", ""), f.askOperator())
 	case f.hasRecord():
 		return a.because(when(f.Local, "The name has an HTTPS record, but that leads to no address.")).try(f.tellOwner(), f.seeDNS())
 	case f.Setup.dnsIsOff() && f.Local:
 		return a.because("DNS is switched off in the proxy.").
-			try(spelling, f.addRoute(), when(!f.isTestName(), f.flag("To ask DNS", "--dns", "system")))
+			try(spelling, f.addRoute(), f.operator("To ask DNS, start the proxy without `--dns off`.", ""))
 	}
-	otherSources := when(f.says("nsswitch.conf"), "Other programs may know the name from a source that the proxy cannot ask.")
+	otherSources := when(f.says("other programs also ask"), "Other programs may know the name from a source that the proxy cannot ask.")
 	return a.because(otherSources).try(spelling, f.addRoute(), f.seeDNS())
 }
 
-// isTestName reports whether the host is in the domain that is set aside for development (RFC 6761 §6.2).
-func (f facts) isTestName() bool { return hostname.Within(f.host, "test") }
-
+// addRoute is for the domain that is set aside for development (RFC 6761 §6.2).
 func (f facts) addRoute() step {
 	const purpose = "To serve this name from a server on this machine, here one on port 3000"
-	return when(f.isTestName(), f.flag(purpose, "--route", f.host+"=3000"))
+	return when(hostname.Within(f.host, "test"), f.flag(purpose, "--route", f.host+"=3000"))
 }
 
 func (f facts) dnsFailed() advice {

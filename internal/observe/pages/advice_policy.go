@@ -20,22 +20,20 @@ const (
 )
 
 func (f facts) denied() advice {
-	rule := f.failure.Rule
-	admitted := f.Entry.Plan != nil
 	switch {
 	case f.failure.Setting == access.SettingClients:
 		client := f.Entry.Client.Addr().WithZone("")
 		allow := f.flag("To let this address in, beside the networks that it lists now", "--clients", onlyAddress(client))
 		return lead("Your address may not use this proxy").try(allow, f.askOperator())
-	case rule == "":
+	case f.attempt != nil: // our own rules deny before any attempt
 		return lead("The next proxy on the way does not allow %s", f.host).
 			try(f.operator("This proxy's own rules allow it. Ask whoever runs the parent proxy.", ""), f.askOperator())
-	case admitted && rule == f.Entry.Rule:
+	case f.says("clear text to "):
 		return lead("The proxy does not allow %s without encryption", f.host).because(f.deniedBy()).try(
 			step{Text: "Try the address with `https://` in place of `http://`."},
 			f.operator("To allow plain http, take `refuse-cleartext` out of that rule.", ""),
 		)
-	case admitted:
+	case f.says(" leads to "):
 		return lead("%s leads to a name or port that the proxy does not allow", f.host).because(f.deniedBy()).
 			try(f.command("See where the name leads:", "resolve"), f.changeRule(), f.askOperator())
 	}
@@ -43,8 +41,11 @@ func (f facts) denied() advice {
 }
 
 func (f facts) deniedBy() string {
-	if f.failure.Rule == ruleUnmatched {
+	switch f.failure.Rule {
+	case ruleUnmatched:
 		return "No rule allows this request, and the proxy denies what no rule allows."
+	case "":
+		return "A rule without a name denies it."
 	}
 	return fmt.Sprintf("The rule “%s” denies it.", f.failure.Rule)
 }
@@ -62,14 +63,14 @@ func (f facts) changeRule() step {
 }
 
 func (f facts) addressDenied() advice {
-	rule := f.failure.Rule
-	class, byGuard := strings.CutPrefix(rule, ruleGuardPrefix)
+	class, byGuard := strings.CutPrefix(f.failure.Rule, ruleGuardPrefix)
+	isOwnPort := f.says("is the proxy itself")
 	switch {
-	case rule == "" && f.routed():
+	case isOwnPort && f.routed():
 		return lead("The route for %s leads back to the proxy itself", f.host).
 			try(f.operator("Give the route the port of your server, not one of the proxy's own.", ""), f.askOperator())
-	case rule == "":
-		return lead("%s is the proxy itself, which does not connect to its own ports", f.Entry.Origin.Authority()).try(
+	case isOwnPort:
+		return lead("%s leads to the proxy itself, which does not connect to its own ports", f.Entry.Origin.Authority()).try(
 			step{Text: "Check the host and the port in the address."},
 			f.operator("To reach one of the proxy's own ports, make the browser bypass the proxy for it.", ""),
 		)

@@ -17,20 +17,18 @@ func (f facts) unreachable() advice {
 		return lead("The proxy lost its connection to %s", f.server()).because(f.routeContext()).try(tryLater)
 	case f.routed():
 		return f.targetIsDown()
-	case f.says("the parent answered"):
-		return lead("The next proxy on the way got no answer from %s", f.host).try(tryLater)
 	}
 	a := f.leadOfUnreachable()
-	nothingListens := f.failure.Kind == fault.Refused && f.attempt.Addr.IsLoopback() && f.Local
-	if nothingListens {
-		a = lead("Nothing listens at %s, on this machine", f.attempt.Authority())
+	switch {
+	case f.failure.Kind == fault.Refused && f.attempt.Addr.IsLoopback() && f.Local:
+		a = lead("Nothing listens at %s, on this machine", f.attempt.Authority()).
+			try(step{Text: fmt.Sprintf("Start the server of %s there, and reload the page.", f.host)})
+	case fault.NoLocalRoute(f.failure):
+		a = a.try(f.operator("Check this machine's network, and `--source` if the proxy has that flag.", ""), f.askOperator())
+	default:
+		a = a.try(step{Text: "The site may be down. Try again in a moment."})
 	}
-	return a.because(f.recordContext()...).try(
-		when(nothingListens, step{Text: fmt.Sprintf("Start the server of %s there, and reload the page.", f.host)}),
-		when(!nothingListens, step{Text: "The site may be down. Try again in a moment."}),
-		f.checkEndpoints(),
-		f.ignoreRecord(),
-	)
+	return a.because(f.recordContext()...).try(f.checkEndpoints(), f.ignoreRecord())
 }
 
 func (f facts) leadOfUnreachable() advice {
@@ -38,9 +36,7 @@ func (f facts) leadOfUnreachable() advice {
 	case f.failure.Kind == fault.Refused:
 		return lead("%s refused the connection", f.server())
 	case f.failure.Kind == fault.NoRoute:
-		noIPv6 := f.attempt.Addr.Is6() && fault.NoLocalRoute(f.failure)
-		return lead("The proxy has no way to reach %s", f.server()).
-			because(when(noIPv6, "Its address is an IPv6 address, to which the proxy's machine has no route."))
+		return lead("The proxy has no way to reach %s", f.server())
 	case f.says("TLS handshake"):
 		return lead("%s took the connection, but did not answer the TLS handshake", f.server())
 	}
@@ -166,12 +162,14 @@ func (f facts) reroute(condition, scheme string) step {
 }
 
 func (f facts) parentFailed() advice {
-	wrongLogin := f.says("wants other credentials") || f.says("answered 407") || f.says("authentication")
+	wrongHTTPLogin := f.says("wants other credentials") || f.says("the parent answered 407")
+	wrongSOCKSLogin := f.says("authentication failed") || f.says("no acceptable authentication")
+	socksReply := f.says(": unknown error ") // which is how x/net reports each reply code
 	switch {
-	case wrongLogin:
+	case wrongHTTPLogin, wrongSOCKSLogin:
 		return lead("The next proxy on the way did not let this proxy log in").
 			try(f.operator("Check the user name and password in the parent's URL.", ""), f.askOperator())
-	case f.says("the parent answered"), f.says("socks connect"):
+	case f.says("the parent answered"), socksReply:
 		return lead("The next proxy on the way did not connect to %s", f.host).
 			try(step{Text: "Check the address, or try again in a moment."}, f.operator("The parent's own log may say why.", ""))
 	}
