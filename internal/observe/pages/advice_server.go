@@ -57,7 +57,7 @@ func (f facts) targetIsDown() advice {
 		}
 		a = a.because(f.routeContext()).try(
 			step{Text: "Start the server."},
-			step{Text: "If it runs already, see at which address and port it says that it listens, and make the `--route` match."},
+			step{Text: "If it runs already, it listens at another address or port. Put that in the proxy's `--route`."},
 		)
 	case refused:
 		a = lead("Nothing listens on the port that serves %s", f.host)

@@ -43,6 +43,8 @@
   if (reloads) {
     location.reload();
   } else {
-    show("The wait is over. Reload the page to send the form again.");
+    document.title = document.querySelector("h1").textContent = "The wait is over";
+    document.getElementById("steps").hidden = true;
+    show("Reload the page to send the form again.");
   }
 })();
