@@ -15,6 +15,7 @@ import (
 
 // localRecords are the records of Config.RecordsFile. The keys are owners, which may be wildcards.
 type localRecords struct {
+	all   []dnsmsg.Record // in the file's order
 	sets  map[dnsmsg.Question][]dnsmsg.Record
 	hints map[string][]netip.Addr // by the target that they are for
 	// pinned has the names that the file gives an address or a hint. They take nothing from DNS, or from a wildcard.
@@ -23,6 +24,7 @@ type localRecords struct {
 
 func indexRecords(records []dnsmsg.Record) localRecords {
 	l := localRecords{
+		all:    records,
 		sets:   map[dnsmsg.Question][]dnsmsg.Record{},
 		hints:  map[string][]netip.Addr{},
 		pinned: map[string]bool{},
@@ -37,6 +39,25 @@ func indexRecords(records []dnsmsg.Record) localRecords {
 		}
 	}
 	return l
+}
+
+// LocalRecords yields the records of Config.RecordsFile in its order, each as "NAME TYPE DATA", for a person to read.
+func (r *Resolver) LocalRecords() iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, record := range r.records.Load().all {
+			if !yield(record.Name + " " + dns.Type(record.Type).String() + " " + readableData(record)) {
+				return
+			}
+		}
+	}
+}
+
+func readableData(r dnsmsg.Record) string {
+	service, err := svcb.Unpack(r.Data)
+	if !r.IsServiceBinding() || err != nil {
+		return r.Text()
+	}
+	return service.Readable()
 }
 
 // addHints pins the target of a record that has hints. It pins the owner's host too, or a request would fall back to the
