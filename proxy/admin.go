@@ -28,5 +28,18 @@ func (s *Server) serveAdmin() {
 
 func (s *Server) adminState() admin.State {
 	g := s.current.Load()
-	return admin.State{Ready: !s.draining.Load(), Token: g.cfg.AdminToken, Pprof: g.cfg.Pprof, Resolver: g.outbound.Resolver}
+	state := admin.State{
+		Ready:       !s.draining.Load(),
+		Token:       g.cfg.AdminToken,
+		Pprof:       g.cfg.Pprof,
+		Resolver:    g.outbound.Resolver,
+		Routes:      g.cfg.Routes,
+		RecordsFile: g.cfg.DNS.RecordsFile,
+		Intercept:   g.cfg.Intercept,
+	}
+	if g.issuer != nil {
+		state.CA = g.issuer.CertificatePEM()
+	}
+	state.ReloadFailed, state.ReloadError = s.reloadFailure()
+	return state
 }

@@ -9,6 +9,7 @@ import (
 	"net/http/pprof"
 	"net/netip"
 	"strings"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
@@ -37,26 +38,40 @@ type State struct {
 	Token    string
 	Pprof    bool
 	Resolver *svcbresolve.Resolver
+
+	Routes      []string // each NAME=TARGET
+	RecordsFile string
+	Intercept   []string
+	CA          []byte // the interception CA's certificate in PEM, or nil
+
+	ReloadError  error // of the newest reload
+	ReloadFailed time.Time
 }
 
-type server struct{ Config }
+type server struct {
+	Config
+	started time.Time
+}
 
 // Handler returns the admin port's handler. Health and metrics name no client and no site, and are open to probes. The
 // page's files are public too; what it shows is not.
 func Handler(cfg Config) http.Handler {
-	s := server{cfg}
+	s := server{Config: cfg, started: time.Now()}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.Handle("GET /metrics", cfg.Metrics)
 
 	mux.HandleFunc("GET /{$}", s.sameSite(staticFile("index.html")))
-	for _, name := range []string{"app.js", "picture.js", "dom.js", "style.css", "icon.svg"} {
-		mux.HandleFunc("GET /"+name, s.sameSite(staticFile(name)))
+	files, _ := web.ReadDir("web") // it is embedded
+	for _, file := range files {
+		mux.HandleFunc("GET /"+file.Name(), s.sameSite(staticFile(file.Name())))
 	}
 	mux.HandleFunc("GET /api/status", s.authorized(s.status))
 	mux.HandleFunc("GET /api/connections", s.authorized(s.connections))
 	mux.HandleFunc("GET /api/connections/{id}", s.authorized(s.connection))
+	mux.HandleFunc("GET /api/overrides", s.authorized(s.overrides))
+	mux.HandleFunc("GET /api/ca.pem", s.authorized(s.certificate))
 	mux.HandleFunc("POST /api/explain", s.authorized(s.explain))
 	mux.HandleFunc("POST /api/flush", s.authorized(s.flush))
 

@@ -1,182 +1,132 @@
-import { byId, bytes, duration, element } from "./dom.js";
-import { resolution, timeline } from "./picture.js";
+// The page as a whole: the view that its address names, the token, and the refresh.
+
+import { api, hasToken, setToken } from "./api.js";
+import * as detail from "./detail.js";
+import { byId, clock, plural, setAttribute, setText } from "./dom.js";
+import "./explain.js";
+import * as listing from "./listing.js";
+import * as overrides from "./overrides.js";
+import * as table from "./table.js";
 
 const refreshMilliseconds = 1000;
-const rows = new Map(); // by id; kept between refreshes, so that focus and selection stay where they are
-let selected = null;
-let latestRefresh = 0;
+const views = ["connections", "overrides", "explain", "setup"];
+let view = views[0];
+let locked = false;
 
-async function api(path, options = {}) {
-  const token = sessionStorage.getItem("token");
-  const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  const response = await fetch(`api/${path}`, { ...options, headers });
-  byId("login").hidden = response.status !== 401;
-  if (!response.ok) throw new Error((await response.text()).trim());
-  return response.status === 204 ? null : response.json();
-}
-
-function setText(node, text) {
-  if (node.textContent !== text) node.textContent = text;
-}
-
-function newRow(id) {
-  const open = element("button", "link");
-  open.type = "button";
-  const cells = ["Time", "Origin", "Endpoint", "Protocol", "Upgrade", "ECH", "Bytes", "Result"].map((label) => {
-    const cell = element("td", "", label === "Origin" && open);
-    cell.dataset.label = label;
-    return cell;
-  });
-  const row = element("tr", "", ...cells);
-  row.addEventListener("click", () => showDetail(id));
-  return row;
-}
-
-function closedText(c) {
-  if (c.ended_by) return `closed by the ${c.ended_by}`;
-  return String(c.status ?? "closed");
-}
-
-function fillRow(row, c) {
-  const [time, origin, ...rest] = row.cells;
-  setText(time, new Date(c.time).toLocaleTimeString([], { hour12: false }));
-  setText(origin.firstChild, c.origin + (c.path ?? "") || c.door);
-  const result = c.error ?? (c.live ? "open" : closedText(c));
-  const traffic = `↑ ${bytes(c.sent)} ↓ ${bytes(c.received)}`;
-  const texts = [c.endpoint, c.protocol, c.upgrade, c.ech, traffic, result];
-  texts.forEach((text, i) => setText(rest[i], text ?? ""));
-  rest.at(-1).className = c.failed ? "bad" : c.live ? "good" : "";
-}
-
-function showRows(connections) {
-  const body = byId("rows");
-  const shown = new Set(connections.map((c) => c.id));
-  for (const [id, row] of rows) {
-    if (!shown.has(id)) {
-      row.remove();
-      rows.delete(id);
-    }
+// showView keeps the other views laid out, so that each keeps its scroll position.
+function showView() {
+  for (const name of views) {
+    byId(`${name}-view`).classList.toggle("current", name === view && !locked);
+    setAttribute(document.querySelector(`nav [href="#${name}"]`), "aria-current", name === view ? "page" : null);
   }
-  connections.sort((a, b) => b.id - a.id).forEach((c, i) => {
-    if (!rows.has(c.id)) {
-      rows.set(c.id, newRow(c.id));
-      body.insertBefore(rows.get(c.id), body.rows[i] ?? null);
-    }
-    fillRow(rows.get(c.id), c);
-  });
+  byId("login").hidden = !locked;
 }
 
-function showStatus(status) {
-  // A listener on every address is reached as this page was.
-  const proxy = (status.proxies?.[0] ?? "HOST:PORT").replace(/^(0\.0\.0\.0|\[::\])/, location.hostname);
-  document.querySelectorAll(".proxy").forEach((node) => setText(node, proxy));
-  setText(byId("status"), `Proxy ${proxy} · DNS ${status.dns} · ${status.cached_answers} answers cached`);
-  setText(byId("empty"), rows.size ? "" : whyEmpty(status, proxy));
+const linkedConnection = () => location.hash.match(/^#connection=(\d{1,15})$/)?.[1];
+
+// followAddress shows what the address names: a view, or #connection=ID.
+function followAddress() {
+  view = views.find((name) => location.hash === `#${name}`) ?? views[0];
+  showView();
+  const id = linkedConnection();
+  detail.show(id ? Number(id) : null);
+  if (id) table.select(Number(id));
 }
 
-function whyEmpty(status, proxy) {
-  if (!status.history) return "The history is off (--history 0).";
-  if (byId("filter").value) return "No connection matches the filter.";
-  return `No connections yet. Try: curl -x ${proxy} https://example.com/`;
-}
-
-async function refresh() {
-  latestRefresh++;
-  const thisRefresh = latestRefresh;
-  const query = new URLSearchParams({ filter: byId("filter").value });
-  try {
-    const [status, connections] = await Promise.all([api("status"), api(`connections?${query}`)]);
-    if (thisRefresh !== latestRefresh) return; // a newer one has started
-    showRows(connections);
-    showStatus(status);
-  } catch (error) {
-    setText(byId("status"), error instanceof TypeError ? "The proxy does not answer." : error.message);
-  }
-}
-
-function select(id) {
-  rows.get(selected)?.classList.remove("selected");
-  selected = id;
-  rows.get(selected)?.classList.add("selected");
-}
-
-function detailParts(c) {
-  const facts = [
-    `${c.door} from ${c.client}`,
-    c.user && `user ${c.user}`,
-    c.rule && `rule ${c.rule}`,
-    duration(c.duration_us),
-  ];
-  const whyNoRace = c.reused ? "None: it used a connection that was open." : "Nothing was dialled.";
-  return [
-    element("p", "quiet", facts.filter(Boolean).join(" · ")),
-    c.error && element("p", c.failed ? "bad" : "", c.error),
-    element("h3", "", "Resolution"),
-    c.resolution ? resolution(c.resolution, c) : element("p", "quiet", "Nothing was looked up."),
-    element("h3", "", "Dial race"),
-    c.attempts.length ? timeline(c.attempts) : element("p", "quiet", whyNoRace),
-  ];
-}
-
-async function showDetail(id) {
-  select(id);
-  let title = "Connection";
-  let parts;
-  try {
-    const c = await api(`connections/${id}`);
-    title = [c.method, c.origin + (c.path ?? "")].join(" ").trim() || title;
-    parts = detailParts(c);
-  } catch (error) {
-    parts = [element("p", "bad", error.message)];
-  }
-  if (selected !== id) return;
-  setText(byId("detail-title"), title);
-  byId("detail-body").replaceChildren(...parts.filter(Boolean));
-  byId("detail").hidden = false;
-  byId("detail-title").focus();
+// openDetail adds one step to the browser's history, however many rows are looked at, so that Back closes the detail.
+function openDetail(id) {
+  if (detail.isOpen()) history.replaceState(null, "", `#connection=${id}`);
+  else history.pushState(null, "", `#connection=${id}`);
+  followAddress();
 }
 
 function closeDetail() {
-  byId("detail").hidden = true;
-  (rows.get(selected)?.querySelector("button") ?? byId("filter")).focus();
-  select(null);
+  history.replaceState(null, "", "#connections");
+  followAddress();
+  table.focus();
 }
 
+function setLocked(isLocked) {
+  setText(byId("login-error"), isLocked && hasToken() ? "The proxy refused that token." : "");
+  if (locked === isLocked) return;
+  locked = isLocked;
+  showView();
+  if (locked) byId("token").focus();
+}
+
+function showStatus(status) {
+  document.querySelectorAll(".proxy").forEach((node) => setText(node, status.proxy));
+  setText(byId("status"), `Proxy ${status.proxy} · DNS ${status.dns} · ${plural(status.cached_answers, "answer")} cached`);
+  const failure = status.reload_failure;
+  byId("reload-failure").hidden = !failure;
+  setText(byId("reload-time"), failure ? clock(failure.time) : "");
+  setText(byId("reload-error"), failure?.error ?? "");
+}
+
+async function refresh() {
+  try {
+    const status = await api("status");
+    // A listener on every address is reached as this page was.
+    status.proxy = (status.proxies?.[0] ?? "HOST:PORT").replace(/^(0\.0\.0\.0|\[::\])/, location.hostname);
+    setLocked(false);
+    showStatus(status);
+    if (view === "connections") await Promise.all([listing.refresh(status), detail.refresh()]);
+    if (view === "overrides") await overrides.refresh();
+    setText(byId("trouble"), "");
+  } catch (error) {
+    const needsToken = error.status === 401;
+    if (needsToken) setLocked(true);
+    setText(byId("trouble"), needsToken ? "" : error.message);
+  }
+}
+
+// arrive is for an address that the page did not set itself. A linked row can be brought into view only once it is listed.
+async function arrive() {
+  followAddress();
+  await refresh();
+  if (!linkedConnection() || locked) return;
+  followAddress();
+  detail.focus();
+}
+
+// keepRefreshing waits for each refresh to end, so that a slow proxy is not asked twice at once.
+async function keepRefreshing() {
+  await arrive();
+  for (;;) {
+    await new Promise((resolve) => setTimeout(resolve, refreshMilliseconds));
+    if (!document.hidden) await refresh();
+  }
+}
+
+const isListCovered = () => getComputedStyle(byId("listing")).visibility === "hidden";
+
+byId("grid").addEventListener("choose", ({ detail: id }) => (detail.isOpen() ? openDetail(id) : table.select(id)));
+byId("grid").addEventListener("open", ({ detail: id }) => {
+  openDetail(id);
+  if (isListCovered()) detail.focus();
+});
+byId("grid").addEventListener("enter", ({ detail: id }) => {
+  openDetail(id);
+  detail.focus();
+});
 byId("close").addEventListener("click", closeDetail);
-byId("detail").addEventListener("keydown", (event) => {
-  if (event.key === "Escape") closeDetail();
-});
-byId("filter").addEventListener("input", refresh);
 
-byId("explain").addEventListener("submit", async (event) => {
-  event.preventDefault();
-  const out = byId("explanation");
-  out.replaceChildren(element("p", "quiet", "Looking it up…"));
-  const body = new URLSearchParams({ url: byId("url").value });
-  const answer = await api("explain", { method: "POST", body }).catch((error) => ({ error: error.message }));
-  out.replaceChildren(element("div", "",
-    answer.error && element("p", "bad", answer.error),
-    answer.resolution && resolution(answer.resolution)));
-});
-
-byId("flush").addEventListener("click", async () => {
-  const outcome = await api("flush", { method: "POST" })
-    .then(() => "The DNS cache is flushed.")
-    .catch((error) => error.message);
-  setText(byId("notice"), outcome);
-  setTimeout(() => setText(byId("notice"), ""), 4 * refreshMilliseconds);
-  refresh();
+document.addEventListener("keydown", (event) => {
+  const typing = event.target.matches("input:not([type=checkbox])");
+  if (typing || event.altKey || event.ctrlKey || event.metaKey) return;
+  if (event.key === "Escape" && detail.isOpen()) closeDetail();
+  if (event.key === "/" && !isListCovered()) {
+    event.preventDefault();
+    byId("filter").focus();
+  }
 });
 
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
-  sessionStorage.setItem("token", byId("token").value);
+  setToken(byId("token").value);
   byId("token").value = "";
-  refresh();
+  arrive();
 });
 
-setInterval(() => {
-  const paused = document.hidden || byId("pause").checked;
-  if (!paused) refresh();
-}, refreshMilliseconds);
-refresh();
+addEventListener("hashchange", arrive);
+keepRefreshing();

@@ -9,9 +9,48 @@ export function element(tag, className, ...children) {
 
 export const byId = (id) => document.getElementById(id);
 
+// setText leaves text that is the same alone, so that a selection in it survives.
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+// setAttribute removes the attribute if the value is null.
+export function setAttribute(node, name, value) {
+  if (value === null) node.removeAttribute(name);
+  else if (node.getAttribute(name) !== String(value)) node.setAttribute(name, value);
+}
+
+const noticeMilliseconds = 4000;
+let noticeTimer;
+
+// notify shows a line for a few seconds.
+export function notify(text) {
+  setText(byId("notice"), text);
+  clearTimeout(noticeTimer);
+  noticeTimer = setTimeout(() => setText(byId("notice"), ""), noticeMilliseconds);
+}
+
+// save offers data as a download. A plain link to the API would not carry the token.
+export function save(name, blob) {
+  const link = element("a");
+  link.href = URL.createObjectURL(blob);
+  link.download = name;
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+}
+
+const clockFormat = new Intl.DateTimeFormat([], { timeStyle: "medium", hourCycle: "h23" });
+
+export const clock = (time) => clockFormat.format(new Date(time));
+
+export const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
 export function duration(microseconds) {
-  if (microseconds < 1e5) return `${(microseconds / 1e3).toFixed(1)} ms`;
-  return microseconds < 1e6 ? `${Math.round(microseconds / 1e3)} ms` : `${(microseconds / 1e6).toFixed(1)} s`;
+  const seconds = microseconds / 1e6;
+  if (seconds < 0.1) return `${(seconds * 1000).toFixed(1)} ms`;
+  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
+  if (seconds < 60) return `${seconds.toFixed(1)} s`;
+  return seconds < 3600 ? `${(seconds / 60).toFixed(1)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 
 export function bytes(count) {
