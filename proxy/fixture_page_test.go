@@ -3,6 +3,8 @@ package proxy_test
 // Error pages, as their reader sees them.
 
 import (
+	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -36,7 +38,15 @@ func (f *fixture) getPage(url string, fields ...string) errorPage {
 		fields = append(fields, "Proxy-Authorization: "+basicAuth(f.user.String()))
 	}
 	head := strings.Join(append(fields, acceptHTML), "\r\n")
-	return f.readPage(f.exchange("GET %s HTTP/1.1\r\nHost: ignored.test\r\n%s\r\n\r\n", url, head))
+	var resp *http.Response
+	labtest.Eventually(f.T, "a response", func() bool { // a refused client has only a moment, which a busy machine may miss
+		conn := f.dial(f.addr())
+		fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: ignored.test\r\n%s\r\n\r\n", url, head)
+		var err error
+		resp, err = http.ReadResponse(conn.reader, nil)
+		return err == nil
+	})
+	return f.readPage(f.readBody(resp))
 }
 
 func (f *fixture) readPage(resp response) errorPage {

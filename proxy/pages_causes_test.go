@@ -3,6 +3,7 @@ package proxy_test
 // What the error page says for each cause. interop/advice_test.go follows the advice.
 
 import (
+	"net/http"
 	"regexp"
 	"strings"
 	"testing"
@@ -200,7 +201,8 @@ func TestPageForEachDenial(t *testing.T) {
 		},
 		"blocked by a DNS filter": {
 			arrange: ruled(policy.Rule{Action: policy.Allow}, "a.test A 0.0.0.0"),
-			lead:    "The proxy does not allow the address of a.test", says: "DNS filter", code: []string{"svcbproxy resolve http://a.test:N"},
+			lead:    "The proxy does not allow the address of a.test", says: "DNS filter",
+			code: []string{"svcbproxy resolve http://a.test:N"},
 		},
 		"address known only to the parent": {
 			arrange: func(f *fixture) string {
@@ -241,7 +243,7 @@ func TestPageForEachRefusedClient(t *testing.T) {
 				guess := ""
 				labtest.Eventually(f.T, "a lock-out", func() bool {
 					guess += "x"
-					return f.as(guess).get("http://a.test/").StatusCode == 429
+					return f.as(guess).get("http://a.test/").StatusCode == http.StatusTooManyRequests
 				})
 				return "http://a.test/"
 			},

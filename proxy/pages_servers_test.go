@@ -135,7 +135,8 @@ func TestPageForEachFaultOfAServer(t *testing.T) {
 				demand := func(config *tls.Config) { config.ClientAuth = tls.RequireAnyClientCert }
 				return f.upgradeTo(f.Origin(&lab.Origin{Protocols: []string{"http/1.1"}, AdjustTLS: demand}).Port)
 			},
-			lead: "The server of a.test wants a client certificate, which the proxy cannot show", says: "https://", record: true, upgrade: true,
+			lead: "The server of a.test wants a client certificate, which the proxy cannot show",
+			says: "https://", record: true, upgrade: true,
 		},
 		"hangs up": {
 			arrange: func(f *fixture) string { return "http://" + f.publish(f.hangingUpServer()) },

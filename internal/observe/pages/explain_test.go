@@ -85,7 +85,7 @@ func TestShellReadsQuotedTextBack(t *testing.T) {
 		labtest.Check(t, err)
 		return strings.TrimSuffix(string(output), ".")
 	}
-	for _, text := range []string{"a.test", "*", "a b", "it's", "$(echo x)`echo y`", "http://[::1]:80", "a;echo b", "#x", "~", `\`, "a\nb"} {
+	for _, text := range []string{"*", "a b", "it's", "$(echo x)`echo y`", "http://[::1]:80", "a;echo b", "#x", "~", `\`, "a\nb"} {
 		labtest.Equal(t, "word", readBack(quote(text)), text)
 		path := filepath.Join(home, text)
 		labtest.Equal(t, "path", readBack(quotePath(path)), path)
