@@ -25,16 +25,22 @@ type browser struct {
 	ctx context.Context
 }
 
-// startChromium starts a browser that resolves no name itself but direct.test, and upgrades nothing itself.
+// startChromium starts a browser that resolves no name itself but direct.test, upgrades nothing itself, and takes any certificate.
 func startChromium(t *testing.T, flags ...string) browser {
+	return startPlainChromium(t, append([]string{
+		"ignore-certificate-errors=true",
+		"host-resolver-rules=MAP direct.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+		"disable-features=HttpsUpgrades,HttpsFirstBalancedModeAutoEnable,DnsOverHttps",
+	}, flags...)...)
+}
+
+// startPlainChromium starts a browser that checks certificates and resolves names, so it is only for a desktop.
+func startPlainChromium(t *testing.T, flags ...string) browser {
 	need(t, "chromium")
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.ExecPath("chromium"),
 		chromedp.NoSandbox,
-		chromedp.IgnoreCertErrors,
-		chromedp.WSURLReadTimeout(time.Minute),
-		chromedp.Flag("host-resolver-rules", "MAP direct.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
-		chromedp.Flag("disable-features", "HttpsUpgrades,HttpsFirstBalancedModeAutoEnable,DnsOverHttps"))
+		chromedp.WSURLReadTimeout(time.Minute))
 	for _, f := range flags {
 		name, value, _ := strings.Cut(f, "=")
 		options = append(options, chromedp.Flag(name, value))
@@ -80,6 +86,16 @@ func (b browser) visit(url string) string {
 	b.t.Helper()
 	b.do(chromedp.Navigate(url))
 	return b.eval(`location.href + " " + document.body.innerText.trim()`)
+}
+
+// load returns the text of a page, or Chromium's error.
+func (b browser) load(url string) string {
+	b.t.Helper()
+	err := chromedp.Do(b.ctx, chromedp.Navigate(url))
+	if err != nil {
+		return err.Error()
+	}
+	return b.eval(`document.body.innerText.trim()`)
 }
 
 func (b browser) screenshot(name string) {

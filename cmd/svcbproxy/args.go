@@ -31,7 +31,7 @@ func normalizeArgs(root *cobra.Command, args []string) []string {
 	switch {
 	case cmd == root:
 		return args[:1] // the root reports this word as an unknown command
-	case cmd.HasSubCommands():
+	case isFirstWordOnly(cmd):
 		return commandWords(cmd) // a parent reports that its second word is missing
 	default:
 		return slices.Concat(commandWords(cmd), normalizeFlags(flagsOf(cmd), rest))

@@ -79,16 +79,17 @@ func parentCommand(name string, child *cobra.Command) *cobra.Command {
 	return parent
 }
 
+// isFirstWordOnly is true of "config", and false of "ca", which has commands below it but also work of its own.
+func isFirstWordOnly(cmd *cobra.Command) bool { return cmd.HasSubCommands() && cmd.DisableFlagParsing }
+
 // documentedCommands returns the commands below parent that the help and the man pages list.
 func documentedCommands(parent *cobra.Command) []*cobra.Command {
 	var commands []*cobra.Command
 	for _, cmd := range parent.Commands() {
-		switch {
-		case cmd.HasSubCommands():
-			commands = append(commands, documentedCommands(cmd)...)
-		case cmd.IsAvailableCommand():
+		if cmd.IsAvailableCommand() && !isFirstWordOnly(cmd) {
 			commands = append(commands, cmd)
 		}
+		commands = append(commands, documentedCommands(cmd)...)
 	}
 	return commands
 }

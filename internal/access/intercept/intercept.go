@@ -21,6 +21,8 @@ import (
 const (
 	// creationTime is how long another process may take from writing the key to writing the certificate.
 	creationTime = time.Second
+	// namePrefix starts the name of every authority that the proxy makes.
+	namePrefix = "svcbproxy interception CA "
 )
 
 // An Issuer makes certificates for intercepted hosts.
@@ -126,7 +128,7 @@ func load(certFile, keyFile string) (*certauth.Authority, error) {
 }
 
 func newAuthority(domains []string) (*certauth.Authority, error) {
-	name := "svcbproxy interception CA " + time.Now().UTC().Format(time.DateTime)
+	name := namePrefix + time.Now().UTC().Format(time.DateTime)
 	if len(domains) == 0 {
 		return certauth.New(name)
 	}

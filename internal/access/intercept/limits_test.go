@@ -1,10 +1,14 @@
 package intercept
 
 import (
+	"crypto/tls"
 	"crypto/x509"
+	"errors"
+	"net"
 	"path/filepath"
 	"testing"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
@@ -68,4 +72,37 @@ func TestParseDomain(t *testing.T) {
 		_, err := ParseDomain(text)
 		labtest.Equal(t, "refused: "+text, err != nil, true)
 	}
+}
+
+func TestHostOutsideTheLimitsIsDeclined(t *testing.T) {
+	issuer, err := OpenLimited(t.TempDir(), []string{"test"})
+	labtest.Check(t, err)
+	client, server := net.Pipe()
+	defer server.Close()
+	go tls.Client(client, &tls.Config{ServerName: "example.com"}).HandshakeContext(t.Context())
+	_, err = issuer.Terminate(t.Context(), server, "example.com", nil)
+	labtest.Equal(t, "declined", errors.Is(err, ErrDeclined), true)
+	labtest.ErrorContains(t, err, "name constraints leave out example.com")
+}
+
+func TestRetire(t *testing.T) {
+	dir := t.TempDir()
+	first, err := Open(dir)
+	labtest.Check(t, err)
+	folder, err := Retire(dir)
+	labtest.Check(t, err)
+	kept, err := Open(folder)
+	labtest.Check(t, err)
+	labtest.Equal(t, "the old CA is kept", kept.Certificate.Equal(first.Certificate), true)
+	labtest.Equal(t, "its place is free", absent(first.CertFile), true)
+
+	foreign, err := certauth.New("mkcert development CA")
+	labtest.Check(t, err)
+	key, err := foreign.KeyPEM()
+	labtest.Check(t, err)
+	labtest.Check(t, writeNew(filepath.Join(dir, "ca.key"), key, 0o600))
+	labtest.Check(t, writeNew(first.CertFile, foreign.PEM(), 0o600))
+	_, err = Retire(dir)
+	labtest.ErrorContains(t, err, "so it stays")
+	labtest.Equal(t, "another's CA has moved", absent(first.CertFile), false)
 }

@@ -87,3 +87,12 @@ func salvage(file string) (certs []*x509.Certificate, damaged int) {
 	}
 	return certs, blocks - len(certs)
 }
+
+// NameIn returns the common name of the first certificate in a file, even if it has expired, or else nothing.
+func NameIn(file string) string {
+	certs, _ := salvage(file)
+	if len(certs) == 0 {
+		return ""
+	}
+	return certs[0].Subject.CommonName
+}

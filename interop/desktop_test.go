@@ -1,0 +1,70 @@
+package interop
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+)
+
+// enterDesktop runs the test again on a throwaway copy of this machine, and returns true in that run. Its network has
+// only loopback, its home folder is empty, and what it writes to the system's folders is lost when it ends. It needs the
+// real root, since a user namespace has no second user and cannot copy up root's files.
+func enterDesktop(t *testing.T) bool {
+	need(t, "unshare", "ip", "mount")
+	isInside := os.Getenv(binaryVariable) != "" && os.Getpid() == 1
+	if isInside {
+		setUpDesktop(t)
+		return true
+	}
+	unshare := []string{"--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"}
+	_, err := try(t, "unshare", append(unshare, "true")...)
+	if err != nil {
+		unavailable(t, "a mount namespace as root")
+	}
+	again := []string{os.Args[0], "-test.run=^" + t.Name() + "$", "-test.v"}
+	cmd := exec.CommandContext(t.Context(), "unshare", slices.Concat(unshare, again)...)
+	cmd.Env = []string{
+		binaryVariable + "=" + binary, layersVariable + "=" + t.TempDir(), "CI=" + os.Getenv("CI"),
+		"PATH=/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin",
+	}
+	output, err := cmd.CombinedOutput()
+	t.Logf("on the desktop:\n%s", output)
+	labtest.Check(t, err)
+	if strings.Contains(string(output), "--- SKIP: "+t.Name()+" ") {
+		t.SkipNow()
+	}
+	return false
+}
+
+// layersVariable names an empty folder, in which the desktop keeps its changes.
+const layersVariable = "INTEROP_LAYERS"
+
+func setUpDesktop(t *testing.T) {
+	run(t, "ip", "link", "set", "lo", "up")
+	layers := os.Getenv(layersVariable)
+	run(t, "mount", "-n", "-t", "tmpfs", "none", layers)
+	for _, dir := range []string{"/etc", "/usr", "/var", "/home"} {
+		upper, work := filepath.Join(layers, dir, "upper"), filepath.Join(layers, dir, "work")
+		run(t, "mkdir", "-p", upper, work)
+		run(t, "mount", "-n", "-t", "overlay", "-o", fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s", dir, upper, work), "none", dir)
+	}
+	run(t, "mount", "-n", "-t", "tmpfs", "none", "/run") // hides the real machine's services
+	run(t, "install", binary, "/usr/local/bin/svcbproxy")
+	replaceFile(t, "/etc/resolv.conf", "nameserver 127.0.0.1\n")
+	replaceFile(t, "/etc/hosts", "127.0.0.1 localhost "+run(t, "uname", "-n"))
+	home, err := os.MkdirTemp("/home", "desktop") //nolint:usetesting // it goes with the desktop, when no browser writes any more
+	labtest.Check(t, err)
+	t.Setenv("HOME", home)
+}
+
+// replaceFile does not write through a link, which could lead out of the desktop.
+func replaceFile(t *testing.T, path, content string) {
+	labtest.Check(t, os.RemoveAll(path))
+	labtest.Check(t, os.WriteFile(path, []byte(content), 0o644))
+}
