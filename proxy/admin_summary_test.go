@@ -236,17 +236,15 @@ var summariesWithRecords = map[string]summaryCase{
 		zone:    toTLSPort + " ech={ECH}",
 		prepare: func(s summaryLab) { s.withInterception() },
 		request: func(s summaryLab) { s.getWith(s.interceptedClient("HTTP/2.0"), "https://a.test/") },
-		want: "HTTPS records sent this request to port {TLS} and hid the server's name with ECH; " +
-			"it used a connection that was already open.",
+		want:    "HTTPS records sent this request to port {TLS} and hid the server's name with ECH.",
 		effects: "port ech",
 	},
 	"an intercepted request, whose tunnel had failed over": {
 		zone:    failover,
 		prepare: func(s summaryLab) { s.withInterception() },
 		request: func(s summaryLab) { s.getWith(s.interceptedClient("HTTP/2.0"), "https://a.test/") },
-		want: "HTTPS records sent this request to port {TLS} in place of their first choice, a.test:{CLOSED}; " +
-			"it used a connection that was already open.",
-		effects: "port",
+		want:    "HTTPS records sent this request to a.test:{TLS} after a.test:{CLOSED} failed.",
+		effects: "port failover", failed: "a.test:{CLOSED}",
 	},
 	"a parent": {
 		zone:    toTLSPort,

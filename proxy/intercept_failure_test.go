@@ -51,10 +51,10 @@ func TestInterceptedHostFailsInsideTLS(t *testing.T) {
 func TestFailedTunnelIsLoggedThoughNoRequestComes(t *testing.T) {
 	for name, use := range map[string]func(*fixture, *rawConn){
 		"the client leaves":    func(_ *fixture, c *rawConn) { c.Close() },
-		"it leaves after TLS":  func(f *fixture, c *rawConn) { f.startInnerTLS(c, "a.test", "h2").Close() },
+		"it leaves after TLS":  func(f *fixture, c *rawConn) { f.startInnerTLS(c, "h2").Close() },
 		"it distrusts the CA":  func(f *fixture, c *rawConn) { labtest.ErrorContains(f.T, c.handshake("a.test"), "unknown authority") },
 		"it speaks no TLS":     func(_ *fixture, c *rawConn) { c.send("SSH-2.0-x\r\n") },
-		"it speaks no HTTP":    func(f *fixture, c *rawConn) { f.startInnerTLS(c, "a.test").send("a1 LOGIN\r\n") },
+		"it speaks no HTTP":    func(f *fixture, c *rawConn) { f.startInnerTLS(c).send("a1 LOGIN\r\n") },
 		"it offers other ALPN": func(f *fixture, c *rawConn) { labtest.ErrorContains(f.T, c.handshake("a.test", "imap"), "reset") },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -91,7 +91,7 @@ func TestFailedTunnelServesOnceItsHostIsAllowed(t *testing.T) {
 	f.Zone("a.test A 127.0.0.1")
 	authority := hostPort("a.test", f.tlsOrigin("up").Port)
 	f.cfg.Rules = denyHosts(t, "a.test")
-	conn := f.startInnerTLS(f.tunnel("connect", authority), "a.test", "http/1.1")
+	conn := f.startInnerTLS(f.tunnel("connect", authority), "http/1.1")
 	for range 2 {
 		labtest.Equal(t, "while denied", conn.exchange(getRoot).StatusCode, 403)
 	}
@@ -104,7 +104,7 @@ func TestFirstRequestTakesOverItsTunnelsTimeout(t *testing.T) {
 	f := newFixture(t).withInterception()
 	f.Zone("a.test A 127.0.0.1")
 	f.cfg.ConnectTimeout = 50 * time.Millisecond
-	conn := f.startInnerTLS(f.tunnel("connect", hostPort("a.test", labtest.Blackhole(t).Port())), "a.test", "http/1.1")
+	conn := f.startInnerTLS(f.tunnel("connect", hostPort("a.test", labtest.Blackhole(t).Port())), "http/1.1")
 
 	f.cfg.ConnectTimeout = forever // so a second try would never end
 	f.reload()

@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -51,11 +52,11 @@ func (f *fixture) h2cServer(handler http.HandlerFunc) (port uint16) {
 	return portOf(server.Listener.Addr())
 }
 
-// startInnerTLS starts TLS in a tunnel, and trusts only the interception CA.
-func (f *fixture) startInnerTLS(tunnel *rawConn, serverName string, alpn ...string) *rawConn {
+// startInnerTLS starts TLS for a.test in a tunnel, and trusts only the interception CA.
+func (f *fixture) startInnerTLS(tunnel *rawConn, alpn ...string) *rawConn {
 	f.T.Helper()
 	roots := f.interceptedClient("HTTP/1.1").TLSClientConfig.RootCAs
-	secured := tls.Client(tunnel, &tls.Config{RootCAs: roots, ServerName: serverName, NextProtos: alpn})
+	secured := tls.Client(tunnel, &tls.Config{RootCAs: roots, ServerName: "a.test", NextProtos: alpn})
 	labtest.Check(f.T, secured.Handshake())
 	return f.newRawConn(secured)
 }
@@ -71,9 +72,9 @@ func TestRouteServesBothSchemesThroughEveryDoor(t *testing.T) {
 	forEachDoor(t, allDoors, func(t *testing.T, f *fixture, door string) {
 		f.withRoute("a.test=%d", f.devServer(describeForwarding))
 
-		secure := f.startInnerTLS(f.tunnel(door, "a.test:443"), "a.test", "http/1.1").exchange(getRoot)
+		secure := f.startInnerTLS(f.tunnel(door, "a.test:443"), "http/1.1").exchange(getRoot)
 		labtest.Equal(t, "over https", secure.body, "HTTP/1.1 a.test/ [https] [a.test] [127.0.0.1] []")
-		withoutALPN := f.startInnerTLS(f.tunnel(door, "a.test:443"), "a.test").exchange(getRoot)
+		withoutALPN := f.startInnerTLS(f.tunnel(door, "a.test:443")).exchange(getRoot)
 		labtest.Equal(t, "without ALPN", withoutALPN.body, secure.body)
 		plain := f.tunnel(door, "a.test:80").exchange(getRoot)
 		labtest.Equal(t, "over http", plain.body, "HTTP/1.1 a.test/ [http] [a.test] [127.0.0.1] []")
@@ -257,10 +258,12 @@ func TestRouteCarriesGRPC(t *testing.T) {
 			w.Header().Set(http.TrailerPrefix+"Grpc-Status", "0")
 		}))
 		tunnel := f.tunnel("connect", "a.test:80")
-		cleartext := &http.Transport{Protocols: new(http.Protocols), Dial: fixedDialer{tunnel}.Dial}
+		cleartext := &http.Transport{Protocols: new(http.Protocols)}
+		cleartext.DialContext = func(context.Context, string, string) (net.Conn, error) { return tunnel, nil }
 		cleartext.Protocols.SetUnencryptedHTTP2(true)
+		clients := map[string]*http.Transport{"https://a.test/": f.interceptedClient("HTTP/2.0"), "http://a.test/": cleartext}
 
-		for url, client := range map[string]*http.Transport{"https://a.test/": f.interceptedClient("HTTP/2.0"), "http://a.test/": cleartext} {
+		for url, client := range clients {
 			body, upload := io.Pipe()
 			resp, err := client.RoundTrip(f.newRequest("POST", url, body, "Content-Type: application/grpc", "Te: trailers"))
 			labtest.Check(t, err)
@@ -349,7 +352,7 @@ func TestRouteNeedsThePassword(t *testing.T) {
 func TestReloadMovesARouteInAnOpenTunnel(t *testing.T) {
 	f := newFixture(t)
 	f.withRoute("a.test=%s", loopback(f.ClosedPort()))
-	conn := f.startInnerTLS(f.tunnel("connect", "a.test:443"), "a.test", "http/1.1")
+	conn := f.startInnerTLS(f.tunnel("connect", "a.test:443"), "http/1.1")
 	labtest.Contains(t, conn.exchange(getRoot).proxyStatus(), "connection_refused")
 
 	f.cfg.Routes = nil

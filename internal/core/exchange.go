@@ -37,6 +37,7 @@ func (x *exchange) run(ctx context.Context) error {
 		return err
 	}
 	entry.Reused = resp.Reused
+	req.Tunnel.warmup.passTo(entry)
 	if err := x.check(resp); err != nil {
 		resp.Close()
 		return err

@@ -54,6 +54,9 @@ func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, er
 		s.permit.request.finishUnjoined(cmp.Or(context.Cause(ctx), err))
 		conn.Release()
 	}
+	if inner != nil {
+		inner.State.warmup = &warmup{tunnel: s.permit.request.Entry}
+	}
 	return inner, nil
 }
 

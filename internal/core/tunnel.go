@@ -29,6 +29,7 @@ type InnerHTTP struct {
 // TunnelState is what the requests inside one tunnel share. The zero value is that of a request outside any.
 type TunnelState struct {
 	failure *deferredFailure // if the tunnel has failed
+	warmup  *warmup          // if it has connected
 	pacer   *pacer           // if the client can send many requests at once to a route
 }
 

@@ -73,7 +73,7 @@ func (h *history) unlink(e *Entry) {
 func (h *history) Keeps() bool { return len(h.recent) > 0 }
 
 // Each visits the live entries and then the closed ones, newest first. If visit returns false, the rest of that kind is
-// skipped. No request can start or end meanwhile, so visit must be quick. It must not keep the entry.
+// skipped. No request can start or end meanwhile, so visit must be quick. It may keep only closed entries.
 func (h *history) Each(visit func(id uint64, e *Entry, live bool) bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
