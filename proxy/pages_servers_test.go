@@ -88,6 +88,17 @@ func TestPageForEachUnreachableServer(t *testing.T) {
 	})
 }
 
+func TestPageOffersNoSVCBOnlyOnceItKnowsOfAnAddress(t *testing.T) {
+	f := newFixture(t)
+	hook, release := labtest.Hold(t, "a.test A", "a.test AAAA")
+	f.DNS.SetHook(hook)
+	port := f.TCP(func(*net.TCPConn) { release() }) // so the plan is made without the answers
+	f.Zone("a.test HTTPS 1 b.test port=%d\nb.test A 127.0.0.1", port)
+	page := f.getPage("http://a.test/")
+	labtest.Contains(t, page.advice, "You asked for http")
+	labtest.Lacks(t, page.advice, "--no-svcb")
+}
+
 func TestPageForEachFaultOfAServer(t *testing.T) {
 	secure := func(origin *lab.Origin) func(*fixture) string {
 		return func(f *fixture) string { return "https://" + f.publish(f.Origin(origin).Port) }

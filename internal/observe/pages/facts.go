@@ -1,10 +1,12 @@
 package pages
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
@@ -12,17 +14,27 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
+// lateAnswerWait bounds the wait for addresses that the entry's plan lacks. A dial that has failed has waited for them already.
+const lateAnswerWait = time.Second
+
 // facts answer questions about a failed request.
 type facts struct {
 	Visit
 	failure *fault.Error
-	host    string        // as in a URL
-	attempt *dial.Attempt // the one whose error is the failure; nil if that came before or after dialling
+	host    string              // as in a URL
+	plan    *svcbresolve.Result // nil if nothing was looked up
+	attempt *dial.Attempt       // the one whose error is the failure; nil if that came before or after dialling
 }
 
 func newFacts(visit Visit) facts {
 	entry := visit.Entry
 	f := facts{Visit: visit, failure: entry.Err, host: hostname.Bracket(entry.Origin.Host)}
+	f.plan = entry.Plan
+	if f.plan != nil && visit.Local { // only that reader's advice depends on addresses
+		ctx, cancel := context.WithTimeout(context.Background(), lateAnswerWait)
+		defer cancel()
+		f.plan = f.plan.Wait(ctx)
+	}
 	for i := range entry.Attempts {
 		if a := &entry.Attempts[i]; a.Err != nil && errors.Is(f.failure, a.Err) {
 			f.attempt = a
@@ -46,10 +58,10 @@ func (f facts) sentForm() bool {
 
 // endpoints returns those of the plan, if there is one.
 func (f facts) endpoints() []svcbresolve.Endpoint {
-	if f.Entry.Plan == nil {
+	if f.plan == nil {
 		return nil
 	}
-	return f.Entry.Plan.Endpoints
+	return f.plan.Endpoints
 }
 
 // hasRecord reports whether an HTTPS record has given the request an endpoint.
@@ -57,10 +69,10 @@ func (f facts) hasRecord() bool {
 	return slices.ContainsFunc(f.endpoints(), func(e svcbresolve.Endpoint) bool { return e.Kind != svcbresolve.KindOrigin })
 }
 
-// hasOwnAddress reports whether the host may be found without its HTTPS record.
+// hasOwnAddress reports whether the host can be found without its HTTPS record.
 func (f facts) hasOwnAddress() bool {
 	return slices.ContainsFunc(f.endpoints(), func(e svcbresolve.Endpoint) bool {
-		return e.Kind == svcbresolve.KindOrigin && (len(e.Addrs) > 0 || e.Pending)
+		return e.Kind == svcbresolve.KindOrigin && len(e.Addrs) > 0
 	})
 }
 
@@ -69,13 +81,13 @@ func (f facts) diverted() bool {
 	if f.attempt == nil || !f.hasRecord() {
 		return false
 	}
-	e, origin := f.attempt.Endpoint, f.Entry.Plan.Origin
+	e, origin := f.attempt.Endpoint, f.plan.Origin
 	return e.Kind != svcbresolve.KindOrigin && (e.Target != origin.Host || e.Port != origin.Port)
 }
 
 func (f facts) requiresECH() bool {
 	usesTLS := f.upgraded() || f.Entry.Origin.Scheme == "https"
-	return usesTLS && f.Entry.Plan != nil && f.Entry.Plan.RequireECH
+	return usesTLS && f.plan != nil && f.plan.RequireECH
 }
 
 // server names the other end in a sentence.
