@@ -44,7 +44,7 @@ func (s *Server) prepare(load func() (Config, error), check func(*Config, fileSt
 	running := s.files.applied.others.Now() // load may fail before it has named them
 	cfg, err := load()
 	cfg = cfg.WithDefaults()
-	next := &candidate{files: cfg.statFiles(), err: err}
+	next := &candidate{files: s.statFiles(&cfg), err: err}
 	if next.err == nil {
 		next.err = s.refuseRestartOnlyChange(&cfg)
 	}
@@ -80,7 +80,7 @@ func (s *Server) conclude(next *candidate, edited []string) {
 	s.current.Store(next.generation)
 	s.log.SetOutput(next.logOutput)
 	s.retire(old)
-	s.files.noteApplied(&next.generation.cfg, next.files)
+	s.noteApplied(next.files)
 	s.report(ReloadResult{Edited: edited})
 }
 

@@ -52,7 +52,7 @@ func Start(cfg Config) (*Server, error) {
 		return nil, &ConfigError{err}
 	}
 	s := newServer(&cfg)
-	files := cfg.statFiles()
+	files := s.statFiles(&cfg)
 	first, logOutput, err := s.build(cfg)
 	if err != nil {
 		s.release()
@@ -70,7 +70,7 @@ func Start(cfg Config) (*Server, error) {
 
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
-	s.files.noteApplied(&cfg, files)
+	s.noteApplied(files)
 	return s, nil
 }
 

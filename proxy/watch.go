@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/base/filewatch"
@@ -19,12 +20,12 @@ type fileStates struct {
 func (f fileStates) all() filewatch.Snapshot { return f.others.With(f.records) }
 
 // statFiles must be called before the files are read.
-func (c *Config) statFiles() fileStates {
+func (s *Server) statFiles(c *Config) fileStates {
 	others := filewatch.Snapshot{}.With(c.Files)
 	for _, path := range []string{c.Htpasswd, c.TLSCert, c.TLSKey, c.TLSClientCA, certauth.RootsFile(c.TLSClientCA)} {
 		others.Add(path)
 	}
-	c.addAuthority(others)
+	addAuthority(others, s.authorityPath(c))
 	return fileStates{records: c.statRecords(), others: others}
 }
 
@@ -38,19 +39,29 @@ func (c *Config) statRecords() filewatch.Snapshot {
 }
 
 // addAuthority adds the files of the interception CA, unless the proxy has yet to make them, which is no edit.
-func (c *Config) addAuthority(files filewatch.Snapshot) {
-	authority, exists := c.locateAuthority()
+func addAuthority(files filewatch.Snapshot, path string) {
+	authority, exists := locateAuthority(path)
 	if exists {
 		files.Add(authority.Cert)
 		files.Add(authority.Key)
 	}
 }
 
-func (c *Config) locateAuthority() (authority certauth.Files, exists bool) {
-	if c.InterceptCA == "" {
+// authorityPath returns where a configuration has its interception CA. The default folder is known once it is in use.
+func (s *Server) authorityPath(cfg *Config) string {
+	g := s.current.Load()
+	defaultIsInUse := g != nil && g.issuer != nil && g.cfg.InterceptCA == ""
+	if cfg.InterceptCA == "" && cfg.needsCA() && defaultIsInUse {
+		return filepath.Dir(g.issuer.CertFile)
+	}
+	return cfg.InterceptCA
+}
+
+func locateAuthority(path string) (authority certauth.Files, exists bool) {
+	if path == "" {
 		return authority, false
 	}
-	authority = certauth.Locate(c.InterceptCA)
+	authority = certauth.Locate(path)
 	_, certErr := os.Lstat(authority.Cert)
 	_, keyErr := os.Lstat(authority.Key)
 	return authority, certErr == nil || keyErr == nil
@@ -61,18 +72,17 @@ type watchedFiles struct {
 	watcher *filewatch.Watcher
 	applied fileStates // what is in force
 	tried   fileStates // what was last read, whether or not it was good; an edit is a difference from this
-
-	hasAuthority bool // applied has the files of an interception CA
 }
 
-func (w *watchedFiles) noteApplied(cfg *Config, files fileStates) {
-	cfg.addAuthority(files.others)
-	_, w.hasAuthority = cfg.locateAuthority()
+// noteApplied follows the files of the generation that has just come into force.
+func (s *Server) noteApplied(files fileStates) {
+	cfg := &s.current.Load().cfg
+	addAuthority(files.others, s.authorityPath(cfg))
 	if cfg.Watch == nil {
 		files.others = nil
 	}
-	w.applied, w.tried = files, files
-	w.follow()
+	s.files.applied, s.files.tried = files, files
+	s.files.follow()
 }
 
 // noteRefused leaves the running records to be tried by themselves.
@@ -113,10 +123,11 @@ func (s *Server) applyEdit(edit *filewatch.Edit) {
 
 // checkEdit refuses what may be meant when someone asks for a reload, but is more likely an accident when nobody has.
 func (s *Server) checkEdit(cfg *Config, files fileStates) error {
-	_, hasAuthority := cfg.locateAuthority()
-	isSameFolder := cfg.InterceptCA == s.current.Load().cfg.InterceptCA
-	if isSameFolder && s.files.hasAuthority && !hasAuthority {
-		return fmt.Errorf("the interception CA in %s is gone; put it back, or restart the proxy to get a new one", cfg.InterceptCA)
+	running, path := s.current.Load(), s.authorityPath(cfg)
+	keepsAuthority := running.issuer != nil && cfg.needsCA() && cfg.InterceptCA == running.cfg.InterceptCA
+	_, exists := locateAuthority(path)
+	if keepsAuthority && !exists {
+		return fmt.Errorf("the interception CA in %s is gone; put it back, or restart the proxy to get a new one", path)
 	}
 	return s.refuseEmptiedRecords(files.records)
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/proxy"
@@ -113,4 +114,26 @@ func TestWatchIgnoresWhatTheProxyWritesAndNeverReplacesItsCA(t *testing.T) {
 	labtest.ErrorContains(t, labtest.Receive(t, "a reload", results).Err, "CA", "is gone")
 	labtest.Check(t, os.Rename(filepath.Join(folder, "away"), f.cfg.InterceptCA))
 	labtest.Check(t, labtest.Receive(t, "a reload", results).Err)
+}
+
+func TestWatchFollowsTheDefaultCA(t *testing.T) {
+	for _, variable := range []string{"HOME", "XDG_CONFIG_HOME", "AppData"} {
+		t.Setenv(variable, t.TempDir())
+	}
+	f := newSerialFixture(t)
+	results := f.reloadResults()
+	f.cfg.Intercept = []string{"a.test"}
+	f.cfg.Watch = func() (proxy.Config, error) { return f.cfg, nil }
+	f.start()
+	first, err := intercept.Open("")
+	labtest.Check(t, err)
+	second, err := intercept.Open(t.TempDir())
+	labtest.Check(t, err)
+
+	folder := filepath.Dir(first.CertFile)
+	labtest.Check(t, os.Rename(folder, folder+".old"))
+	labtest.Check(t, os.Rename(filepath.Dir(second.CertFile), folder))
+	result := labtest.Receive(t, "a reload", results)
+	labtest.Check(t, result.Err)
+	labtest.Equal(t, "the CA's certificate was edited", slices.Contains(result.Edited, first.CertFile), true)
 }
