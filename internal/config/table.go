@@ -18,7 +18,7 @@ func (s *Settings) table() Flags {
 	return slices.Concat(
 		group("Basics",
 			File(&s.configFile, "config", "FILE", "YAML file whose keys are these flags"),
-			Switch(&s.WatchFiles, "watch", "reload when the configuration file, or a file that it names, changes; records are always watched"),
+			Switch(&s.WatchFiles, "watch", "reload after an edit of any file in use; the records are always watched"),
 			listOf(&s.Listen, "listen", "ADDR", "where to take HTTP and SOCKS", parseListenAddress),
 			Choice(&s.Upgrade, "upgrade",
 				"what to do with http requests to a site that has an HTTPS record", upgradeModes...),

@@ -91,7 +91,8 @@ func TestEventsShowEveryWayToSave(t *testing.T) {
 			f.start()
 			for _, n := range []string{"1", "2", "3"} {
 				f.shell("N=" + n + "; " + way.save)
-				for labtest.Receive(t, "edit "+n, f.contents) != n { // a save of several steps may be read twice
+				for read := ""; read != n; { // a save of several steps may be read twice
+					read = labtest.Receive(t, "edit "+n, f.contents)
 				}
 			}
 		})
