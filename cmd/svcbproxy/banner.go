@@ -36,10 +36,7 @@ func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
 		b.routes = append(b.routes, route)
 	}
 	if len(settings.Routes)+len(settings.Intercept) > 0 {
-		issuer, err := intercept.Open(settings.InterceptCA)
-		if err == nil {
-			b.caFile = issuer.CertFile
-		}
+		b.caFile, _ = intercept.CertificateFile(settings.InterceptCA) // the server has opened it
 	}
 
 	b.addListeners()
