@@ -84,7 +84,7 @@ func TestWhoCountsAsAReaderAtTheProxysMachine(t *testing.T) {
 	base := newFixture(t).withAdmin().withTLS().withInterception()
 	const request = "GET %s/ HTTP/1.1\r\nHost: a.test\r\nAccept: text/html\r\n\r\n"
 	inTunnel := func(f *fixture, tunnel *rawConn) errorPage {
-		return f.readPage(f.startInnerTLS(tunnel, "a.test").exchange(request, ""))
+		return f.readPage(f.startInnerTLS(tunnel).exchange(request, ""))
 	}
 	expect := func(who string, page errorPage, local bool) {
 		t.Helper()
@@ -110,10 +110,10 @@ func TestPageForEachWayOfAsking(t *testing.T) {
 	const inner = "GET / HTTP/1.1\r\nHost: %s\r\nAccept: text/html\r\n\r\n"
 	ask := map[string]func(f *fixture) response{
 		"came over a connection to another site": func(f *fixture) response {
-			return f.startInnerTLS(f.withInterception().tunnel("connect", "a.test:443"), "a.test").exchange(inner, "b.test")
+			return f.startInnerTLS(f.withInterception().tunnel("connect", "a.test:443")).exchange(inner, "b.test")
 		},
 		"Restart the browser, so that it connects and logs in": func(f *fixture) response {
-			tunnel := f.startInnerTLS(f.withInterception().tunnel("connect", "a.test:443"), "a.test")
+			tunnel := f.startInnerTLS(f.withInterception().tunnel("connect", "a.test:443"))
 			f.withUsers().reload()
 			return tunnel.exchange(inner, "a.test")
 		},
