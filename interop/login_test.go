@@ -50,6 +50,7 @@ func testServiceWithoutSession(t *testing.T, m *systemdMachine) {
 	labtest.Contains(t, m.user(1, install), "no systemd user session")
 	m.expectNoService()
 	labtest.Contains(t, m.user(0, uninstall), "not installed")
+	labtest.Contains(t, m.root("! SUDO_USER=dev "+install), "without sudo")
 }
 
 func testServiceThatCannotStart(t *testing.T, m *systemdMachine) {
@@ -106,7 +107,7 @@ func testServiceLifeCycle(t *testing.T, m *systemdMachine) {
 	m.expectNoService()
 }
 
-func testServiceKeepsText(t *testing.T, m *systemdMachine) {
+func testServiceKeepsText(_ *testing.T, m *systemdMachine) {
 	// systemd takes the first program directly, and the second only through a shell.
 	for _, folder := range []string{"a b%h$HOME${HOME};é", awkward} {
 		const enter = `cd "/home/dev/$1"; export XDG_CONFIG_HOME="/home/dev/a b%h\$HOME"; `

@@ -114,7 +114,8 @@ func systemdImage(t *testing.T, name string) string {
 	executors, _ := filepath.Glob("/lib/systemd/systemd-executor") // since systemd 255
 	programs = slices.Concat(programs, executors, strings.Fields(`/lib/systemd/systemd /lib/systemd/systemd-journald /bin/systemctl
 		/bin/journalctl /bin/sh /bin/bash /bin/cat /bin/chown /bin/cp /bin/ls /bin/mkdir /bin/mount /bin/rm /usr/bin/stat /usr/bin/curl
-		/usr/bin/dbus-daemon /usr/bin/dbus-send /usr/bin/gsettings /usr/libexec/dconf-service /usr/bin/kreadconfig5 /usr/bin/kwriteconfig5`))
+		/usr/bin/dbus-daemon /usr/bin/dbus-send /usr/bin/gsettings /usr/libexec/dconf-service
+		/usr/bin/kreadconfig5 /usr/bin/kwriteconfig5`))
 	data := strings.Fields(`/usr/share/glib-2.0/schemas/gschemas.compiled /usr/share/dbus-1/session.conf
 		/usr/share/dbus-1/services/ca.desrt.dconf.service`)
 	for unit := range strings.FieldsSeq(`default.target basic.target sockets.target shutdown.target exit.target systemd-exit.service

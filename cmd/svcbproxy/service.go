@@ -108,7 +108,8 @@ func (a *app) restoreDesktop(ctx context.Context, s *service.Service) error {
 		fmt.Fprintf(a.stdout, "%s's proxy setting%s is restored.\n", report.Desktop, forNetworks(report.Intact))
 	}
 	if len(report.Changed) > 0 {
-		fmt.Fprintf(a.stdout, "%s's proxy setting%s has been changed since, and stays as it is.\n", report.Desktop, forNetworks(report.Changed))
+		fmt.Fprintf(a.stdout, "%s's proxy setting%s has been changed since, and stays as it is.\n",
+			report.Desktop, forNetworks(report.Changed))
 	}
 	return nil
 }

@@ -185,7 +185,7 @@ func apply(ctx context.Context, store store, wanted map[string]setting) error {
 	}
 	for network, s := range wanted {
 		if !after[network].equal(s) {
-			return errors.New("the desktop did not keep the change; the setting may be locked, or this shell is outside the desktop's session")
+			return errors.New("the desktop did not keep the change: its setting may be locked, or this shell may be outside its session")
 		}
 	}
 	return nil

@@ -55,7 +55,10 @@ func Current() (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Host{OS: runtime.GOOS, UID: os.Getuid(), Home: home, ConfigDir: configDir, Getenv: os.Getenv, Run: run, Windows: windowsAPI}, nil
+	return &Host{
+		OS: runtime.GOOS, UID: os.Getuid(), Home: home, ConfigDir: configDir,
+		Getenv: os.Getenv, Run: run, Windows: windowsAPI,
+	}, nil
 }
 
 func run(ctx context.Context, program string, args ...string) (string, error) {
