@@ -12,7 +12,10 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 )
 
-const httpPort = 80
+const (
+	httpPort  = 80
+	httpsPort = 443
+)
 
 // needsCA reports whether the proxy ends TLS for any host.
 func (c *Config) needsCA() bool { return len(c.Intercept)+len(c.Routes) > 0 }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -8,6 +9,8 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -28,6 +31,7 @@ func (c *Config) warnOfAccidents(passwords *access.Passwords) {
 	c.warnOfUnknownNames(passwords)
 	c.warnOfUnadmittedClients()
 	c.warnOfGuardedNetworks()
+	c.warnOfBypassedRoutes()
 }
 
 func (c *Config) warnOfCertificates() {
@@ -98,6 +102,29 @@ func (c *Config) warnOfGuardedNetworks() {
 	for _, rule := range c.Rules {
 		if rule.Action == policy.Allow && len(rule.Networks) > 0 && !slices.ContainsFunc(rule.Networks, mayPass) {
 			c.warnf("the rule %q can never match: the address guard denies its networks, unless they are in allow-net", rule.Name)
+		}
+	}
+}
+
+// warnOfBypassedRoutes warns of routes whose names a browser does not send to the proxy.
+func (c *Config) warnOfBypassedRoutes() {
+	bypass, err := hostname.NewBypass(c.PACBypass...)
+	if err != nil {
+		return // which is reported as an error
+	}
+	for _, text := range c.Routes {
+		route, _ := routing.Parse(text) // it has been checked
+		host := route.Name.Host
+		addr, _ := hostname.Addr(host)
+		isLoopback := addr.IsLoopback() || hostname.Within(host, "localhost")
+		if route.Name.Scope&hostname.Exact == 0 {
+			host = "any." + host
+		}
+		switch {
+		case isLoopback:
+			c.warnf("browsers do not send %s to a proxy, so they will miss its route; use a name under .test", route.Name)
+		case bypass.Match(host, cmp.Or(route.Name.Port, httpsPort)):
+			c.warnf("pac-bypass covers %s, so browsers that use /proxy.pac will miss its route", route.Name)
 		}
 	}
 }

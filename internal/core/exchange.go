@@ -59,14 +59,8 @@ func (x *exchange) run(ctx context.Context) error {
 }
 
 func (x *exchange) roundTrip(ctx context.Context) (*upstream.Response, error) {
-	pacer := x.permit.request.Tunnel.pacer
-	toHTTP1Route := x.permit.target != nil && !x.out.Secure && !x.out.H2C
-	if pacer != nil && toHTTP1Route {
-		answered, err := pacer.wait(ctx)
-		if err != nil {
-			return nil, err
-		}
-		defer answered()
+	if x.permit.target != nil {
+		return x.roundTripToTarget(ctx)
 	}
 	return x.forwarder.pool.RoundTrip(ctx, &x.out)
 }

@@ -38,7 +38,7 @@ func (s *steering) intercept(ctx context.Context, client ClientConn, first sniff
 		return nil, s.passThrough(ctx, client, first, "of the client's ALPN ids, the origin chooses one that is not HTTP")
 	}
 
-	secured, err := s.tunneler.terminateTLS(ctx, client, s.origin("https"), s.bothSpeakHTTP1(first))
+	secured, err := s.tunneler.terminateTLS(ctx, client, s.permit.asked.Host, s.protocolsFor(first))
 	switch {
 	case errors.Is(err, intercept.ErrDeclined):
 		return nil, s.passThrough(ctx, client, first, err.Error())
@@ -109,10 +109,15 @@ func (s *steering) passThrough(ctx context.Context, client ClientConn, first sni
 	return s.relay(ctx, client, first)
 }
 
-// bothSpeakHTTP1 reports whether the origin has only HTTP/1.1, and the client offers it. The client would have used that in a
-// plain tunnel, and HTTP/2 would cost its fields their spelling and order.
-func (s *steering) bothSpeakHTTP1(first sniff.FirstBytes) bool {
-	return s.warmed.HTTP1 && slices.Contains(first.ALPN, "http/1.1")
+// protocolsFor returns what to offer the client. If the origin has only HTTP/1.1, the client would have used that in a plain
+// tunnel, and HTTP/2 would cost its fields their spelling and order.
+func (s *steering) protocolsFor(first sniff.FirstBytes) []string {
+	asked := s.permit.asked
+	bothSpeakHTTP1 := s.warmed.HTTP1 && slices.Contains(first.ALPN, "http/1.1")
+	if bothSpeakHTTP1 || s.tunneler.interception.HTTP1Only.Match(asked.Host, asked.Port) {
+		return alpnOnlyHTTP1
+	}
+	return alpnAnyHTTP
 }
 
 // routeDecrypted serves a client whose handshake has named no protocol, as with IMAP or MQTT, but also with many HTTP

@@ -4,12 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/tls"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
-	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/wire/sniff"
 )
 
@@ -87,7 +85,11 @@ func (s *standIn) readFirstBytes(client ClientConn) (sniff.FirstBytes, error) {
 
 func (s *standIn) terminateTLS(ctx context.Context, client ClientConn) (*InnerHTTP, error) {
 	origin := Origin{Scheme: "https", Host: s.host, Port: s.port}
-	secured, err := s.tunneler.terminateTLS(ctx, client, origin, false)
+	alpn := alpnAnyHTTP
+	if s.tunneler.interception.HTTP1Only.Match(s.host, s.port) {
+		alpn = alpnPreferHTTP1 // a client that has only HTTP/2 has no server to be passed through to
+	}
+	secured, err := s.tunneler.terminateTLS(ctx, client, s.host, alpn)
 	switch {
 	case err != nil && s.failure != nil:
 		return nil, err
@@ -116,23 +118,4 @@ func (s *standIn) innerHTTP(client ClientConn, origin Origin, first sniff.FirstB
 	}
 	client.Early = first.Bytes
 	return &InnerHTTP{Client: client, Origin: origin, HTTP2: isHTTP2}, nil
-}
-
-// terminateTLS runs the server's side of a client's TLS. It offers HTTP/2 unless http1Only or the operator says otherwise.
-func (t *Tunneler) terminateTLS(ctx context.Context, client ClientConn, origin Origin, http1Only bool) (*tls.Conn, error) {
-	alpn := []string{"h2", "http/1.1"}
-	if http1Only || t.interception.HTTP1Only.Match(origin.Host, origin.Port) {
-		alpn = []string{"http/1.1"}
-	}
-	client.Conn.SetDeadline(time.Now().Add(t.handshakeTimeout))
-	conn := sock.WithPrefix(client.Conn, client.Early)
-	return t.interception.Issuer.Terminate(ctx, conn, origin.Host, alpn)
-}
-
-// clientHandshakeFailure always advises on trust, since OpenSSL's alert for an unknown CA arrives as a bad record, and
-// some clients send none.
-func clientHandshakeFailure(entry *journal.Entry, origin Origin, err error) error {
-	entry.Door, entry.Origin = journal.DoorIntercept, origin
-	kind := fault.OfClientHandshake(err)
-	return kind.Errorf("TLS handshake with the client: %w; if it does not trust the interception CA, see svcbproxy ca", err)
 }

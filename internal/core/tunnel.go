@@ -53,24 +53,29 @@ type Tunneler struct {
 // Serve joins the client to a host, and returns while the relay goes on. If it returns an InnerHTTP, it has joined
 // nothing, and the caller serves that.
 func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port uint16, client TunnelClient) (*InnerHTTP, error) {
-	routed := t.admission.Routes.Find(host, port) != nil
 	intercepted := port != httpPort && t.interception.Hosts.Match(host, port)
+	routed := t.admission.Routes.Find(host, port) != nil
+	stand := standIn{tunneler: t, request: req, host: host, port: port}
+
+	var inner *InnerHTTP
 	permit, err := t.admission.admit(req, Origin{Host: host, Port: port})
-	if err == nil && !routed {
-		var inner *InnerHTTP
+	switch {
+	case err != nil:
+	case routed:
+		inner = stand.run(ctx, client)
+	default:
 		inner, err = t.connect(ctx, permit, intercepted, client)
-		if err == nil {
-			return inner, nil
-		}
+	}
+	if err == nil {
+		return inner, nil
 	}
 
-	failure := fault.From(err, fault.Internal)
+	stand.failure = fault.From(err, fault.Internal)
 	canShowPage := routed || intercepted && t.interception.Issuer.Covers(host)
-	if failure != nil && (!canShowPage || !concernsDestination(failure)) {
-		return nil, failure
+	if !canShowPage || !concernsDestination(stand.failure) {
+		return nil, stand.failure
 	}
-	s := &standIn{tunneler: t, request: req, host: host, port: port, failure: failure}
-	return s.run(ctx, client), nil
+	return stand.run(ctx, client), nil
 }
 
 // connect is Serve for an admitted host that is found through DNS.

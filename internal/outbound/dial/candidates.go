@@ -116,7 +116,7 @@ func (d *Dialer) allowedAddrs(
 		}
 	}
 	excluded := func(addr netip.Addr) bool {
-		if d.familyDisabled(addr) {
+		if d.familyDisabled(addr) && !req.AnyFamily {
 			return true
 		}
 		udp := req.transports(plan, e) == UDP

@@ -109,6 +109,8 @@ type Request struct {
 	// QUICProtocol is offered over QUIC. Empty means h3.
 	QUICProtocol string
 	Guard        Guard // nil allows everything
+	// AnyFamily lifts Config.NoIPv4 and Config.NoIPv6.
+	AnyFamily bool
 
 	Parent *parent.Proxy
 	Via    []string // for a CONNECT to the parent

@@ -15,7 +15,7 @@ function fillTable(id, rows) {
 function routeName(name) {
   if (/^[*.]/.test(name)) return name;
   const link = element("a", "", name);
-  link.href = `https://${name}/`;
+  link.href = `${name.endsWith(":80") ? "http" : "https"}://${name}/`;
   link.target = "_blank";
   link.rel = "noreferrer";
   return link;

@@ -19,7 +19,7 @@ let rowsMade = 0;
 // repeatKey is the same for the connections in which one client asked for the same thing, with the same result.
 function repeatKey(c) {
   const client = c.client.replace(/:\d+$/, "");
-  const result = [c.status, c.outcome, c.live, c.endpoint, c.protocol, c.effects];
+  const result = [c.status, c.outcome, c.live, c.endpoint, c.routed_to, c.protocol, c.effects];
   return JSON.stringify([client, c.user, c.door, c.method, c.origin, c.path, ...result]);
 }
 
