@@ -5,12 +5,12 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
@@ -105,7 +105,7 @@ func (b *banner) proxyURL() string {
 }
 
 func (b *banner) curlCommand() string {
-	words := []string{"curl", "-x", shellWord(strings.TrimPrefix(b.proxyURL(), "http://"))}
+	words := []string{"curl", "-x", shell.Quote(strings.TrimPrefix(b.proxyURL(), "http://"))}
 	needsCertificate := b.settings.TLSClientCA != "" && b.settings.TLSClientAuth == "require"
 	switch {
 	case b.settings.Htpasswd != "":
@@ -115,9 +115,9 @@ func (b *banner) curlCommand() string {
 	}
 	url, endsTLS := b.exampleURL()
 	if endsTLS && strings.HasPrefix(url, "https:") {
-		words = append(words, "--cacert", shellWord(b.caFile))
+		words = append(words, "--cacert", shell.Quote(b.caFile))
 	}
-	return strings.Join(append(words, shellWord(url)), " ")
+	return strings.Join(append(words, shell.Quote(url)), " ")
 }
 
 // exampleURL returns a URL that shows what the settings are for, and whether the proxy ends its TLS.
@@ -170,18 +170,6 @@ func summarize(items []string) string {
 		text += fmt.Sprintf(" and %d more", more)
 	}
 	return text
-}
-
-// shellWord returns text as one word for a shell of this machine, which on Windows is PowerShell.
-func shellWord(text string) string {
-	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-./:"
-	switch {
-	case strings.Trim(text, plain) == "":
-		return text
-	case runtime.GOOS == "windows":
-		return "'" + strings.ReplaceAll(text, "'", "''") + "'"
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
 func isRegularFile(path string) bool {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
-	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/trust"
@@ -144,7 +144,7 @@ func (a *app) explainTrust(issuer *intercept.Issuer, dir string) {
 		file = "svcbproxy-ca.pem"
 		fmt.Fprintf(a.stderr, "For the steps below, save this command's output as %s: it is the certificate alone.\n", file)
 	}
-	file = certauth.ShellWord(file)
+	file = shell.Quote(file)
 	fmt.Fprintf(a.stderr, trustAdvice, commandForCA("install", dir), file)
 	bundle := trust.RootBundle()
 	if bundle != "" {
@@ -157,5 +157,5 @@ func commandForCA(verb, dir string) string {
 	if dir == "" {
 		return "svcbproxy ca " + verb
 	}
-	return "svcbproxy ca " + verb + " --intercept-ca " + certauth.ShellWord(dir)
+	return "svcbproxy ca " + verb + " --intercept-ca " + shell.Quote(dir)
 }

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 )
 
 // CheckCovers fails, and says what to do, if the authority in dir can sign for no host of a pattern such as "app.test",
@@ -47,10 +47,10 @@ func CheckCovers(dir, pattern string) error {
 func ReplaceCommand(dir string, domains []string) string {
 	command := "svcbproxy ca install --replace"
 	for _, domain := range domains {
-		command += " --domain " + certauth.ShellWord(domain)
+		command += " --domain " + shell.Quote(domain)
 	}
 	if dir != "" {
-		command += " --intercept-ca " + certauth.ShellWord(dir)
+		command += " --intercept-ca " + shell.Quote(dir)
 	}
 	return command
 }

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
-	"runtime"
 	"slices"
 	"strings"
+
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 )
 
 func (c contents) whyNoCertificate() error {
@@ -72,7 +72,7 @@ func (c contents) inform() string {
 func (c contents) adviseConversion(cause, command, suffix string) error {
 	converted := unusedName(strings.TrimSuffix(c.file, filepath.Ext(c.file)), suffix)
 	return fmt.Errorf("%s %s. Convert it, and use %s in its place: openssl %s -in %s -out %s",
-		c.file, cause, converted, command, ShellWord(c.file), ShellWord(converted))
+		c.file, cause, converted, command, shell.Quote(c.file), shell.Quote(converted))
 }
 
 // unusedName returns a name that no file has, since openssl overwrites without asking.
@@ -87,17 +87,4 @@ func unusedName(stem, suffix string) string {
 func exists(path string) bool {
 	_, err := os.Lstat(path)
 	return err == nil
-}
-
-var plainWord = regexp.MustCompile(`^[\w./:+-]+$`)
-
-// ShellWord quotes a path for the shells of this system.
-func ShellWord(path string) string {
-	switch {
-	case plainWord.MatchString(path):
-		return path
-	case runtime.GOOS == "windows":
-		return `"` + path + `"`
-	}
-	return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
 }

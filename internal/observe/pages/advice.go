@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
@@ -125,7 +126,7 @@ func (f facts) operator(text, code string) step { return when(f.Local, step{Text
 
 // flag returns the step of starting the proxy with a flag. purpose begins the sentence.
 func (f facts) flag(purpose, name string, value any) step {
-	return f.operator(purpose+", start the proxy with:", name+" "+quote(fmt.Sprint(value)))
+	return f.operator(purpose+", start the proxy with:", name+" "+shell.Quote(fmt.Sprint(value)))
 }
 
 // askOperator is what is left to a reader elsewhere.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 )
@@ -158,7 +159,7 @@ func (f facts) reroute(condition, scheme string) step {
 		return step{}
 	}
 	value := fmt.Sprintf("%s=%s://%s", route.Name, scheme, route.Target.Authority())
-	return f.operator(condition+", change the route to:", "--route "+quote(value))
+	return f.operator(condition+", change the route to:", "--route "+shell.Quote(value))
 }
 
 func (f facts) parentFailed() advice {

@@ -74,7 +74,7 @@ func TestLinkNeedsAnAdminPortThatABrowserCanUse(t *testing.T) {
 	}
 }
 
-func TestShellReadsQuotedTextBack(t *testing.T) {
+func TestShellReadsQuotedPathsBack(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("it needs a POSIX shell")
 	}
@@ -86,7 +86,6 @@ func TestShellReadsQuotedTextBack(t *testing.T) {
 		return strings.TrimSuffix(string(output), ".")
 	}
 	for _, text := range []string{"*", "a b", "it's", "$(echo x)`echo y`", "http://[::1]:80", "a;echo b", "#x", "~", `\`, "a\nb"} {
-		labtest.Equal(t, "word", readBack(quote(text)), text)
 		path := filepath.Join(home, text)
 		labtest.Equal(t, "path", readBack(quotePath(path)), path)
 		labtest.Lacks(t, quotePath(path), home)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -101,7 +102,7 @@ func (f facts) server() string {
 // url returns the origin that was asked for, or for a route its target, as an argument of a command.
 func (f facts) url() string {
 	if f.routed() {
-		return quote("http://" + f.Entry.RoutedTo)
+		return shell.Quote("http://" + f.Entry.RoutedTo)
 	}
-	return quote(f.Entry.Origin.String())
+	return shell.Quote(f.Entry.Origin.String())
 }

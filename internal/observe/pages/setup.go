@@ -11,6 +11,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/shell"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -53,7 +54,7 @@ func (s *Setup) lookupFlags() (args []string, ok bool) {
 		return nil, false
 	}
 	for _, server := range s.DNS.Servers {
-		args = append(args, "--dns", quote(server))
+		args = append(args, "--dns", shell.Quote(server))
 	}
 	if s.DNS.Discover {
 		args = append(args, "--dns-discover")
@@ -66,7 +67,7 @@ func (s *Setup) lookupFlags() (args []string, ok bool) {
 		args = append(args, "--records", quotePath(path))
 	}
 	if s.DNS.RecordsOrigin != "" {
-		args = append(args, "--records-origin", quote(s.DNS.RecordsOrigin))
+		args = append(args, "--records-origin", shell.Quote(s.DNS.RecordsOrigin))
 	}
 	return args, true
 }
