@@ -77,6 +77,7 @@ func checkSecureCookies(t *testing.T, f *firefox, p *proxy) {
 		labtest.Contains(t, b.load("http://cookies.test/"), "cookies=[ordinary=1]")
 		b.load("https://cookies.test/login")
 		labtest.Contains(t, b.load("https://cookies.test/"), "guarded=1")
+		labtest.Contains(t, b.load("http://cookies.test/"), "cookies=[ordinary=1]")
 	}
 }
 

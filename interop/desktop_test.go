@@ -54,8 +54,11 @@ func setUpDesktop(t *testing.T) {
 		run(t, "mkdir", "-p", upper, work)
 		run(t, "mount", "-n", "-t", "overlay", "-o", fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s", dir, upper, work), "none", dir)
 	}
-	run(t, "mount", "-n", "-t", "tmpfs", "none", "/run") // hides the real machine's services
 	run(t, "install", binary, "/usr/local/bin/svcbproxy")
+	binary = "/usr/local/bin/svcbproxy"
+	for _, dir := range []string{"/run", "/tmp"} { // where the real machine's services have their sockets
+		run(t, "mount", "-n", "-t", "tmpfs", "none", dir)
+	}
 	replaceFile(t, "/etc/resolv.conf", "nameserver 127.0.0.1\n")
 	replaceFile(t, "/etc/hosts", "127.0.0.1 localhost "+run(t, "uname", "-n"))
 	home, err := os.MkdirTemp("/home", "desktop") //nolint:usetesting // it goes with the desktop, when no browser writes any more

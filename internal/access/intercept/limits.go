@@ -45,14 +45,14 @@ func CheckCovers(dir, pattern string) error {
 
 // ReplaceCommand returns the command that replaces the authority in dir with one for the domains.
 func ReplaceCommand(dir string, domains []string) string {
-	command := "svcbproxy ca install --replace"
+	words := []string{"svcbproxy ca install --replace"}
 	for _, domain := range domains {
-		command += " --domain " + shell.Quote(domain)
+		words = append(words, "--domain", shell.Quote(domain))
 	}
 	if dir != "" {
-		command += " --intercept-ca " + shell.Quote(dir)
+		words = append(words, "--intercept-ca", shell.Quote(dir))
 	}
-	return command
+	return strings.Join(words, " ")
 }
 
 // ParseDomain returns the normal form of a domain to limit an authority to. "*.test" and ".test" mean "test".

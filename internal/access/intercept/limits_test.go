@@ -51,7 +51,8 @@ func TestCheckCovers(t *testing.T) {
 	for _, pattern := range []string{"test", "app.test", "*.app.test", "127.0.0.1", "[::1]:443"} {
 		labtest.ErrorContains(t, CheckCovers(dir, pattern), pattern)
 	}
-	labtest.ErrorContains(t, CheckCovers(dir, "*.example.com"), "ca install --replace --domain dev.test --domain example.com --intercept-ca")
+	const remedy = "ca install --replace --domain dev.test --domain example.com --intercept-ca"
+	labtest.ErrorContains(t, CheckCovers(dir, "*.example.com"), remedy)
 }
 
 func TestCAWithoutLimitsCoversEveryHost(t *testing.T) {
@@ -63,7 +64,8 @@ func TestCAWithoutLimitsCoversEveryHost(t *testing.T) {
 }
 
 func TestParseDomain(t *testing.T) {
-	for text, want := range map[string]string{"test": "test", ".test": "test", "*.Dev.Test.": "dev.test", "bücher.test": "xn--bcher-kva.test"} {
+	normal := map[string]string{"test": "test", ".test": "test", "*.Dev.Test.": "dev.test", "bücher.test": "xn--bcher-kva.test"}
+	for text, want := range normal {
 		domain, err := ParseDomain(text)
 		labtest.Check(t, err)
 		labtest.Equal(t, text, domain, want)

@@ -31,7 +31,8 @@ func Retire(dir string) (string, error) {
 		return "", err
 	}
 	if !IsOwn(certFile) || certFile == keyFile || absent(keyFile) {
-		return "", fmt.Errorf("%s is not a CA as svcbproxy makes them, so it stays. Move it away, or give --intercept-ca a new folder", certFile)
+		return "", fmt.Errorf("%s is not a CA as svcbproxy makes them, so it stays. Move it away, or give --intercept-ca a new folder",
+			certFile)
 	}
 	folder, err := os.MkdirTemp(filepath.Dir(certFile), "replaced-"+time.Now().Format(time.DateOnly)+"-")
 	if err != nil {

@@ -35,11 +35,13 @@ func (m *Machine) flatpak(id string, folders ...string) packaging {
 
 func (m *Machine) firefoxPackagings() []packaging {
 	// Beside the snap, Ubuntu's /usr/bin/firefox only starts that.
-	isNative := m.hasProgram("firefox-esr", "firefox-developer-edition", "firefox-nightly") || m.hasProgram("firefox") && !m.hasSnap("firefox")
+	hasRelease := m.hasProgram("firefox") && !m.hasSnap("firefox")
+	hasOtherEdition := m.hasProgram("firefox-esr", "firefox-developer-edition", "firefox-nightly")
+	snapHome := m.inHome("snap/firefox/common")
 	xdg := m.inXDG("XDG_CONFIG_HOME", ".config", "mozilla/firefox")
 	return []packaging{
-		{isNative, []string{m.inHome(".mozilla/firefox"), m.inHome(".mozilla/firefox-esr"), xdg}},
-		{m.hasSnap("firefox"), []string{m.inHome("snap/firefox/common/.mozilla/firefox"), m.inHome("snap/firefox/common/.config/mozilla/firefox")}},
+		{hasRelease || hasOtherEdition, []string{m.inHome(".mozilla/firefox"), m.inHome(".mozilla/firefox-esr"), xdg}},
+		{m.hasSnap("firefox"), []string{filepath.Join(snapHome, ".mozilla/firefox"), filepath.Join(snapHome, ".config/mozilla/firefox")}},
 		m.flatpak("org.mozilla.firefox", ".mozilla/firefox", "config/mozilla/firefox"),
 	}
 }

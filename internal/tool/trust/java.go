@@ -51,7 +51,8 @@ func (m *Machine) javaStores(ctx context.Context) ([]Store, error) {
 
 // isFedBySystem reports whether the system's own tools keep a cacerts file in step with the system's store.
 func (m *Machine) isFedBySystem(cacerts string) bool {
-	for _, folder := range []string{"etc/ssl/certs", "etc/pki/ca-trust/extracted", "etc/ca-certificates/extracted", "var/lib/ca-certificates"} {
+	generated := []string{"etc/ssl/certs", "etc/pki/ca-trust/extracted", "etc/ca-certificates/extracted", "var/lib/ca-certificates"}
+	for _, folder := range generated {
 		if strings.HasPrefix(cacerts, m.inRoot(folder)+string(filepath.Separator)) {
 			return true
 		}
