@@ -102,3 +102,21 @@ func TestRouteUnderInterceptHTTP1StillServesAClientWithOnlyHTTP2(t *testing.T) {
 		labtest.Equal(t, "of "+offered, secured.ConnectionState().NegotiatedProtocol, want)
 	}
 }
+
+func TestFailedGRPCCallHasItsCauseInItsStatus(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.Rules = denyHosts(t, "denied.test")
+	f.withRoute("*.test=%d", f.ClosedPort())
+	for host, want := range map[string]struct{ code, text string }{
+		"down.test":   {"14", "nothing%20listens"},
+		"denied.test": {"7", "denied%20by%20policy"},
+	} {
+		call := f.newRequest("POST", "https://"+host+"/", strings.NewReader("x"), "Content-Type: application/grpc")
+		resp, err := f.interceptedClient("HTTP/2.0").RoundTrip(call)
+		labtest.Check(t, err)
+		resp.Body.Close()
+		labtest.Equal(t, "length", resp.ContentLength, 0)
+		labtest.Equal(t, "code", resp.Header.Get("Grpc-Status"), want.code)
+		labtest.Contains(t, resp.Header.Get("Grpc-Message"), want.text)
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
@@ -22,7 +23,10 @@ func (c call) refuseHTTP(msg *message.Request, client core.HTTPClient, err error
 		return
 	}
 	resp := refusalResponse(failure)
-	if wantsPage(msg) {
+	switch {
+	case msg.Version == "2" && upstream.IsGRPC(msg.Header):
+		explainToGRPC(resp, failure)
+	case wantsPage(msg):
 		// A site's scripts can fetch its error page. Where the browser says that one does, it is no reader to advise.
 		fromScript := msg.Header.Has("Sec-Fetch-Mode") && !navigates(msg)
 		local := c.isFromThisMachine() && !fromScript
