@@ -72,6 +72,7 @@ func (p livePage) checkDetail() {
 	p.clickRow("http://admin.dev.test/")
 	p.awaitText("#summary", "A route sends admin.dev.test to "+local(p.closedPort))
 	p.awaitText(".branch > .failed", local(p.closedPort), "failed")
+	p.awaitText(".timeline", "before dialling")
 	p.screenshot("page-route")
 
 	p.clickRow("shop.test:443")

@@ -189,8 +189,12 @@ func TestPageForEachFailureOfARoute(t *testing.T) {
 	closed := func(f *fixture) uint16 { return f.ClosedPort() }
 	testCauses(t, map[string]cause{
 		"nothing listens": {
+			arrange: routed("%d", closed),
+			lead:    "Nothing listens on port N", says: "routes app.dev.test to localhost:", waits: true,
+		},
+		"nothing listens at one address": {
 			arrange: routed("127.0.0.1:%d", closed),
-			lead:    "Nothing listens on port N", says: "routes app.dev.test to 127.0.0.1:", waits: true,
+			lead:    "Nothing listens on port N of 127.0.0.1", waits: true,
 		},
 		"nothing listens at a named host": {
 			arrange: func(f *fixture) string {

@@ -32,8 +32,7 @@ type permit struct {
 // directly, and past the address guard.
 func (p *permit) routeTo(target *routing.Target, unguarded *policy.Policy) {
 	p.target, p.policy, p.parent = target, unguarded, nil
-	entry := p.request.Entry
-	entry.RoutedTo, entry.RoutedHere = target.Authority(), target.IsLocal()
+	p.request.Entry.RoutedTo = target.Authority()
 }
 
 // origin returns what to resolve under a scheme. Without a scheme, the resolver asks for addresses only.

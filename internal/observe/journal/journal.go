@@ -48,8 +48,7 @@ type Entry struct {
 	Upgrade   string      // "redirect" or "originate", if it was upgraded
 	Status    int
 
-	RoutedTo   string // the host and port of a route's target, if the origin has a route
-	RoutedHere bool   // that target is on loopback
+	RoutedTo string // the host and port of a route's target, if the origin has a route
 
 	NotIntercepted string // why a tunnel to an intercepted host passed through
 

@@ -51,10 +51,10 @@ func (f facts) targetIsDown() advice {
 	refused := f.failure.Kind == fault.Refused
 	switch {
 	case refused && f.Local:
-		port := f.attempt.Endpoint.Port
-		a = lead("Nothing listens on port %d", port)
-		if !f.Entry.RoutedHere {
-			a = lead("Nothing listens on port %d of %s", port, f.attempt.Endpoint.Target)
+		target := f.attempt.Endpoint
+		a = lead("Nothing listens on port %d", target.Port)
+		if target.Target != routing.Localhost { // a server on ::1 does listen, though a route to 127.0.0.1 misses it
+			a = lead("Nothing listens on port %d of %s", target.Port, target.Target)
 		}
 		a = a.because(f.routeContext()).try(
 			step{Text: "Start the server."},

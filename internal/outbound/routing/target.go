@@ -19,7 +19,8 @@ const (
 	HTTPS = "https"
 )
 
-const localhost = "localhost"
+// Localhost is the host of a target that is a bare port. It stands for both loopback addresses.
+const Localhost = "localhost"
 
 var defaultPorts = map[string]uint16{HTTP: 80, H2C: 80, HTTPS: 443}
 
@@ -58,7 +59,7 @@ func parseTarget(text string) (*Target, error) {
 		return nil, fmt.Errorf("want a port, HOST:PORT or a URL: %w", err)
 	}
 	if addr, isAddr := hostname.Addr(host); isAddr && addr.IsUnspecified() {
-		host = localhost // dev servers print 0.0.0.0 as the place where they listen
+		host = Localhost // dev servers print 0.0.0.0 as the place where they listen
 	}
 	return &Target{Scheme: scheme, Host: host, Port: port, absolute: hostname.IsAbsolute(authority)}, nil
 }
@@ -67,7 +68,7 @@ func parseTarget(text string) (*Target, error) {
 func withHost(text string) string {
 	port := strings.TrimPrefix(text, ":")
 	if isDigits(port) {
-		return localhost + ":" + port
+		return Localhost + ":" + port
 	}
 	return text
 }
@@ -83,19 +84,19 @@ func (t *Target) URL() string { return t.Scheme + "://" + t.Authority() }
 // IsLocal reports whether the target is on loopback by its very name.
 func (t *Target) IsLocal() bool {
 	addr, _ := hostname.Addr(t.Host)
-	return addr.IsLoopback() || hostname.Within(t.Host, localhost)
+	return addr.IsLoopback() || hostname.Within(t.Host, Localhost)
 }
 
 // Resolve finds the target's addresses. HTTPS records play no part, since the operator has named the very server.
 func (t *Target) Resolve(ctx context.Context, resolver *svcbresolve.Resolver) (*svcbresolve.Result, error) {
 	origin := svcbresolve.Origin{Host: t.Host, Port: t.Port}
-	if t.Host != localhost {
+	if t.Host != Localhost {
 		origin.Host = hostname.ForLookup(t.Host, t.absolute)
 		return resolver.Resolve(ctx, origin)
 	}
 	// A dev server listens on either address, and a hosts file may list only one.
 	loopback := []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()}
-	endpoint := svcbresolve.Endpoint{Kind: svcbresolve.KindOrigin, Target: localhost, Port: t.Port, Addrs: loopback}
+	endpoint := svcbresolve.Endpoint{Kind: svcbresolve.KindOrigin, Target: Localhost, Port: t.Port, Addrs: loopback}
 	return &svcbresolve.Result{Origin: origin, Endpoints: []svcbresolve.Endpoint{endpoint}, Trace: []svcbresolve.Step{}}, nil
 }
 

@@ -45,7 +45,7 @@ function pictures(c) {
     element("h3", "", "Resolution"),
     resolution(c.resolution, c),
     element("h3", "", "Dial race"),
-    c.attempts.length > 0 ? timeline(c.attempts) : element("p", "quiet", whyNoRace),
+    c.attempts.length > 0 ? timeline(c) : element("p", "quiet", whyNoRace),
   ];
 }
 

@@ -116,15 +116,16 @@ function timelineRow({ label, start, length, className = "", outcome = "" }, tot
 }
 
 // timeline draws each attempt as a bar, on a scale from the start of the request to the end of the race.
-export function timeline(attempts) {
+export function timeline({ attempts, routed_to: routed }) {
   const firstStart = Math.min(...attempts.map((a) => a.start_us));
   const total = Math.max(...attempts.map((a) => a.start_us + a.duration_us), 1);
-  const lookup = { label: "look-up", start: 0, length: firstStart };
+  // A routed request has usually nothing to look up, but may have waited for its turn.
+  const lead = { label: routed ? "before dialling" : "look-up", start: 0, length: firstStart };
   const dials = attempts.map((a) => ({
     label: `${a.transport.toUpperCase()} ${a.address}`,
     start: a.start_us,
     length: a.duration_us,
     ...attemptOutcome(a),
   }));
-  return element("ol", "timeline", ...[lookup, ...dials].map((span) => timelineRow(span, total)));
+  return element("ol", "timeline", ...[lead, ...dials].map((span) => timelineRow(span, total)));
 }
