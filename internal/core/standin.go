@@ -114,7 +114,8 @@ func (s *standIn) terminateTLS(ctx context.Context, client ClientConn) (*InnerHT
 func (s *standIn) innerHTTP(client ClientConn, origin Origin, first sniff.FirstBytes) (*InnerHTTP, error) {
 	isHTTP2 := bytes.HasPrefix(first.Bytes, http2Preface)
 	if first.Protocol != sniff.HTTP && !isHTTP2 {
-		return nil, fault.Unsupported.Errorf("the route for %s carries only HTTP; with a port in its name, it leaves other ports alone", s.host)
+		const format = "the route for %s carries only HTTP; with a port in its name, it leaves other ports alone"
+		return nil, fault.Unsupported.Errorf(format, s.host)
 	}
 	client.Early = first.Bytes
 	return &InnerHTTP{Client: client, Origin: origin, HTTP2: isHTTP2}, nil

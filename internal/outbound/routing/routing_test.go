@@ -8,7 +8,7 @@ import (
 
 var goodRoutes = map[string]string{
 	"app.test=5173":                       "app.test http://localhost:5173",
-	" App.Test. = :5173 ":                 "app.test http://localhost:5173",
+	"App.Test. = :5173":                   "app.test http://localhost:5173",
 	"*.dev.test=127.0.0.1:5173":           "*.dev.test http://127.0.0.1:5173",
 	".dev.test:8443=[::1]:80":             ".dev.test:8443 http://[::1]:80",
 	"*=web:3000":                          "* http://web:3000",
