@@ -49,7 +49,7 @@ func setUpDesktop(t *testing.T) {
 	run(t, "ip", "link", "set", "lo", "up")
 	layers := os.Getenv(layersVariable)
 	run(t, "mount", "-n", "-t", "tmpfs", "none", layers)
-	for _, dir := range []string{"/etc", "/usr", "/var", "/home"} {
+	for _, dir := range writtenFolders(t) {
 		upper, work := filepath.Join(layers, dir, "upper"), filepath.Join(layers, dir, "work")
 		run(t, "mkdir", "-p", upper, work)
 		run(t, "mount", "-n", "-t", "overlay", "-o", fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s", dir, upper, work), "none", dir)
@@ -64,6 +64,18 @@ func setUpDesktop(t *testing.T) {
 	home, err := os.MkdirTemp("/home", "desktop") //nolint:usetesting // it goes with the desktop, when no browser writes any more
 	labtest.Check(t, err)
 	t.Setenv("HOME", home)
+}
+
+// writtenFolders returns the top folders that the tests change. ca install writes to Java's store, which may be anywhere.
+func writtenFolders(t *testing.T) []string {
+	folders := []string{"/etc", "/usr", "/var", "/home"}
+	const findJava = `home=$(java -XshowSettings:properties -version 2>&1 | sed -n 's/^ *java.home = //p')
+		[ -z "$home" ] || realpath -m "$home/lib/security/cacerts" "$home/jre/lib/security/cacerts" | cut -d/ -f1,2`
+	for folder := range strings.Lines(run(t, "sh", "-c", findJava)) {
+		folders = append(folders, strings.TrimSpace(folder))
+	}
+	slices.Sort(folders)
+	return slices.Compact(folders)
 }
 
 // replaceFile does not write through a link, which could lead out of the desktop.

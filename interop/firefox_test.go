@@ -23,6 +23,9 @@ type firefox struct {
 	replies *bufio.Reader
 }
 
+// firefoxPatience is the limit for its start, and for each command. A busy machine takes longer than labtest waits.
+const firefoxPatience = 3 * time.Minute
+
 // prefs are Firefox's settings, by their names in about:config.
 type prefs map[string]any
 
@@ -62,7 +65,7 @@ func startFirefox(t *testing.T, settings prefs) *firefox {
 
 	t.Setenv("MOZ_DISABLE_AUTO_SAFE_MODE", "1") // each run ends with a kill, which is quicker than a shutdown
 	start(t, "firefox-esr", "--headless", "--marionette", "--remote-allow-system-access")
-	deadline := time.Now().Add(3 * time.Minute) // a busy machine takes longer to start it than labtest waits
+	deadline := time.Now().Add(firefoxPatience)
 	conn, err := net.Dial("tcp", "127.0.0.1:"+awaitContent(t, portFile, deadline))
 	labtest.Check(t, err)
 	f := &firefox{t, conn, bufio.NewReader(conn)}
@@ -101,6 +104,7 @@ func (f *firefox) call(command string, params any) (value, failure string) {
 	f.t.Helper()
 	message, err := json.Marshal([]any{0, 1, command, params})
 	labtest.Check(f.t, err)
+	f.conn.SetDeadline(time.Now().Add(firefoxPatience))
 	fmt.Fprintf(f.conn, "%d:%s", len(message), message)
 	var refusal struct{ Error, Message string }
 	var result struct{ Value any }
