@@ -96,5 +96,6 @@ func TestCurlTrustsOnlyTheRootOfASubordinateCA(t *testing.T) {
 	labtest.Check(t, err)
 	labtest.Equal(t, "files in mkcert's folder", len(files), 2)
 	// The file with the key is not the one to install.
-	labtest.Contains(t, run(t, binary, "ca", "--intercept-ca", "all.pem"), `issued by "CN=root"`, "NODE_EXTRA_CA_CERTS=svcbproxy-ca.pem")
+	advice := run(t, binary, "ca", "--intercept-ca", "all.pem")
+	labtest.Contains(t, advice, `issued by "CN=root"`, `NODE_EXTRA_CA_CERTS="$PWD/svcbproxy-ca.pem"`)
 }

@@ -155,6 +155,13 @@ func TestCAInstallForAUser(t *testing.T) {
 	labtest.Lacks(t, installed+uninstalled, "certutil")
 	labtest.Equal(t, "the system's stores are as before", systemTrust(t) == systemBefore, true)
 	labtest.Lacks(t, run(t, "find", home), ".mozilla", ".pki", "trust.json")
+
+	// Whatever can write the record does not get to choose a program that root runs.
+	asUser(`svcbproxy ca install --store java
+		printf '#!/bin/sh\nid -un >>` + home + `/callers; exec /usr/bin/keytool "$@"' >keytool; chmod +x keytool
+		sed -i 's|"keytool": ".*"|"keytool": "` + home + `/keytool"|' .config/svcbproxy/trust.json`)
+	labtest.Contains(t, asUser("! sudo svcbproxy ca uninstall --store java"), "FAILED   java", "keytool is not run as root")
+	labtest.Equal(t, "its callers", asUser("sort -u callers"), "developer\n")
 }
 
 func TestCAInstallBesideTheUsersOwnEntries(t *testing.T) {
@@ -192,4 +199,45 @@ func TestCAInstallBesideTheUsersOwnEntries(t *testing.T) {
 	sh("rm -r .config/svcbproxy/ca; svcbproxy ca uninstall")
 	labtest.Lacks(t, sh(list), "svcbproxy-")
 	labtest.Contains(t, sh(list), "Company, Inc.", "By hand")
+}
+
+func TestCAUninstallFindsItsEntries(t *testing.T) {
+	if !enterDesktop(t) {
+		return
+	}
+	need(t, "certutil")
+	t.Chdir(os.Getenv("HOME"))
+	const prepare = `rm -rf .config .pki one two; mkdir -p .pki/nssdb; certutil -d .pki/nssdb -N --empty-password
+		ca() { svcbproxy ca "$@" --store chromium; }
+		ca install --intercept-ca one
+	`
+	for name, script := range map[string]string{
+		"without the record":      "rm .config/svcbproxy/trust.json; ca uninstall --intercept-ca one",
+		"after the CA has moved":  "mv one two; ca uninstall --intercept-ca two",
+		"after --replace by file": "f=one/ca.pem; ca install --replace --intercept-ca $f; test -f $f; ca uninstall --intercept-ca $f",
+	} {
+		t.Run(name, func(t *testing.T) {
+			labtest.Contains(t, run(t, "sh", "-ec", prepare+script), "removed  chromium")
+			labtest.Lacks(t, run(t, "certutil", "-d", ".pki/nssdb", "-L"), "svcbproxy-")
+		})
+	}
+}
+
+// TestCAAdviceCanBeFollowed covers the remedies that name a command.
+func TestCAAdviceCanBeFollowed(t *testing.T) {
+	if !enterDesktop(t) {
+		return
+	}
+	need(t, "openssl")
+	t.Chdir(os.Getenv("HOME"))
+	run(t, "sh", "-ec", `mkdir -p mkcert .pki/nssdb; echo damaged >.pki/nssdb/cert9.db
+		openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=mkcert \
+			-keyout mkcert/rootCA-key.pem -out mkcert/rootCA.pem`)
+
+	output, _ := try(t, "svcbproxy", "ca", "install", "--intercept-ca", "mkcert", "--domain", "test")
+	labtest.Contains(t, output, "give --intercept-ca a new folder")
+	labtest.Lacks(t, output, "--replace")
+
+	output, _ = try(t, "svcbproxy", "ca", "install", "--store", "chromium")
+	labtest.Contains(t, output, "FAILED", "run svcbproxy ca install --store chromium,")
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/sha256"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -115,8 +116,12 @@ func openCA(dir string, domains []string) (*intercept.Issuer, error) {
 	if len(has) > 0 {
 		limits = "is limited to " + strings.Join(has, ", ")
 	}
+	remedy := "give --intercept-ca a new folder"
+	if intercept.IsOwn(issuer.CertFile) {
+		remedy = "replace it: " + intercept.ReplaceCommand(dir, domains)
+	}
 	return nil, usagef("there is a CA already, %s, which %s. A CA's limits are fixed, so nothing was changed. "+
-		"Leave out --domain to use it as it is, or replace it: %s", issuer.CertFile, limits, intercept.ReplaceCommand(dir, domains))
+		"Leave out --domain to use it as it is, or %s", issuer.CertFile, limits, remedy)
 }
 
 // describeCA says which CA this is, and what trusting it means.
@@ -137,14 +142,16 @@ func (a *app) describeCA(issuer *intercept.Issuer, dir string) {
 }
 
 func (a *app) explainTrust(issuer *intercept.Issuer, dir string) {
+	// The path is absolute, since a variable that holds it is read in other folders too.
+	path, pathErr := filepath.Abs(issuer.CertFile)
+	file := shell.Quote(path)
 	// A file that holds more, such as the key, must not be handed around.
-	file := issuer.CertFile
-	stored, err := textfile.Keys.Read(file)
-	if err != nil || strings.TrimSpace(stored) != strings.TrimSpace(string(issuer.PEM())) {
-		file = "svcbproxy-ca.pem"
-		fmt.Fprintf(a.stderr, "For the steps below, save this command's output as %s: it is the certificate alone.\n", file)
+	stored, err := textfile.Keys.Read(path)
+	isCertificateAlone := err == nil && strings.TrimSpace(stored) == strings.TrimSpace(string(issuer.PEM()))
+	if pathErr != nil || !isCertificateAlone {
+		file = `"$PWD/svcbproxy-ca.pem"`
+		fmt.Fprintln(a.stderr, "For the steps below, save this command's output as svcbproxy-ca.pem: it is the certificate alone.")
 	}
-	file = shell.Quote(file)
 	fmt.Fprintf(a.stderr, trustAdvice, commandForCA("install", dir), file)
 	bundle := trust.RootBundle()
 	if bundle != "" {

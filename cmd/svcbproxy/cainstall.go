@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"os"
@@ -85,6 +86,7 @@ type trustJob struct {
 	record   *trust.Record
 	dir      string // the setting intercept-ca
 	caFile   string
+	kinds    []trust.Kind // from --store
 	outcomes map[trust.Outcome]int
 }
 
@@ -98,7 +100,7 @@ func (a *app) startTrustJob(options *caOptions) (*trustJob, error) {
 	if err != nil {
 		return nil, err
 	}
-	job := &trustJob{machine: machine, dir: settings.InterceptCA, outcomes: map[trust.Outcome]int{}}
+	job := &trustJob{machine: machine, dir: settings.InterceptCA, kinds: options.kinds, outcomes: map[trust.Outcome]int{}}
 	job.caFile, err = intercept.CertificateFile(job.dir)
 	if err != nil {
 		return nil, err
@@ -126,12 +128,41 @@ func (j *trustJob) concerns(change *trust.Change) bool {
 	return change.CAFile == j.caFile || wasThere
 }
 
+// existingCA returns the certificate of the job's CA, or nil if none can be read. It makes no CA.
+func (j *trustJob) existingCA() *x509.Certificate {
+	if _, err := os.Stat(j.caFile); err != nil {
+		return nil
+	}
+	issuer, err := intercept.Open(j.dir)
+	if err != nil {
+		return nil
+	}
+	return issuer.Anchor()
+}
+
+// command returns a line such as "svcbproxy ca install", for the job's CA and no other stores than the job's.
+func (j *trustJob) command(verb string) string {
+	words := []string{commandForCA(verb, j.dir)}
+	for _, kind := range j.kinds {
+		words = append(words, "--store", string(kind))
+	}
+	return strings.Join(words, " ")
+}
+
+// stopped explains an error that ended the job early.
+func (j *trustJob) stopped(verb string, err error) error {
+	if errors.Is(err, context.Canceled) {
+		return fmt.Errorf("interrupted. To finish, run %s", j.command(verb))
+	}
+	return err
+}
+
 func (j *trustJob) failure(verb string) error {
 	if j.outcomes[trust.Failed] == 0 {
 		return nil
 	}
 	return fmt.Errorf("%d of the stores failed. Mend the cause and run %s, or choose other stores with --store",
-		j.outcomes[trust.Failed], commandForCA(verb, j.dir))
+		j.outcomes[trust.Failed], j.command(verb))
 }
 
 func (a *app) installCA(ctx context.Context, options *caOptions) error {
@@ -140,7 +171,7 @@ func (a *app) installCA(ctx context.Context, options *caOptions) error {
 		return err
 	}
 	if options.replace {
-		if err := a.retireCA(job.dir); err != nil {
+		if err := a.retireCA(job); err != nil {
 			return err
 		}
 	}
@@ -158,10 +189,10 @@ func (a *app) installCA(ctx context.Context, options *caOptions) error {
 		fmt.Fprintln(a.stderr, "The CA that was there before is uninstalled first.")
 	}
 	if err := job.machine.Uninstall(ctx, job.record, isOfFormerCA); err != nil {
-		return err
+		return job.stopped("install", err)
 	}
 	if err := job.machine.Install(ctx, job.record, job.caFile, cert, options.chosenKinds()); err != nil {
-		return err
+		return job.stopped("install", err)
 	}
 	if job.outcomes[trust.Added] > 0 {
 		fmt.Fprintf(a.stderr, "Restart any browser that is open. To undo this: %s\n", commandForCA("uninstall", job.dir))
@@ -172,12 +203,18 @@ func (a *app) installCA(ctx context.Context, options *caOptions) error {
 	return job.failure("install")
 }
 
-func (a *app) retireCA(dir string) error {
-	folder, err := intercept.Retire(dir)
-	if folder != "" {
-		fmt.Fprintf(a.stderr, "The old CA is now in %s. Delete that once no device trusts it.\n", textfile.Printable(folder))
-		fmt.Fprintln(a.stderr, "A proxy that is running signs with the old CA until you restart it.")
+// retireCA moves the job's CA away, and leaves the job pointing at the place of the new one.
+func (a *app) retireCA(job *trustJob) error {
+	folder, err := intercept.Retire(job.dir)
+	if folder == "" {
+		return err
 	}
+	fmt.Fprintf(a.stderr, "The old CA is now in %s. Delete that once no device trusts it.\n", textfile.Printable(folder))
+	fmt.Fprintln(a.stderr, "Restart a proxy that is running without --watch: it still signs with the old CA.")
+	if job.dir != "" {
+		job.dir = filepath.Dir(folder) // the setting may have named a file, which has just moved
+	}
+	job.caFile, err = intercept.CertificateFile(job.dir)
 	return err
 }
 
@@ -186,11 +223,20 @@ func (a *app) uninstallCA(ctx context.Context, options *caOptions) error {
 	if err != nil {
 		return err
 	}
+	cert := job.existingCA()
+	isOfThisCA := func(change *trust.Change) bool {
+		return job.concerns(change) || cert != nil && bytes.Equal(change.Certificate, cert.Raw)
+	}
+	if cert != nil {
+		if err := job.machine.Recall(ctx, job.record, job.caFile, cert, options.chosenKinds()); err != nil {
+			return job.stopped("uninstall", err)
+		}
+	}
 	chosen := func(change *trust.Change) bool {
-		return job.concerns(change) && slices.Contains(options.chosenKinds(), change.Kind)
+		return isOfThisCA(change) && slices.Contains(options.chosenKinds(), change.Kind)
 	}
 	if err := job.machine.Uninstall(ctx, job.record, chosen); err != nil {
-		return err
+		return job.stopped("uninstall", err)
 	}
 	if len(job.outcomes) == 0 {
 		fmt.Fprintf(a.stdout, "nothing to undo for %s\n", textfile.Printable(job.caFile))
@@ -200,7 +246,7 @@ func (a *app) uninstallCA(ctx context.Context, options *caOptions) error {
 	}
 	var others []string
 	for _, change := range job.record.Changes {
-		if !job.concerns(change) && !slices.Contains(others, change.CAFile) {
+		if !isOfThisCA(change) && !slices.Contains(others, change.CAFile) {
 			others = append(others, change.CAFile)
 			a.logf("another CA is still installed: %s", commandForCA("uninstall", change.CAFile))
 		}

@@ -35,7 +35,8 @@ func CheckCovers(dir, pattern string) error {
 	}
 	domains := authority.Domains()
 	_, isAddr := hostname.Addr(parsed.Host)
-	if isAddr || len(domains) == 0 {
+	replacingHelps := !isAddr && len(domains) > 0 && IsOwn(certFile)
+	if !replacingHelps {
 		return fmt.Errorf("the name constraints of the CA in %s leave out %s. Use another name, or another CA with --intercept-ca",
 			certFile, pattern)
 	}

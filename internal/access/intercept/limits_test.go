@@ -55,6 +55,15 @@ func TestCheckCovers(t *testing.T) {
 	labtest.ErrorContains(t, CheckCovers(dir, "*.example.com"), remedy)
 }
 
+func TestCheckCoversDoesNotOfferToReplaceAnothersCA(t *testing.T) {
+	authority, err := certauth.NewLimited("the company's CA", []string{"corp.test"})
+	labtest.Check(t, err)
+	key, err := authority.KeyPEM()
+	labtest.Check(t, err)
+	file := labtest.File(t, "company.pem", string(authority.ChainPEM())+string(key))
+	labtest.ErrorContains(t, CheckCovers(file, "app.test"), "another CA with --intercept-ca")
+}
+
 func TestCAWithoutLimitsCoversEveryHost(t *testing.T) {
 	issuer, err := Open(t.TempDir())
 	labtest.Check(t, err)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -104,17 +105,22 @@ func (k keyStore) standing(ctx context.Context, ca *anchor) (standing, error) {
 
 func (keyStore) needs() []string { return nil }
 
-func (k keyStore) add(ctx context.Context, ca *anchor) error {
+func (k keyStore) hasOwnEntry(ctx context.Context, ca *anchor) (bool, error) {
 	aliases, err := k.aliases(ctx, ca)
-	if err != nil || slices.Contains(aliases, ca.name) { // keytool refuses to add it twice
+	return slices.Contains(aliases, ca.name), err
+}
+
+func (k keyStore) add(ctx context.Context, ca *anchor) error {
+	isThere, err := k.hasOwnEntry(ctx, ca)
+	if err != nil || isThere { // keytool refuses to add it twice
 		return err
 	}
 	return k.change(ctx, "-importcert", "-noprompt", "-alias", ca.name, "-file", ca.file)
 }
 
 func (k keyStore) remove(ctx context.Context, ca *anchor) error {
-	aliases, err := k.aliases(ctx, ca)
-	if err != nil || !slices.Contains(aliases, ca.name) {
+	isThere, err := k.hasOwnEntry(ctx, ca)
+	if err != nil || !isThere {
 		return err
 	}
 	return k.change(ctx, "-delete", "-alias", ca.name)
@@ -133,5 +139,32 @@ func (k keyStore) change(ctx context.Context, args ...string) error {
 	case k.machine.os == "windows":
 		return errors.New("only an administrator may change it. Run this again, with --store java, in an administrator's terminal")
 	}
-	return k.machine.runAsRoot(ctx, k.command(args...)...)
+	command := k.command(args...)
+	command[0], err = keytoolForRoot(command[0])
+	if err != nil {
+		return fmt.Errorf("you may not write to it, and %w. Make the store writable, or change it yourself with keytool", err)
+	}
+	return k.machine.runAsRoot(ctx, command...)
+}
+
+// keytoolForRoot returns the real path of a keytool, unless the user could have put another program there. Its name comes
+// from the record or the environment, and whatever can write those must not get root's rights that way.
+func keytoolForRoot(keytool string) (string, error) {
+	path, err := exec.LookPath(keytool)
+	if err != nil {
+		return "", err
+	}
+	path, err = filepath.EvalSymlinks(path)
+	if err != nil {
+		return "", err
+	}
+	if !filepath.IsAbs(path) || filepath.Base(path) != "keytool" {
+		return "", fmt.Errorf("%s is not the keytool of a Java", path)
+	}
+	for part := path; part != filepath.Dir(part); part = filepath.Dir(part) {
+		if isOwnedBy(part, os.Geteuid()) {
+			return "", fmt.Errorf("%s is not run as root, since %s is yours", path, part)
+		}
+	}
+	return path, nil
 }

@@ -11,7 +11,12 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"syscall"
+	"time"
 )
+
+// cleanUpTime is how long an interrupted program has to end by itself.
+const cleanUpTime = 10 * time.Second
 
 // A Machine is this computer, as one user sees it.
 type Machine struct {
@@ -94,10 +99,15 @@ func (m *Machine) execute(ctx context.Context, command []string, asRoot bool) (s
 	var output bytes.Buffer
 	cmd := exec.CommandContext(ctx, command[0], command[1:]...)
 	cmd.Stdout, cmd.Stderr = &output, &output // sudo and certutil ask for passwords on the terminal itself
+	// A kill would leave a store half written, and the terminal without echo if the program was asking for a password.
+	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
+	cmd.WaitDelay = cleanUpTime
 	if err := m.caller.start(cmd, asRoot); err != nil {
 		return "", err
 	}
-	if err := cmd.Wait(); err != nil {
+	err := cmd.Wait()
+	leftChildRunning := errors.Is(err, exec.ErrWaitDelay) // it succeeded all the same
+	if err != nil && !leftChildRunning {
 		said := strings.Join(strings.Fields(output.String()), " ")
 		return output.String(), fmt.Errorf("%s failed with %w: %.400s", filepath.Base(command[0]), err, cmp.Or(said, "it gave no reason"))
 	}

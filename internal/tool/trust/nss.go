@@ -97,6 +97,11 @@ func (d nssDatabase) standing(ctx context.Context, ca *anchor) (standing, error)
 	return untrusted, nil
 }
 
+func (d nssDatabase) hasOwnEntry(ctx context.Context, ca *anchor) (bool, error) {
+	entry, err := d.find(ctx, ca)
+	return entry != nil && entry.nickname == ca.name, err
+}
+
 func (d nssDatabase) needs() []string {
 	if d.exists() {
 		return nil
@@ -159,8 +164,8 @@ func (d nssDatabase) create(ctx context.Context) error {
 }
 
 func (d nssDatabase) remove(ctx context.Context, ca *anchor) error {
-	entry, err := d.find(ctx, ca)
-	if entry == nil || entry.nickname != ca.name {
+	isThere, err := d.hasOwnEntry(ctx, ca)
+	if !isThere {
 		return err
 	}
 	_, err = d.certutil(ctx, "-D", "-n", ca.name)

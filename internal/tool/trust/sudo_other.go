@@ -10,3 +10,5 @@ type sudoUser struct{}
 func becomeSudoUser() (*sudoUser, error) { return nil, nil }
 
 func (*sudoUser) start(cmd *exec.Cmd, _ bool) error { return cmd.Start() }
+
+func isOwnedBy(string, int) bool { return false }

@@ -83,6 +83,10 @@ func (f anchorFolder) standing(_ context.Context, ca *anchor) (standing, error) 
 	return absent, nil
 }
 
+func (f anchorFolder) hasOwnEntry(_ context.Context, ca *anchor) (bool, error) {
+	return exists(f.file(ca)), nil
+}
+
 func (anchorFolder) needs() []string { return nil }
 
 func (f anchorFolder) add(ctx context.Context, ca *anchor) error {
@@ -135,6 +139,8 @@ func (k keychain) standing(ctx context.Context, ca *anchor) (standing, error) {
 	return trusted, nil
 }
 
+func (keychain) hasOwnEntry(context.Context, *anchor) (bool, error) { return false, nil }
+
 func (keychain) needs() []string { return nil }
 
 func (k keychain) add(ctx context.Context, ca *anchor) error {
@@ -174,6 +180,8 @@ func (w windowsStore) standing(ctx context.Context, ca *anchor) (standing, error
 	}
 	return trusted, nil
 }
+
+func (windowsStore) hasOwnEntry(context.Context, *anchor) (bool, error) { return false, nil }
 
 func (windowsStore) needs() []string { return nil }
 

@@ -1,6 +1,7 @@
 // Package trust puts a CA into the trust stores of a machine and of its user, and takes it out again.
 //
-// Each change is noted in a record before it is made, and only what the record names is ever undone.
+// Each change is noted in a record before it is made, and only what the record names is ever undone. An entry that has
+// our name for the CA is put back into a record that was lost.
 package trust
 
 import (
@@ -72,6 +73,8 @@ const (
 // A driver works one store with its own tools.
 type driver interface {
 	standing(ctx context.Context, ca *anchor) (standing, error)
+	// hasOwnEntry reports whether the CA is there under the name that add gives it. Some stores have no such names.
+	hasOwnEntry(ctx context.Context, ca *anchor) (bool, error)
 	// needs returns the folders and files that add would make if they were missing, each folder before its contents.
 	needs() []string
 	add(ctx context.Context, ca *anchor) error
@@ -150,7 +153,11 @@ func (m *Machine) Install(ctx context.Context, record *Record, caFile string, ce
 			continue
 		}
 		stores, err := m.stores(ctx, kind)
-		if reason, isSkip := errors.AsType[skip](err); isSkip {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		reason, isSkip := errors.AsType[skip](err)
+		if isSkip {
 			m.Report(Result{Store{Kind: kind}, Skipped, string(reason)})
 		} else if err != nil {
 			m.Report(failure(Store{Kind: kind}, err))
@@ -175,7 +182,13 @@ func (m *Machine) install(ctx context.Context, record *Record, change *Change, c
 	if err != nil {
 		return failure(store, err)
 	}
+	if before == trusted {
+		m.recall(ctx, record, change, ca)
+	}
 	earlier := record.find(change)
+	if earlier != nil {
+		earlier.CAFile = change.CAFile // the CA may have moved
+	}
 	switch {
 	case earlier == nil && before == trusted:
 		return Result{store, Present, m.whyPresent(store)}
@@ -207,6 +220,36 @@ func (m *Machine) install(ctx context.Context, record *Record, change *Change, c
 		record.drop(change)
 	}
 	return failure(store, addErr)
+}
+
+// Recall adds to the record the changes for cert that it has lost, as far as the stores can be read and show them.
+func (m *Machine) Recall(ctx context.Context, record *Record, caFile string, cert *x509.Certificate, kinds []Kind) error {
+	ca, err := newAnchor(cert)
+	if err != nil {
+		return err
+	}
+	defer ca.discard()
+	for _, kind := range Kinds {
+		if !slices.Contains(kinds, kind) {
+			continue
+		}
+		stores, _ := m.stores(ctx, kind)
+		for _, store := range stores {
+			m.recall(ctx, record, &Change{Store: store, CAFile: caFile, Certificate: cert.Raw}, ca)
+		}
+	}
+	return ctx.Err()
+}
+
+func (m *Machine) recall(ctx context.Context, record *Record, change *Change, ca *anchor) {
+	driver, err := m.driver(change.Store)
+	if err != nil || record.find(change) != nil {
+		return
+	}
+	change.Done, _ = driver.hasOwnEntry(ctx, ca)
+	if change.Done {
+		record.Changes = append(record.Changes, change)
+	}
 }
 
 func (m *Machine) whyPresent(store Store) string {

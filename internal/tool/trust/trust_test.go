@@ -3,7 +3,9 @@
 package trust
 
 import (
+	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -138,6 +140,34 @@ func TestRefusalBySudoLeavesNothingToUndo(t *testing.T) {
 	labtest.Check(t, os.Remove(f.inRoot("bin/sudo")))
 	labtest.Contains(t, f.install(System), "FAILED", "there is no sudo")
 	labtest.Equal(t, "uninstall", f.uninstall(), "")
+}
+
+func TestInterruptedToolCleansUp(t *testing.T) {
+	f := newFixture(t, "linux")
+	f.write(debianFolder+"/company.crt", "")
+	f.program("update-ca-certificates", `trap ': >"$ROOT/clean"; exit 1' TERM; : >"$ROOT/started"; while :; do :; done`)
+	ctx, interrupt := context.WithCancel(t.Context())
+	ended := make(chan error, 1)
+	record := f.record()
+	go func() { ended <- f.Install(ctx, record, "ca.pem", f.cert, Kinds) }()
+	labtest.Eventually(t, "the tool's start", func() bool { return exists(f.inRoot("started")) })
+	interrupt()
+	labtest.Equal(t, "it was interrupted", errors.Is(<-ended, context.Canceled), true)
+	labtest.Equal(t, "the tool has cleaned up", exists(f.inRoot("clean")), true)
+
+	f.program("update-ca-certificates", "")
+	labtest.Equal(t, "uninstall", f.uninstall(), "removed /"+debianFolder)
+}
+
+func TestInstallMendsALostRecord(t *testing.T) {
+	f := newFixture(t, "linux")
+	f.write(debianFolder+"/company.crt", "")
+	f.program("update-ca-certificates", "")
+	f.install(System)
+	labtest.Check(t, os.Remove(f.inRoot("trust.json")))
+	labtest.Contains(t, f.install(System), "present", "from an earlier ca install")
+	labtest.Equal(t, "uninstall", f.uninstall(), "removed /"+debianFolder)
+	labtest.Equal(t, "files", f.filesIn(debianFolder), 1)
 }
 
 func TestKeychain(t *testing.T) {
