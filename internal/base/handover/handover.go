@@ -2,7 +2,8 @@
 //
 // The old process cannot simply close them: load balancers go on asking its admin port, and its QUIC connections live on
 // their UDP socket. So it offers each port at a Unix socket that is named after it. A process that finds the port taken
-// connects there and sends the address that it wants, and the old one closes the port. Both must be the same user's.
+// connects there and sends the address that it wants, and the old one closes the port and then the connection.
+// Both must be the same user's.
 package handover
 
 import (
@@ -20,6 +21,8 @@ const (
 	// patience is how long a port may stay taken. Its holder may have been signalled only a moment ago.
 	patience   = time.Second
 	retryDelay = 25 * time.Millisecond
+	// answerTimeout is how long a process that has made an offer may take to act on a request, on a busy machine.
+	answerTimeout = 10 * time.Second
 
 	maxOffers     = 8 // of one port number, which processes may have on different addresses
 	maxAddressLen = 128
@@ -62,12 +65,13 @@ func (o *Offer) serve(held netip.Addr, release func()) {
 			continue
 		}
 		wanted, err := readRequest(conn)
-		conn.Close()
 		isInTheWay := wanted == held || wanted.IsUnspecified() || held.IsUnspecified()
 		if err == nil && isInTheWay {
 			release()
+			conn.Close()
 			return
 		}
+		conn.Close()
 	}
 }
 
@@ -75,7 +79,7 @@ func readRequest(conn *net.UnixConn) (wanted netip.Addr, err error) {
 	if !isOwnUser(conn) {
 		return netip.Addr{}, errors.New("another user asks")
 	}
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(answerTimeout))
 	text, err := io.ReadAll(io.LimitReader(conn, maxAddressLen))
 	if err != nil {
 		return netip.Addr{}, err
@@ -92,15 +96,18 @@ func (o *Offer) Close() {
 // Listen calls listen. While the port is taken it asks the holder for it, and tries again for a moment.
 func Listen[Socket any](listen func() (Socket, error)) (Socket, error) {
 	deadline := time.Now().Add(patience)
-	for {
-		socket, err := listen()
+	socket, err := listen()
+	for isLastTry := false; !isLastTry; {
 		failure, hasAddress := errors.AsType[*net.OpError](err)
-		if !hasAddress || !isTaken(err) || time.Now().After(deadline) {
-			return socket, err
+		if !hasAddress || !isTaken(err) {
+			break
 		}
+		isLastTry = time.Now().After(deadline)
 		request(failure.Addr)
 		time.Sleep(retryDelay)
+		socket, err = listen()
 	}
+	return socket, err
 }
 
 func isTaken(err error) bool {
@@ -108,7 +115,7 @@ func isTaken(err error) bool {
 	return errors.Is(err, syscall.EADDRINUSE) || errors.Is(err, takenOnWindows)
 }
 
-// request has no answer: the next attempt to listen shows whether it was granted.
+// request returns when each holder has dealt with it. The next attempt to listen shows whether it was granted.
 func request(addr net.Addr) {
 	var wanted netip.AddrPort
 	switch addr := addr.(type) {
@@ -121,12 +128,16 @@ func request(addr net.Addr) {
 	if !ip.IsValid() { // as in ":3128"
 		ip = netip.IPv6Unspecified()
 	}
+	deadline := time.Now().Add(answerTimeout)
 	for slot := range maxOffers {
 		conn, err := net.DialUnix("unix", nil, socketAddr(addr.Network(), wanted.Port(), slot))
 		if err != nil {
 			continue
 		}
+		_ = conn.SetDeadline(deadline)
 		_, _ = io.WriteString(conn, ip.String())
+		_ = conn.CloseWrite()
+		_, _ = conn.Read(make([]byte, 1)) // until the holder closes
 		conn.Close()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
@@ -30,6 +31,21 @@ func TestOnlyAPortThatIsInTheWayIsReleased(t *testing.T) {
 	labtest.Check(t, err)
 	defer offer.Close()
 	next, err := Listen(listen)
+	labtest.Check(t, err)
+	next.Close()
+}
+
+func TestAHolderThatIsSlowToReleaseIsWaitedFor(t *testing.T) {
+	held, err := net.Listen("tcp", "127.0.0.1:0")
+	labtest.Check(t, err)
+	offer, err := NewOffer(held.Addr(), func() {
+		time.Sleep(patience + patience/2) // as on a busy machine
+		held.Close()
+	})
+	labtest.Check(t, err)
+	defer offer.Close()
+
+	next, err := Listen(func() (net.Listener, error) { return net.Listen("tcp", held.Addr().String()) })
 	labtest.Check(t, err)
 	next.Close()
 }
