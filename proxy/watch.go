@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"fmt"
 	"log/slog"
 	"os"
@@ -15,6 +16,8 @@ import (
 type fileStates struct {
 	records filewatch.Snapshot // the records file, and those that it includes
 	others  filewatch.Snapshot
+
+	recordsOutlines, otherOutlines filewatch.Outlines
 }
 
 func (f fileStates) all() filewatch.Snapshot { return f.others.With(f.records) }
@@ -26,7 +29,8 @@ func (s *Server) statFiles(c *Config) fileStates {
 		others.Add(path)
 	}
 	addAuthority(others, s.authorityPath(c))
-	return fileStates{records: c.statRecords(), others: others}
+	records := c.statRecords()
+	return fileStates{records: records, others: others, recordsOutlines: records.Outlines(), otherOutlines: others.Outlines()}
 }
 
 func (c *Config) statRecords() filewatch.Snapshot {
@@ -129,14 +133,24 @@ func (s *Server) checkEdit(cfg *Config, files fileStates) error {
 	if keepsAuthority && !exists {
 		return fmt.Errorf("the interception CA in %s is gone; put it back, or restart the proxy to get a new one", path)
 	}
-	return s.refuseEmptiedRecords(files.records)
+	return cmp.Or(refuseCutShort(s.files.applied.otherOutlines, files.otherOutlines), s.checkRecordsEdit(files.recordsOutlines))
 }
 
-// refuseEmptiedRecords keeps a generator that has failed from sending every local name to its public server.
-func (s *Server) refuseEmptiedRecords(records filewatch.Snapshot) error {
-	emptied := s.files.applied.records.Emptied(records)
+// checkRecordsEdit keeps a generator that has failed from sending local names to their public servers.
+func (s *Server) checkRecordsEdit(edited filewatch.Outlines) error {
+	applied := s.files.applied.recordsOutlines
+	emptied := applied.Emptied(edited)
 	if len(emptied) > 0 {
 		return fmt.Errorf("%s is now empty, as after a write that failed; to have no records, leave a comment in it", emptied[0])
+	}
+	return refuseCutShort(applied, edited)
+}
+
+// refuseCutShort refuses the start of a file, which may lack denials, or allow example.co in place of example.com.
+func refuseCutShort(applied, edited filewatch.Outlines) error {
+	cut := applied.CutShort(edited)
+	if len(cut) > 0 {
+		return fmt.Errorf("%s now stops within a line, as after a write that broke off; if it is whole, end it with a newline", cut[0])
 	}
 	return nil
 }
@@ -151,16 +165,17 @@ func (s *Server) reloadRecords(edit *filewatch.Edit) {
 	}
 	g := s.current.Load()
 	files := g.cfg.statRecords()
+	outlines := files.Outlines()
 	apply, err := g.outbound.Resolver.ReadRecords()
 	if !edit.Confirm(files) {
 		return
 	}
 	if err == nil {
-		err = s.refuseEmptiedRecords(files)
+		err = s.checkRecordsEdit(outlines)
 	}
 	if err == nil {
 		apply()
-		s.files.applied.records = files
+		s.files.applied.records, s.files.applied.recordsOutlines = files, outlines
 		for _, warning := range g.outbound.Resolver.Warnings() {
 			s.warnInBackground(warning)
 		}

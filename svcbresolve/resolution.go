@@ -82,7 +82,7 @@ func (r *resolution) run(ctx context.Context, procedure func(*pass)) (*pass, err
 // clone returns a copy that one goroutine can continue while others use r.
 func (r *resolution) clone() *resolution {
 	clone := newResolution(r.resolver, r.origin, r.absolute)
-	clone.started = r.started
+	clone.local, clone.started = r.local, r.started
 	maps.Copy(clone.lookups, r.lookups)
 	for _, l := range clone.lookups {
 		if l.answer == nil {

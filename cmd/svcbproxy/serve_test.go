@@ -114,6 +114,26 @@ func TestWatchFollowsTheFilesOfEachConfiguration(t *testing.T) {
 	labtest.Contains(t, proxy.save(rules, "deny: a.test"), "clients is gone")
 }
 
+func TestWatchRefusesWhatAFailedDownloadLeaves(t *testing.T) {
+	t.Parallel()
+	whole := strings.Repeat("# padding\n", 500) + "a.test\n"
+	list, records := labtest.File(t, "list", whole), labtest.File(t, "dev.zone", "a.test A 127.0.0.1")
+	rules := labtest.File(t, "c.yaml", "watch: true")
+	proxy, banner := startProxy(t, "--config", rules, "--records", records, "--deny-file", list)
+	client := newTunneller(t, banner)
+
+	labtest.Check(t, os.Truncate(list, int64(len(whole)-3)))
+	labtest.Contains(t, proxy.readThrough("svcbproxy: reload"), "list now stops within a line")
+	labtest.Contains(t, proxy.save(list, "\n"), "list is now empty")
+	client.expect("a.test", 403)
+	labtest.Contains(t, proxy.save(list, "# none"), "reloaded")
+	client.expect("a.test", 200)
+
+	labtest.Contains(t, proxy.save(rules, "deny: b.test"), "watch is gone", "reloaded")
+	labtest.Contains(t, proxy.save(records, "\n"), "dev.zone is now empty")
+	client.expect("a.test", 200)
+}
+
 func TestCtrlCAndASecondSignalStopWithoutADrain(t *testing.T) {
 	for name, signals := range map[string][]syscall.Signal{
 		"Ctrl-C":            {syscall.SIGINT},
@@ -161,7 +181,12 @@ func TestANewProcessStartsWhileTheOldOneDrains(t *testing.T) {
 	client.expect("127.0.0.1", 200)
 
 	old.signal(syscall.SIGTERM)
-	old.readThrough("svcbproxy: draining")
+	labtest.Eventually(t, "the old proxy drains", func() bool {
+		resp, err := http.Get("http://" + admin + "/readyz")
+		labtest.Check(t, err)
+		resp.Body.Close()
+		return resp.StatusCode == http.StatusServiceUnavailable
+	})
 	startProxy(t, "--listen", client.proxy, "--admin", admin, "--private=deny")
 	client.expect("127.0.0.1", 403)
 }

@@ -2,11 +2,11 @@ package config
 
 import (
 	"net/netip"
-	"os"
 	"slices"
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -32,7 +32,7 @@ func (s *Settings) addHostLists(hosts *policy.Hosts, paths []string, action poli
 			s.warnf("the list %s is empty, so it matches nothing", path)
 		}
 		if action == policy.Deny {
-			s.denyLists = append(s.denyLists, denyList{path: path, hasEntries: !list.Empty(), isTruncated: hasNoBytes(path)})
+			s.denyLists = append(s.denyLists, denyList{path: path, hasEntries: !list.Empty(), isTruncated: textfile.IsBlank(path)})
 		}
 		hosts.Include(list)
 	}
@@ -44,11 +44,6 @@ type denyList struct {
 	path        string
 	hasEntries  bool
 	isTruncated bool // it has not even a comment, as after a download that failed
-}
-
-func hasNoBytes(path string) bool {
-	info, err := os.Stat(path)
-	return err == nil && info.Mode().IsRegular() && info.Size() == 0
 }
 
 // withNetworkLists returns networks and those in the files. A file that stands alone is not copied.

@@ -36,6 +36,9 @@ func (s *Settings) warnOfLaxerDefaults(running *Settings) {
 	if running.Unmatched == policy.Deny && s.Unmatched == "" {
 		s.warnf("unmatched: deny is gone, so what no rule matches is now allowed; write unmatched: allow if that is meant")
 	}
+	if running.WatchFiles && !s.WatchFiles && s.sources["watch"] == "" {
+		s.warnf("watch is gone, so further edits wait for SIGHUP; write watch: false if that is meant")
+	}
 	catchAll := s.catchAllRule()
 	if catchAll != nil && catchAll.Action == policy.Allow && running.deniesByDefault() {
 		s.warnf("the rule %q matches every request, so what was denied by default is now allowed", catchAll.Name)

@@ -150,12 +150,13 @@ func (w *Watcher) look() (isUnderWay bool) {
 
 // subscribe asks for the events of the files. Where those come from changes with each symlink and folder on the way.
 func (w *Watcher) subscribe(files Snapshot) {
-	var entries []string
-	for path := range files {
-		entries = append(entries, entriesOf(path)...)
-	}
+	entries := files.entries()
 	w.notifier.watch(entries)
 	w.writers.watch(entries)
+	hasMoved := !slices.Equal(entries, files.entries()) // which made no event, if it was before the watch
+	if hasMoved {
+		w.lookSoon()
+	}
 }
 
 func (w *Watcher) isUnfinished(path string) bool {

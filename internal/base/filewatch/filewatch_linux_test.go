@@ -144,9 +144,31 @@ func TestTheWriterOfAnotherUsersFileIsKnownByItsEvents(t *testing.T) {
 	_, err = writer.WriteString("new")
 	labtest.Check(t, err)
 	w.watch(entriesOf(path))
-	labtest.Equal(t, "open after a write", w.sawWriteWithoutClose(path), true)
+	labtest.Equal(t, "open after a write", w.eventsSuggestWriter(path), true)
 	labtest.Check(t, writer.Close())
-	labtest.Eventually(t, "the close is seen", func() bool { return !w.sawWriteWithoutClose(path) })
+	labtest.Eventually(t, "the close is seen", func() bool { return !w.eventsSuggestWriter(path) })
+}
+
+func TestASecondWriterOfAnotherUsersFileIsKnownBeforeItWrites(t *testing.T) {
+	path := labtest.File(t, "file", "old")
+	w := newWriters()
+	defer w.close()
+	w.watch(entriesOf(path))
+	reader, err := os.Open(path)
+	labtest.Check(t, err)
+	defer reader.Close()
+
+	labtest.Check(t, os.WriteFile(path, []byte("# header\n"), 0o600))
+	labtest.Equal(t, "open for an earlier reader", w.eventsSuggestWriter(path), false)
+	writer, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+	labtest.Check(t, err)
+	w.hasOpen(path) // which opens and closes the file itself
+	labtest.Equal(t, "open for the second writer", w.eventsSuggestWriter(path), true)
+	labtest.Check(t, writer.Close())
+	labtest.Equal(t, "open after its close", w.eventsSuggestWriter(path), false)
+
+	stale := activity{opens: 1, openedAt: time.Now().Add(-maxSilentOpen)}
+	labtest.Equal(t, "an open that stays silent counts", stale.suggestsWriter(), false)
 }
 
 func TestConfirmRefusesWhatMayBeHalfWritten(t *testing.T) {

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -113,6 +115,15 @@ func (n *notifier) close() {
 		_ = n.events.Close()
 	}
 	n.reading.Wait()
+}
+
+// entries returns entriesOf each file, in a fixed order.
+func (s Snapshot) entries() []string {
+	var entries []string
+	for _, path := range slices.Sorted(maps.Keys(s)) {
+		entries = append(entries, entriesOf(path)...)
+	}
+	return entries
 }
 
 // entriesOf returns the directory entries that decide what a path leads to: each symlink on the way, and then the file or

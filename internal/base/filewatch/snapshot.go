@@ -58,14 +58,6 @@ func (s Snapshot) Changed(later Snapshot) []string {
 	return changed
 }
 
-// Emptied returns the sorted paths of the files that have content, and no bytes in later.
-func (s Snapshot) Emptied(later Snapshot) []string {
-	return slices.DeleteFunc(s.Changed(later), func(path string) bool {
-		wasEmptied := hasContent(s[path]) && later[path] != nil && later[path].Size() == 0
-		return !wasEmptied
-	})
-}
-
 func hasContent(info fs.FileInfo) bool { return info != nil && info.Size() > 0 }
 
 func stat(path string) fs.FileInfo {

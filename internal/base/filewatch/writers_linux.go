@@ -24,12 +24,46 @@ func changeTime(info fs.FileInfo) time.Time {
 	return time.Unix(raw.Ctim.Unix())
 }
 
+// maxSilentOpen is how long a program that has opened a file, and written nothing, is taken for a writer.
+const maxSilentOpen = time.Minute
+
 // writers tells whether a program has a file open for writing. The kernel says so only to the file's owner. For the files
-// of other users, it pairs each write with the close that follows, an event that fsnotify does not pass on.
+// of other users, it follows opens, writes and closes, of which fsnotify passes on only the writes.
 type writers struct {
-	inotify  int               // negative if the system has refused one
-	folders  map[string]int    // the watch of each
-	unclosed map[entryKey]bool // has every entry that is watched
+	inotify int                   // negative if the system has refused one
+	folders map[string]int        // the watch of each
+	entries map[entryKey]activity // has every entry that is watched
+}
+
+// An activity is what has happened to a file since a writer last closed it.
+//
+// An open counts because in `echo header >FILE; curl URL >>FILE` the second writer is silent at first. The event does not
+// tell a writer from a reader, and the kernel merges like events, so an open counts only for maxSilentOpen.
+type activity struct {
+	isWritten bool
+	opens     int // that have not been closed
+	openedAt  time.Time
+}
+
+func (a activity) after(mask uint32) activity {
+	switch {
+	case mask&unix.IN_MODIFY != 0:
+		a.isWritten = true
+	case mask&unix.IN_OPEN != 0:
+		if a.opens == 0 {
+			a.openedAt = time.Now()
+		}
+		a.opens++
+	case mask&unix.IN_CLOSE_NOWRITE != 0:
+		a.opens = max(a.opens-1, 0)
+	default: // its writer has closed it, or the name is no longer that file's
+		return activity{}
+	}
+	return a
+}
+
+func (a activity) suggestsWriter() bool {
+	return a.isWritten || a.opens > 0 && time.Since(a.openedAt) < maxSilentOpen
 }
 
 type entryKey struct {
@@ -47,8 +81,8 @@ func newWriters() *writers {
 
 // watch replaces the set of entries.
 func (w *writers) watch(entries []string) {
-	const events = unix.IN_MODIFY | unix.IN_CLOSE_WRITE | unix.IN_MOVED_TO | unix.IN_DELETE | unix.IN_EXCL_UNLINK
-	folders, unclosed, inUse := map[string]int{}, map[entryKey]bool{}, map[int]bool{}
+	const events = unix.IN_OPEN | unix.IN_MODIFY | unix.IN_CLOSE | unix.IN_MOVED_TO | unix.IN_DELETE | unix.IN_EXCL_UNLINK
+	folders, activities, inUse := map[string]int{}, map[entryKey]activity{}, map[int]bool{}
 	for _, entry := range entries {
 		folder := filepath.Dir(entry)
 		watch, err := unix.InotifyAddWatch(w.inotify, folder, events)
@@ -56,14 +90,14 @@ func (w *writers) watch(entries []string) {
 			continue
 		}
 		key := entryKey{watch, filepath.Base(entry)}
-		folders[folder], unclosed[key], inUse[watch] = watch, w.unclosed[key], true
+		folders[folder], activities[key], inUse[watch] = watch, w.entries[key], true
 	}
 	for _, watch := range w.folders {
 		if !inUse[watch] {
 			_, _ = unix.InotifyRmWatch(w.inotify, uint32(watch))
 		}
 	}
-	w.folders, w.unclosed = folders, unclosed
+	w.folders, w.entries = folders, activities
 	w.readEvents()
 }
 
@@ -90,36 +124,39 @@ func (w *writers) readEvents() {
 
 func (w *writers) note(key entryKey, mask uint32) {
 	if mask&unix.IN_Q_OVERFLOW != 0 { // a close may have been lost, and would be waited for without end
-		for key := range w.unclosed {
-			w.unclosed[key] = false
+		for key := range w.entries {
+			w.entries[key] = activity{}
 		}
 	}
-	if _, isWatched := w.unclosed[key]; isWatched {
-		w.unclosed[key] = mask&unix.IN_MODIFY != 0
+	before, isWatched := w.entries[key]
+	if isWatched {
+		w.entries[key] = before.after(mask)
 	}
 }
 
 func (w *writers) hasOpen(path string) bool {
+	w.readEvents() // or the open in askKernel would be merged with a writer's
 	isOpen, isKnown := askKernel(path)
 	if isKnown {
 		return isOpen
 	}
-	return w.sawWriteWithoutClose(path)
+	return w.eventsSuggestWriter(path)
 }
 
-func (w *writers) sawWriteWithoutClose(path string) bool {
+func (w *writers) eventsSuggestWriter(path string) bool {
 	entries := entriesOf(path)
 	if len(entries) == 0 {
 		return false
 	}
 	w.readEvents()
 	folder, name := filepath.Split(entries[len(entries)-1])
-	return w.unclosed[entryKey{w.folders[filepath.Clean(folder)], name}]
+	return w.entries[entryKey{w.folders[filepath.Clean(folder)], name}].suggestsWriter()
 }
 
 // askKernel takes a read lease for a moment, which is refused while the file is open for writing: see fcntl(2).
 func askKernel(path string) (isOpen, isKnown bool) {
-	if info := stat(path); info == nil || !info.Mode().IsRegular() {
+	info := stat(path)
+	if info == nil || !info.Mode().IsRegular() {
 		return false, true
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)

@@ -169,3 +169,19 @@ func (f *endingFilter) releaseCRs() {
 		f.out = append(f.out, '\n')
 	}
 }
+
+// IsBlank reports whether path is a regular file with nothing but white space, which is what a failed download leaves
+// after `curl URL >FILE` or `echo "$(curl URL)" >FILE`.
+func IsBlank(path string) bool {
+	const maxBlankSize = 4096
+	info, err := os.Stat(path)
+	if err != nil || !info.Mode().IsRegular() || info.Size() > maxBlankSize {
+		return false
+	}
+	raw, err := os.ReadFile(path)
+	if err != nil {
+		return false
+	}
+	text, err := Decode(raw)
+	return err == nil && strings.TrimSpace(text) == ""
+}
