@@ -16,7 +16,7 @@ func normalizeArgs(root *cobra.Command, args []string) []string {
 	}
 
 	switch {
-	case slices.Equal(args, []string{"-h"}), slices.Equal(args, []string{"--help"}):
+	case isHelpFlagAlone(args):
 		return []string{"help"}
 	case slices.Equal(args, []string{"--version"}):
 		return []string{"version"}
@@ -31,11 +31,15 @@ func normalizeArgs(root *cobra.Command, args []string) []string {
 	switch {
 	case cmd == root:
 		return args[:1] // the root reports this word as an unknown command
-	case isFirstWordOnly(cmd):
+	case isFirstWordOnly(cmd) && !isHelpFlagAlone(rest):
 		return commandWords(cmd) // a parent reports that its second word is missing
 	default:
 		return slices.Concat(commandWords(cmd), normalizeFlags(flagsOf(cmd), rest))
 	}
+}
+
+func isHelpFlagAlone(args []string) bool {
+	return slices.Equal(args, []string{"-h"}) || slices.Equal(args, []string{"--help"})
 }
 
 // findCommand returns the command that the first words of args name, and the arguments after them. Cobra's Find would

@@ -29,7 +29,7 @@ type banner struct {
 	text     strings.Builder
 }
 
-func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
+func newBanner(server *proxy.Server, settings *config.Settings) *banner {
 	b := &banner{settings: settings, addrs: server.Addrs()}
 	for _, text := range settings.Routes {
 		route, _ := routing.Parse(text) // the server has accepted it
@@ -39,7 +39,11 @@ func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
 		b.caFile, _ = intercept.CertificateFile(settings.InterceptCA) // the server has opened it
 	}
 
-	b.addListeners()
+	for _, listener := range b.listeners() {
+		b.add("proxy", "listening on "+listener)
+	}
+	b.add("PAC", b.proxyURL()+"/proxy.pac")
+	b.add("admin", b.adminURL())
 	b.add("DNS", server.Resolver().Servers())
 	b.addRoutes()
 	b.add("records", settings.DNS.RecordsFile)
@@ -49,7 +53,7 @@ func (a *app) printBanner(server *proxy.Server, settings *config.Settings) {
 	b.add("policy", "by default, "+settings.DefaultAction())
 	b.add("watching", b.watched())
 	b.add("try", b.curlCommand())
-	fmt.Fprintf(a.stderr, "svcbproxy %s\n%s", buildVersion(), &b.text)
+	return b
 }
 
 // add leaves out a line that has nothing to say.
@@ -59,21 +63,28 @@ func (b *banner) add(label, text string) {
 	}
 }
 
-func (b *banner) addListeners() {
+// listeners returns each address with what it speaks.
+func (b *banner) listeners() []string {
 	secure := "TLS"
 	if b.settings.HTTP3 {
 		secure = "TLS and HTTP/3"
 	}
+	var listeners []string
 	for _, addr := range b.addrs.TLS {
-		b.add("proxy", fmt.Sprintf("listening on %s (%s)", addr, secure))
+		listeners = append(listeners, fmt.Sprintf("%s (%s)", addr, secure))
 	}
 	for _, addr := range b.addrs.Plain {
-		b.add("proxy", fmt.Sprintf("listening on %s (HTTP and SOCKS)", addr))
+		listeners = append(listeners, fmt.Sprintf("%s (HTTP and SOCKS)", addr))
 	}
-	b.add("PAC", b.proxyURL()+"/proxy.pac")
-	if b.addrs.Admin.IsValid() {
-		b.add("admin", fmt.Sprintf("http://%s/", dialable(b.addrs.Admin)))
+	return listeners
+}
+
+// adminURL is empty if there is no admin port.
+func (b *banner) adminURL() string {
+	if !b.addrs.Admin.IsValid() {
+		return ""
 	}
+	return fmt.Sprintf("http://%s/", dialable(b.addrs.Admin))
 }
 
 func (b *banner) addRoutes() {

@@ -24,10 +24,8 @@ func writeHelp(cmd *cobra.Command, _ []string) {
 }
 
 func writeOverview(w io.Writer, root *cobra.Command) {
-	fmt.Fprintf(w, "svcbproxy is %s.\n\nUsage: %s\n\nCommands:\n", root.Short, synopsis(root))
-	for _, cmd := range documentedCommands(root) {
-		fmt.Fprintf(w, "  %-19s%s\n", strings.Join(commandWords(cmd), " "), cmd.Short)
-	}
+	fmt.Fprintf(w, "svcbproxy is %s.\n\nUsage: %s\n", root.Short, synopsis(root))
+	writeCommands(w, root)
 	writeExamples(w, root)
 	fmt.Fprintln(w)
 	fmt.Fprintln(w, `"svcbproxy help COMMAND" lists a command's flags; "svcbproxy help serve" lists the proxy's.`)
@@ -35,6 +33,7 @@ func writeOverview(w io.Writer, root *cobra.Command) {
 
 func writeCommandHelp(w io.Writer, cmd *cobra.Command) {
 	fmt.Fprintf(w, "Usage: %s\n\n%s\n", synopsis(cmd), sentence(cmd.Short))
+	writeCommands(w, cmd)
 	writeExamples(w, cmd)
 	for _, group := range flagsOf(cmd).Groups() {
 		fmt.Fprintf(w, "\n%s:\n", cmp.Or(group.Title, "Flags"))
@@ -44,6 +43,16 @@ func writeCommandHelp(w io.Writer, cmd *cobra.Command) {
 	}
 	if takesAllSettings(cmd) {
 		fmt.Fprintf(w, "\n%s\n", precedenceNote)
+	}
+}
+
+func writeCommands(w io.Writer, parent *cobra.Command) {
+	if !parent.HasAvailableSubCommands() {
+		return
+	}
+	fmt.Fprint(w, "\nCommands:\n")
+	for _, cmd := range documentedCommands(parent) {
+		fmt.Fprintf(w, "  %-19s%s\n", strings.Join(commandWords(cmd), " "), cmd.Short)
 	}
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/signal"
 	"sync/atomic"
@@ -29,7 +30,7 @@ svcbproxy --dns https://dns.example/dns-query
 svcbproxy --listen 0.0.0.0:3128 --clients 10.0.0.0/8 --allow '*.example.com'`,
 		Args: onlyFlags,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.serve(cmd.Context(), loader)
+			return a.serve(cmd.Context(), loader, nil)
 		},
 	}
 	addFlags(cmd, loader.Flags...)
@@ -46,7 +47,8 @@ func onlyFlags(_ *cobra.Command, args []string) error {
 }
 
 // serve runs the proxy until a signal stops it. SIGTERM drains it. Ctrl-C, or a second signal, stops it at once.
-func (a *app) serve(ctx context.Context, loader *config.Loader) error {
+// It calls onStart, if there is one, once every port is open.
+func (a *app) serve(ctx context.Context, loader *config.Loader, onStart func(*banner)) error {
 	sighup, stops := make(chan os.Signal, 1), make(chan os.Signal, 2)
 	signal.Notify(sighup, syscall.SIGHUP)
 	signal.Notify(stops, os.Interrupt, syscall.SIGTERM)
@@ -60,7 +62,7 @@ func (a *app) serve(ctx context.Context, loader *config.Loader) error {
 	defer abort()
 	stopping, stop := context.WithCancel(aborted)
 	defer stop()
-	d := &daemon{app: a, loader: loader}
+	d := &daemon{app: a, loader: loader, onStart: onStart}
 	ended := make(chan error, 1)
 	go func() { ended <- d.run(stopping, aborted, sighup) }()
 
@@ -86,6 +88,7 @@ func (a *app) serve(ctx context.Context, loader *config.Loader) error {
 type daemon struct {
 	*app
 	loader  *config.Loader
+	onStart func(*banner)
 	running atomic.Pointer[config.Settings]
 }
 
@@ -100,7 +103,11 @@ func (d *daemon) run(stopping, aborted context.Context, sighup <-chan os.Signal)
 	if err != nil {
 		return err
 	}
-	d.printBanner(server, settings)
+	b := newBanner(server, settings)
+	if d.onStart != nil {
+		d.onStart(b)
+	}
+	fmt.Fprintf(d.stderr, "svcbproxy %s\n%s", buildVersion(), &b.text)
 
 	for {
 		select {

@@ -20,10 +20,13 @@ import (
 
 func (a *app) serviceCommand() *cobra.Command {
 	parent := &cobra.Command{
-		Use:                "service",
+		Use:                "service COMMAND",
 		Short:              "start the proxy at login",
 		DisableFlagParsing: true,
-		RunE: func(*cobra.Command, []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if isHelpFlagAlone(args) {
+				return cmd.Help()
+			}
 			return usagef("service is followed by install, uninstall or status")
 		},
 	}

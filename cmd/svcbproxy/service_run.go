@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -57,37 +55,9 @@ func (a *app) serveAsService(ctx context.Context, run *service.Run) error {
 		}
 	}
 	a.environ = os.Environ()
-	a.stderr = startRecorder{a.stderr, run}
-	return a.serve(ctx, loader)
-}
-
-// These match start-up lines, which serve prints in one piece once all its ports are open.
-var (
-	listeningLine = regexp.MustCompile(`(?m)^  proxy +listening on (.+)$`)
-	adminLine     = regexp.MustCompile(`(?m)^  admin +(.+)$`)
-)
-
-// A startRecorder passes on what serve prints, and tells install and status when it has printed its start-up lines.
-type startRecorder struct {
-	stderr io.Writer
-	run    *service.Run
-}
-
-func (r startRecorder) Write(lines []byte) (int, error) {
-	listeners := firstGroups(listeningLine, lines)
-	if len(listeners) > 0 {
-		admin := strings.Join(firstGroups(adminLine, lines), "")
-		if err := r.run.Listening(listeners, admin); err != nil {
-			fmt.Fprintln(r.stderr, "svcbproxy: warning: service status will not know that the proxy listens:", err)
+	return a.serve(ctx, loader, func(b *banner) {
+		if err := run.Listening(b.listeners(), b.adminURL()); err != nil {
+			a.logWarning(fmt.Sprint("service status will not know that the proxy listens: ", err))
 		}
-	}
-	return r.stderr.Write(lines)
-}
-
-func firstGroups(pattern *regexp.Regexp, text []byte) []string {
-	var groups []string
-	for _, match := range pattern.FindAllSubmatch(text, -1) {
-		groups = append(groups, string(match[1]))
-	}
-	return groups
+	})
 }

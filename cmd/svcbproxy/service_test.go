@@ -63,7 +63,6 @@ func TestServiceKeepsItsFolderOnlyForRelativePaths(t *testing.T) {
 	}
 }
 
-// TestServiceRunReportsItsStart holds serve's start-up lines to the form that install waits for.
 func TestServiceRunReportsItsStart(t *testing.T) {
 	dir := t.TempDir()
 	spec := service.Spec{Flags: []string{"--dns=off", "--listen=127.0.0.1:0,127.0.0.1:0", "--admin=127.0.0.1:0"}}
