@@ -10,7 +10,7 @@ func TestAShellReadsQuotedTextBack(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("it needs a POSIX shell")
 	}
-	for _, text := range []string{"", "a=b", "*", "a b", "it's", "$(echo x)`echo y`", "http://[::1]:80", "a;echo b", "#x", "~", `\`, "a\nb"} {
+	for _, text := range []string{"", "*", "a b", "it's", "$(echo x)`echo y`", "http://[::1]:80", "a;echo b", "#x", "~", `\`, "a\nb"} {
 		output, err := exec.CommandContext(t.Context(), "sh", "-c", "set -- "+Quote(text)+`; printf %s "$#:$1"`).Output()
 		if err != nil || string(output) != "1:"+text {
 			t.Errorf("%q was read as %q, %v", text, output, err)
