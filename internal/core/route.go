@@ -18,7 +18,7 @@ var forwardedFields = []string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host
 func aimAtTarget(out *upstream.Request, target *routing.Target, origin Origin, req *Request) {
 	out.Secure = target.Scheme == routing.HTTPS
 	// A gRPC server speaks only HTTP/2, on a bare port too.
-	isGRPC := out.Version == "2" && upstream.IsGRPC(out.Header)
+	isGRPC := out.Version == "2" && out.Header.IsGRPC()
 	out.H2C = target.Scheme == routing.H2C || target.Scheme == routing.HTTP && isGRPC
 	// --ip-family is about the network. A dev server picks its loopback address without asking.
 	out.Dial.AnyFamily = target.IsLocal()

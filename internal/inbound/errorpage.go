@@ -10,7 +10,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/pages"
-	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
 
@@ -24,7 +23,7 @@ func (c call) refuseHTTP(msg *message.Request, client core.HTTPClient, err error
 	}
 	resp := refusalResponse(failure)
 	switch {
-	case msg.Version == "2" && upstream.IsGRPC(msg.Header):
+	case msg.Version == "2" && msg.Header.IsGRPC():
 		explainToGRPC(resp, failure)
 	case wantsPage(msg):
 		// A site's scripts can fetch its error page. Where the browser says that one does, it is no reader to advise.

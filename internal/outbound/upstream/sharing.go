@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"net/http"
-	"strings"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
@@ -39,7 +38,7 @@ func needsOf(req *Request) needs {
 	n := needs{
 		repeatable: kept && idempotent(req.Method),
 		alone:      !kept || hasUnusualHead(&req.Request) || hasTrailer(req),
-		grpc:       (req.Secure || req.H2C) && IsGRPC(req.Header),
+		grpc:       (req.Secure || req.H2C) && req.Header.IsGRPC(),
 	}
 	if kept {
 		n.credit = size
@@ -119,13 +118,4 @@ func hasUnusualHead(req *message.Request) bool {
 // early answer.
 func hasTrailer(req *Request) bool {
 	return req.content != nil && (req.Header.Has("Trailer") || req.content.endedWithTrailer())
-}
-
-// IsGRPC reports whether a request is a gRPC call. One of gRPC-Web is not.
-func IsGRPC(header message.Header) bool {
-	mediaType := header.Get("Content-Type")
-	if end := strings.IndexAny(mediaType, "+;"); end >= 0 {
-		mediaType = mediaType[:end]
-	}
-	return mediaType == "application/grpc"
 }

@@ -140,3 +140,12 @@ func TrimSpace(s string) string {
 // equalFold compares with an ASCII string. Equal lengths keep out the letters that Unicode folds to ASCII ones, such as
 // the Kelvin sign, and make most comparisons end at once.
 func equalFold(a, b string) bool { return len(a) == len(b) && strings.EqualFold(a, b) }
+
+// IsGRPC reports whether the fields are those of a gRPC call. One of gRPC-Web is not.
+func (h Header) IsGRPC() bool {
+	mediaType := h.Get("Content-Type")
+	if end := strings.IndexAny(mediaType, "+;"); end >= 0 {
+		mediaType = mediaType[:end]
+	}
+	return mediaType == "application/grpc"
+}
