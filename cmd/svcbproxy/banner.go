@@ -48,7 +48,9 @@ func newBanner(server *proxy.Server, settings *config.Settings) *banner {
 	b.addRoutes()
 	b.add("records", settings.DNS.RecordsFile)
 	b.add("intercept", summarize(settings.Intercept))
-	b.add("CA", b.caFile)
+	if b.caFile != "" {
+		b.add("CA", b.caFile+"; svcbproxy ca says how to trust it")
+	}
 	b.add("passwords", settings.Htpasswd)
 	b.add("policy", "by default, "+settings.DefaultAction())
 	b.add("watching", b.watched())
