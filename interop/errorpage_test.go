@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/chromedp/cdproto/emulation"
@@ -18,7 +19,8 @@ import (
 
 // A lateServer is a dev server that starts after its page has been asked for.
 type lateServer struct {
-	port int
+	port     int
+	starting atomic.Bool // it hangs up on every request
 
 	mu       sync.Mutex
 	requests []string
@@ -29,6 +31,9 @@ func (s *lateServer) start(l *labtest.Lab) {
 }
 
 func (s *lateServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if s.starting.Load() || r.URL.Path == "/crash" {
+		panic(http.ErrAbortHandler)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.requests = append(s.requests, r.Method+" "+r.RequestURI)
@@ -67,7 +72,7 @@ func TestErrorPagesInChromium(t *testing.T) {
 	l := labtest.New(t)
 	servers := map[string]*lateServer{}
 	flags := []string{"--intercept-ca", t.TempDir(), "--intercept", "*.shop.test", "--deny", "ads.shop.test"}
-	for _, host := range []string{"secure.test", "plain.test", "form.test"} {
+	for _, host := range []string{"secure.test", "plain.test", "form.test", "container.test"} {
 		servers[host] = &lateServer{port: freePort(t)}
 		flags = append(flags, "--route", fmt.Sprint(host, "=", servers[host].port))
 	}
@@ -77,6 +82,7 @@ func TestErrorPagesInChromium(t *testing.T) {
 	checkWaitAndReload(b, l, p, "https://secure.test", servers["secure.test"])
 	checkWaitAndReload(b, l, p, "http://plain.test", servers["plain.test"])
 	checkFormIsNotRepeated(b, l, servers["form.test"])
+	checkServerThatHangsUp(b, l, servers["container.test"])
 	checkInterceptedFailures(b, l)
 }
 
@@ -113,6 +119,18 @@ func checkFormIsNotRepeated(b browser, l *labtest.Lab, server *lateServer) {
 	labtest.Lacks(b.t, b.eval(`document.body.innerText`), "Nothing listens", "Start the server")
 	b.checkLayouts("form")
 	labtest.Equal(b.t, "requests at the server", server.seen(), probeRequest)
+}
+
+func checkServerThatHangsUp(b browser, l *labtest.Lab, server *lateServer) {
+	server.starting.Store(true)
+	server.start(l)
+	b.visit("https://container.test/")
+	b.awaitText("#waiting", "closes them without an answer")
+	server.starting.Store(false)
+	b.awaitHeading("the app")
+
+	labtest.Contains(b.t, b.visit("https://container.test/crash"), "ended without an answer")
+	b.await(`document.getElementById("waiting") == null`) // it has found the server up, and will not reload
 }
 
 func checkInterceptedFailures(b browser, l *labtest.Lab) {

@@ -222,7 +222,7 @@ func TestPageForEachFailureOfARoute(t *testing.T) {
 		"target that hangs up": {
 			arrange: routed("127.0.0.1:%d", (*fixture).hangingUpServer),
 			lead:    "The connection to the server at 127.0.0.1:N ended without an answer",
-			code:    []string{"--route '*.dev.test=https://127.0.0.1:N'"},
+			code:    []string{"--route '*.dev.test=https://127.0.0.1:N'"}, waits: true,
 		},
 		"the proxy itself": {
 			arrange: func(f *fixture) string {

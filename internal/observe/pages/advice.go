@@ -15,6 +15,8 @@ type advice struct {
 	Context []string // what else the reader must know to understand it
 	Steps   []step
 	Waits   bool // for a route's target to answer
+	// HungUp says that the target may be up, and fail on this request only. The page then waits only if a probe fails too.
+	HungUp bool
 }
 
 // A step is one thing to try. The zero step stands for one that does not apply to this reader or request.

@@ -189,6 +189,7 @@ func (f facts) badResponse() advice {
 			try(f.withClientCertificate(), f.askOperator())
 	case f.failure.Kind == fault.Terminated:
 		a = lead("The connection to %s ended without an answer", f.server()).try(when(!f.sentForm(), tryLater))
+		a.Waits, a.HungUp = f.routed(), true
 	}
 	return a.because(f.routeContext()).try(f.tellOwner(), f.reroute("If the server speaks https", routing.HTTPS), f.askOperator())
 }

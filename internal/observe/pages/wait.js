@@ -36,9 +36,15 @@
     });
   }
 
-  for (let state = "down"; messages.has(state); state = await probe()) {
+  let state = "hungUp" in notice.dataset ? await probe() : "down";
+  if (!messages.has(state)) { // the server is up, so a reload would fail again, and again
+    notice.remove();
+    return;
+  }
+  while (messages.has(state)) {
     show(messages.get(state));
     await pause();
+    state = await probe();
   }
   if (reloads) {
     location.reload();
