@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"errors"
 	"net"
 	"os"
@@ -20,7 +19,7 @@ func (s *Server) serveListeners() {
 		s.accepting.Go(func() { s.acceptTCP(l, true) })
 	}
 	for _, l := range s.listeners.quic {
-		s.accepting.Go(func() { s.acceptQUIC(l) })
+		s.accepting.Go(func() { l.Serve(s.handler) })
 	}
 	if s.listeners.admin != nil {
 		s.serveAdmin()
@@ -55,16 +54,5 @@ func (s *Server) acceptTCP(l net.Listener, secure bool) {
 			continue
 		}
 		s.handler.Serve(conn, secure)
-	}
-}
-
-func (s *Server) acceptQUIC(l *quicListener) {
-	for {
-		conn, err := l.listener.Accept(context.Background())
-		if err != nil {
-			return
-		}
-		l.track(conn)
-		s.handler.ServeQUIC(conn)
 	}
 }

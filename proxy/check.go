@@ -1,13 +1,7 @@
 package proxy
 
 import (
-	"errors"
-	"fmt"
-	"net"
-	"net/netip"
-	"os"
-	"runtime"
-
+	"github.com/svcbproxy/svcbproxy/internal/base/bindable"
 	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
 )
 
@@ -24,93 +18,22 @@ func (c Config) Check() error {
 	if err := accesslog.Check(c.AccessLog); err != nil {
 		return &ConfigError{err}
 	}
-	if err := c.checkListeners(); err != nil {
+	if err := bindable.Check(c.listeners()); err != nil {
 		return &ConfigError{err}
 	}
 	return nil
 }
 
-// A listenAddress is an address as it was given, and the setting that gave it.
-type listenAddress struct{ key, address string }
-
-func (l listenAddress) String() string { return l.key + " " + l.address }
-
-func (c *Config) listenAddresses() []listenAddress {
-	var all []listenAddress
+func (c *Config) listeners() []bindable.Listener {
+	var all []bindable.Listener
 	for _, address := range c.Listen {
-		all = append(all, listenAddress{"listen", address})
+		all = append(all, bindable.Listener{Setting: "listen", Address: address})
 	}
 	for _, address := range c.ListenTLS {
-		all = append(all, listenAddress{"listen-tls", address})
+		all = append(all, bindable.Listener{Setting: "listen-tls", Address: address})
 	}
 	if c.Admin != off {
-		all = append(all, listenAddress{"admin", c.Admin})
+		all = append(all, bindable.Listener{Setting: "admin", Address: c.Admin})
 	}
 	return all
-}
-
-func (c *Config) checkListeners() error {
-	listeners := c.listenAddresses()
-	resolved := make([]*net.TCPAddr, len(listeners))
-	for i, l := range listeners {
-		addr, err := net.ResolveTCPAddr("tcp", l.address)
-		if err != nil {
-			return fmt.Errorf("%s: %w", l, err)
-		}
-		if err := checkBindable(addr); err != nil {
-			return fmt.Errorf("%s: %w", l, err)
-		}
-		for j, earlier := range resolved[:i] {
-			if collide(earlier, addr) {
-				return fmt.Errorf("%s and %s cannot both have that port", listeners[j], l)
-			}
-		}
-		resolved[i] = addr
-	}
-	return nil
-}
-
-// checkBindable asks the system with UDP sockets, so that the TCP port is never taken from a proxy that is starting.
-func checkBindable(addr *net.TCPAddr) error {
-	if addr.IP.IsMulticast() && addr.IP.To4() == nil { // UDP would take it
-		return errors.New("a multicast address cannot take connections")
-	}
-	err := bindBriefly(&net.UDPAddr{IP: addr.IP, Zone: addr.Zone})
-	if err != nil {
-		return fmt.Errorf("not an address of this machine: %w", errors.Unwrap(err))
-	}
-	const firstUnprivileged = 1024
-	if addr.Port >= firstUnprivileged || runtime.GOOS == "windows" {
-		return nil
-	}
-	err = bindBriefly(&net.UDPAddr{IP: addr.IP, Zone: addr.Zone, Port: addr.Port})
-	if errors.Is(err, os.ErrPermission) {
-		return fmt.Errorf("this user may not open a port below %d", firstUnprivileged)
-	}
-	return nil
-}
-
-func bindBriefly(addr *net.UDPAddr) error {
-	socket, err := net.ListenUDP("udp", addr)
-	if err != nil {
-		return err
-	}
-	return socket.Close()
-}
-
-func isLocal(addr netip.Addr) bool {
-	return bindBriefly(net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0))) == nil
-}
-
-// collide reports whether the system would refuse the second of two listeners. A wildcard takes both families, and on
-// Linux it also takes the port of each single address.
-func collide(a, b *net.TCPAddr) bool {
-	if a.Port != b.Port || a.Port == 0 {
-		return false
-	}
-	isWildcard := func(addr *net.TCPAddr) bool { return addr.IP == nil || addr.IP.IsUnspecified() }
-	if isWildcard(a) != isWildcard(b) {
-		return runtime.GOOS == "linux"
-	}
-	return isWildcard(a) || a.IP.Equal(b.IP) && a.Zone == b.Zone
 }

@@ -71,7 +71,7 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 		cfg.warnf("%s", warning)
 	}
 	settings.ErrorPages = cfg.errorPages(settings.Limits, shared.adminAddr)
-	cfg.warnOfAccidents(settings.Gate.Passwords)
+	cfg.warnOfAccidents(settings.Gate)
 	settings.Engine = core.New(core.Config{
 		Gate:             settings.Gate,
 		Rules:            rules,

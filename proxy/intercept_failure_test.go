@@ -124,3 +124,15 @@ func TestTunnelIsRefusedWhereNoPageCanBeShown(t *testing.T) {
 	f.withUsers().reload()
 	f.expectRefusal("connect", "a.test:443", "407")
 }
+
+func TestHostOutsideTheCAsLimitsPassesThroughWithAWarning(t *testing.T) {
+	f := newFixture(t).withInterception()
+	_, err := intercept.OpenLimited(f.cfg.InterceptCA, []string{"b.test"})
+	labtest.Check(t, err)
+	var warnings strings.Builder
+	f.cfg.OnWarning = func(warning string) { warnings.WriteString(warning) }
+	f.Zone("a.test A 127.0.0.1")
+
+	f.expectGet("https://"+hostPort("a.test", f.tlsOrigin("real").Port), "200 real")
+	labtest.Contains(t, warnings.String(), "pass through", "cannot sign for a.test")
+}

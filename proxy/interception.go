@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
@@ -40,23 +39,17 @@ func (c *Config) loadInterception(dryRun bool) (core.Interception, error) {
 	if err != nil {
 		return interception, fmt.Errorf("the interception CA: %w", err)
 	}
-	return interception, c.checkCACovers()
+	return interception, c.checkCACoversRoutes()
 }
 
-// checkCACovers refuses a pattern for none of whose hosts a limited CA can sign.
-func (c *Config) checkCACovers() error {
-	patterns := slices.Clone(c.Intercept)
+// checkCACoversRoutes refuses a route for none of whose hosts a limited CA can sign.
+func (c *Config) checkCACoversRoutes() error {
 	for _, text := range c.Routes {
-		route, err := routing.Parse(text)
-		if err != nil {
-			return err
+		route, _ := routing.Parse(text) // it has been checked
+		if route.Name.Port == httpPort {
+			continue // which needs no certificate
 		}
-		if route.Name.Port != httpPort { // which needs no certificate
-			patterns = append(patterns, route.Name.String())
-		}
-	}
-	for _, pattern := range patterns {
-		if err := intercept.CheckCovers(c.InterceptCA, pattern); err != nil {
+		if err := intercept.CheckCovers(c.InterceptCA, route.Name.String()); err != nil {
 			return err
 		}
 	}

@@ -8,16 +8,12 @@ import (
 	"net/http"
 	"net/netip"
 	"slices"
-	"sync/atomic"
-	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/handover"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
-	"github.com/svcbproxy/svcbproxy/internal/dns/sysdns"
+	"github.com/svcbproxy/svcbproxy/internal/inbound"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 )
-
-// localAddrsTTL is how long the list of the machine's addresses is trusted.
-const localAddrsTTL = 5 * time.Second
 
 // Addrs are where a Server listens.
 type Addrs struct {
@@ -44,18 +40,11 @@ func (s *Server) Addrs() Addrs {
 // listeners are a server's sockets. They do not change once they are open.
 type listeners struct {
 	plain, secure []net.Listener
-	quic          []*quicListener
+	quic          []*inbound.QUICListener
 	admin         net.Listener
 	adminServer   *http.Server
 
-	bound    []netip.AddrPort // of them all
-	boundUDP []netip.AddrPort // of those that also serve QUIC
-	local    atomic.Pointer[localAddrs]
-}
-
-type localAddrs struct {
-	addrs  []netip.Addr
-	readAt time.Time
+	ownTCP, ownUDP dial.OwnPorts // the number of a TCP port may be another program's for UDP
 }
 
 // open leaves what it has opened before an error, for close.
@@ -76,12 +65,12 @@ func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *
 		if !cfg.HTTP3 {
 			continue
 		}
-		q, err := listenQUIC(l.Addr().String(), currentTLS)
+		q, err := inbound.ListenQUIC(l.Addr().String(), currentTLS)
 		if err != nil {
 			return fmt.Errorf("%w (--listen-tls chooses another address; --http3 needs its port for UDP too)", err)
 		}
 		ls.quic = append(ls.quic, q)
-		ls.boundUDP = append(ls.boundUDP, sock.AddrPort(l.Addr()))
+		ls.ownUDP.Add(sock.AddrPort(l.Addr()))
 	}
 	if cfg.Admin == off {
 		return nil
@@ -96,44 +85,8 @@ func (ls *listeners) listenTCP(network sock.Network, address, flag string) (net.
 	if err != nil {
 		return nil, fmt.Errorf("%w (%s chooses another address)", err, flag)
 	}
-	ls.bound = append(ls.bound, sock.AddrPort(l.Addr()))
+	ls.ownTCP.Add(sock.AddrPort(l.Addr()))
 	return l, nil
-}
-
-// reachedBy reports whether a connection to dest would arrive at one of the listeners.
-func (ls *listeners) reachedBy(dest netip.AddrPort) bool { return ls.covers(ls.bound, dest) }
-
-// reachedByUDP is like reachedBy, for a UDP flow. The number of a TCP port may be another program's for UDP.
-func (ls *listeners) reachedByUDP(dest netip.AddrPort) bool { return ls.covers(ls.boundUDP, dest) }
-
-// covers reports whether a socket bound to one of the addresses would get what is sent to dest.
-func (ls *listeners) covers(addrs []netip.AddrPort, dest netip.AddrPort) bool {
-	for _, bound := range addrs {
-		if bound.Port() != dest.Port() {
-			continue
-		}
-		if bound.Addr() == dest.Addr() || dest.Addr().IsUnspecified() {
-			return true
-		}
-		if bound.Addr().IsUnspecified() && ls.mayBeLocal(dest.Addr()) {
-			return true
-		}
-	}
-	return false
-}
-
-// mayBeLocal reports whether addr is one of this machine's, or those cannot be read.
-func (ls *listeners) mayBeLocal(addr netip.Addr) bool {
-	local := ls.local.Load()
-	if local == nil || time.Since(local.readAt) > localAddrsTTL {
-		addrs, err := sysdns.LocalAddrs()
-		if err != nil {
-			return true
-		}
-		local = &localAddrs{addrs: addrs, readAt: time.Now()}
-		ls.local.Store(local)
-	}
-	return addr.IsLoopback() || slices.Contains(local.addrs, addr)
 }
 
 // offer lets a proxy that is starting take each port, until withdraw is called.
@@ -151,7 +104,7 @@ func (ls *listeners) offer() (withdraw func()) {
 		add(l.Addr(), func() { l.Close() })
 	}
 	for _, q := range ls.quic {
-		add(q.listener.Addr(), q.closeSocket)
+		add(q.Addr(), q.Close)
 	}
 	if ls.admin != nil {
 		add(ls.admin.Addr(), ls.closeAdmin)
@@ -169,14 +122,14 @@ func (ls *listeners) stopAccepting() {
 		l.Close()
 	}
 	for _, q := range ls.quic {
-		q.listener.Close()
+		q.StopAccepting()
 	}
 }
 
 func (ls *listeners) close() {
 	ls.stopAccepting()
 	for _, q := range ls.quic {
-		q.closeSocket()
+		q.Close()
 	}
 	ls.closeAdmin()
 }

@@ -126,9 +126,9 @@ func (s *Server) build(cfg Config) (*generation, *accesslog.Output, error) {
 // isOwn reports whether a connection or a datagram to dest would come back to the proxy.
 func (s *Server) isOwn(dest netip.AddrPort, udp bool) bool {
 	if udp {
-		return s.listeners.reachedByUDP(dest) || s.handler.IsUDPRelay(dest)
+		return s.listeners.ownUDP.Contains(dest) || s.handler.IsUDPRelay(dest)
 	}
-	return s.listeners.reachedBy(dest)
+	return s.listeners.ownTCP.Contains(dest)
 }
 
 // Resolver returns the resolver in use, until the next reload.

@@ -20,8 +20,8 @@ const (
 	quicKeepAlive  = 15 * time.Second
 )
 
-// QUICConfig returns the settings of a listener whose connections go to ServeQUIC.
-func QUICConfig() *quic.Config {
+// quicConfig returns the settings of a listener whose connections go to ServeQUIC.
+func quicConfig() *quic.Config {
 	return &quic.Config{
 		EnableDatagrams:                true,
 		InitialPacketSize:              quicPacketSize,
@@ -32,8 +32,8 @@ func QUICConfig() *quic.Config {
 	}
 }
 
-// ServeQUIC takes over a connection that a QUIC listener has accepted, and returns at once.
-func (h *Handler) ServeQUIC(conn *quic.Conn) {
+// serveQUIC takes over a connection that a QUIC listener has accepted, and returns at once.
+func (h *Handler) serveQUIC(conn *quic.Conn) {
 	h.open.Add(1)
 	go h.serveHTTP3(conn)
 }
