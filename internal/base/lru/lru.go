@@ -26,9 +26,14 @@ type entry[V any] struct {
 // New returns an empty cache. The budget is in the unit of the costs given to Put, such as bytes or entries.
 func New[K comparable, V any](budget int) *Cache[K, V] {
 	c := &Cache[K, V]{budget: budget}
+	c.reset()
+	return c
+}
+
+func (c *Cache[K, V]) reset() {
 	onRemove := func(_ K, e entry[V]) { c.cost -= e.cost }
 	c.entries, _ = simplelru.NewLRU(math.MaxInt, onRemove) // it fails only for a size below 1
-	return c
+	c.cost = 0
 }
 
 // Get returns the value of key, and counts as a use of it.
@@ -62,7 +67,7 @@ func (c *Cache[K, V]) Delete(key K) {
 func (c *Cache[K, V]) Clear() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.entries.Purge()
+	c.reset() // the library's Purge would keep the memory of its map
 }
 
 // Len returns the number of keys.
