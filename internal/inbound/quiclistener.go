@@ -12,7 +12,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/handover"
 )
 
-// A QUICListener's socket also carries its connections, so it stays open after StopAccepting.
+// A QUICListener takes HTTP/3 connections. Its socket also carries them, so it stays open after StopAccepting.
 type QUICListener struct {
 	transport *quic.Transport
 	listener  *quic.Listener
