@@ -20,7 +20,7 @@ const (
 	quicKeepAlive  = 15 * time.Second
 )
 
-// quicConfig returns the settings of a listener whose connections go to ServeQUIC.
+// quicConfig returns the settings of a listener whose connections go to serveQUIC.
 func quicConfig() *quic.Config {
 	return &quic.Config{
 		EnableDatagrams:                true,
@@ -58,9 +58,7 @@ func (h *Handler) serveHTTP3(conn *quic.Conn) {
 	}
 
 	ctx, cancel := context.WithCancelCause(context.Background())
-	stop := context.AfterFunc(ctx, closeConn)
-	defer stop()
-	shutdown := &shutdownHandle{cancel: cancel}
+	shutdown := &shutdownHandle{cancel: cancel, cutOff: func() { go closeConn() }}
 	h.sessions.add(shutdown)
 	defer h.sessions.remove(shutdown)
 
@@ -73,11 +71,12 @@ func (h *Handler) serveHTTP3(conn *quic.Conn) {
 		IdleTimeout:       settings.keepAliveTimeout(),
 		Logger:            slog.Default(),
 	}
-	sendGoAway := func() { go server.Shutdown(ctx) } //nolint:errcheck // Its error says only that ctx has ended.
+	sendGoAway := func() { go server.Shutdown(conn.Context()) } //nolint:errcheck // Its error says only that conn has ended.
 	draining := shutdown.setOnDrain(sendGoAway)
 	if !draining {
 		server.ServeQUICConn(conn) //nolint:errcheck // Its errors are the ways in which a client can leave.
 	}
 	cancel(fault.ErrClientGone)
+	closeConn()
 	streams.wait()
 }

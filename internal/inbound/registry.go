@@ -2,17 +2,15 @@ package inbound
 
 import (
 	"context"
-	"net"
 	"sync"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
 // A shutdownHandle is how a shutdown reaches one connection.
 type shutdownHandle struct {
-	socket net.Conn // nil for QUIC, which ends with its context
 	cancel context.CancelCauseFunc
+	cutOff func() // ends the connection, without blocking
 
 	mu       sync.Mutex
 	draining bool
@@ -38,11 +36,11 @@ func (h *shutdownHandle) drain() {
 	}
 }
 
+// abort cuts the connection off only when the cause has reached every request's context. A request that saw its connection
+// end first would blame the client.
 func (h *shutdownHandle) abort() {
 	h.cancel(fault.ErrShutdown)
-	if h.socket != nil {
-		sock.Reset(h.socket)
-	}
+	h.cutOff()
 }
 
 // A registry is the connections that are being served. One that joins during a shutdown is told what the others were.

@@ -62,7 +62,7 @@ func (h *Handler) serveConn(conn net.Conn, secure bool) {
 func (h *Handler) newSession(conn net.Conn, p peer, release func()) *session {
 	s := &session{peer: p, handler: h, conn: conn, wire: h1.NewConn(conn, h.settings().MaxHead), release: release}
 	s.ctx, s.shutdown.cancel = context.WithCancelCause(context.Background())
-	s.shutdown.socket = conn
+	s.shutdown.cutOff = func() { sock.Reset(conn) }
 	h.sessions.add(&s.shutdown)
 	return s
 }
