@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"net"
 	"os"
 	"runtime"
 	"slices"
@@ -53,6 +54,7 @@ func NewNetwork() (network Network, whyPortable error) {
 func (all pollers) Close() {
 	for _, p := range all {
 		p.mu.Lock()
+		p.closed = true
 		left := slices.Collect(maps.Values(p.conns))
 		p.mu.Unlock()
 		for _, c := range left {
@@ -67,8 +69,11 @@ func (all pollers) Close() {
 func (all pollers) watch(c *Conn) error {
 	c.poller = all[rand.IntN(len(all))]
 	c.in.wake, c.out.wake = make(chan struct{}, 1), make(chan struct{}, 1)
-	c.poller.add(c)
-	err := c.poller.arm(unix.EPOLL_CTL_ADD, c)
+	if !c.poller.add(c) { // as for an attempt that has lost its race, and starts while the proxy stops
+		c.Close()
+		return net.ErrClosed
+	}
+	_, err := c.withFD(func(int) (int, error) { return 0, c.poller.arm(unix.EPOLL_CTL_ADD, c) })
 	if err != nil {
 		c.Close()
 	}
@@ -85,6 +90,7 @@ type poller struct {
 	mu     sync.Mutex
 	conns  map[int32]*Conn // not by descriptor, which may be closed and reused while an event for it is pending
 	lastID int32
+	closed bool
 }
 
 func newPoller() (*poller, error) {
@@ -134,15 +140,20 @@ func (p *poller) dispatch(events []unix.EpollEvent) {
 	}
 }
 
-func (p *poller) add(c *Conn) {
+// add reports false once the poller is closed, since its descriptor may be another's by then.
+func (p *poller) add(c *Conn) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.closed {
+		return false
+	}
 	p.lastID++
 	for p.conns[p.lastID] != nil { // the ids have wrapped around
 		p.lastID++
 	}
 	c.id = p.lastID
 	p.conns[c.id] = c
+	return true
 }
 
 func (p *poller) arm(op int, c *Conn) error {
