@@ -46,13 +46,14 @@ func newReplayBody(source message.Body, length int64, budget *semaphore.Weighted
 	switch {
 	case length == message.Unknown:
 		b.readAhead()
-	case length <= smallBody:
-		b.claim(length)
+	case length <= smallBody && b.claim(length):
+		b.readAhead()
 	}
 	return b
 }
 
-// readAhead takes what has arrived of a body of unknown length, which shows many to be small.
+// readAhead takes what has arrived of a body. That shows many of unknown length to be small. And a client whose body has been
+// read keeps its connection, however early the origin answers.
 func (b *replayBody) readAhead() {
 	const step = 4 << 10
 	for b.err == nil && b.source.Ready() && len(b.kept) < smallBody && b.claim(int64(len(b.kept)+step)) {

@@ -85,3 +85,14 @@ func TestWhatAFailedTryGetsLateGoesToTheNext(t *testing.T) {
 	labtest.Check(t, err)
 	labtest.Equal(t, "body", string(got), "late")
 }
+
+func TestSmallBodyThatHasArrivedIsReadBeforeItIsSent(t *testing.T) {
+	source := message.Local(0, "", "hi").Body
+	body := newReplayBody(source, 2, semaphore.NewWeighted(replayBudget))
+
+	left, _ := io.ReadAll(source)
+	sent, _ := io.ReadAll(body.newReader())
+	if len(left) > 0 || string(sent) != "hi" {
+		t.Errorf("%q is left with the client, and %q would be sent", left, sent)
+	}
+}
