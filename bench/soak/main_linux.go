@@ -117,6 +117,7 @@ func (s *soak) startProxy(dir string) error {
 		binary, "--listen", s.address, "--admin", s.admin, "--pprof", "--access-log", os.DevNull,
 		"--dns", s.DNS.Addr.String(), "--ca-file=ca.pem",
 		"--dns-timeout=1s", "--connect-timeout=2s", "--handshake-timeout=2s", "--idle-timeout=3s",
+		"--record-wait=1s", // or on a busy machine a name would now and then lose its record
 		fmt.Sprint("--max-connections=", connectionLimit))
 	return err
 }
