@@ -224,14 +224,15 @@ func (c *Conn) Close() error {
 	c.mu.Lock()
 	fd := c.fd
 	c.fd = -1
+	// Under the lock, so that a second Close, which returns at once, also leaves a connection whose read reports the end.
+	c.events.Or(unix.EPOLLHUP)
+	c.readable.Store(true)
 	c.mu.Unlock()
 	if fd < 0 {
 		return net.ErrClosed
 	}
 	c.poller.remove(c)
 	_, err := closeFD(fd)
-	c.events.Or(unix.EPOLLHUP)
-	c.readable.Store(true)
 	c.in.signal()
 	c.out.signal()
 	return err
