@@ -13,7 +13,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/dns/svcb"
 )
 
-// localRecords are the records of Config.RecordsFile. The keys are owners, which may be wildcards.
+// localRecords are the records of Config.RecordsFile or Config.Records. The keys are owners, which may be wildcards.
 type localRecords struct {
 	all   []dnsmsg.Record // in the file's order
 	sets  map[dnsmsg.Question][]dnsmsg.Record
@@ -41,7 +41,7 @@ func indexRecords(records []dnsmsg.Record) localRecords {
 	return l
 }
 
-// LocalRecords yields the records of Config.RecordsFile in its order, each as "NAME TYPE DATA", for a person to read.
+// LocalRecords yields the local records in their order, each as "NAME TYPE DATA", for a person to read.
 func (r *Resolver) LocalRecords() iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, record := range r.records.Load().all {

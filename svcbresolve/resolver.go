@@ -37,7 +37,9 @@ type Config struct {
 	// RecordsFile names a file of local records in zone-file syntax. They override DNS, and a name that they give an
 	// address or a hint takes nothing from it.
 	RecordsFile string
-	// RecordsOrigin is the zone's name, for a RecordsFile that has relative names and no $ORIGIN line.
+	// Records is the text of such a file, in place of RecordsFile.
+	Records string
+	// RecordsOrigin is the zone's name, for records that have relative names and no $ORIGIN line.
 	RecordsOrigin string
 
 	// RecordWait is how long to wait for the HTTPS answer over plain DNS after the addresses have arrived.
@@ -176,7 +178,7 @@ func (r *Resolver) Stats() Stats {
 // Servers describes the DNS servers in use, for a person to read.
 func (r *Resolver) Servers() string { return r.network.Load().client.String() }
 
-// Warnings lists what was dropped from Config.RecordsFile.
+// Warnings lists what was dropped from the local records.
 func (r *Resolver) Warnings() []string { return r.records.Load().warnings }
 
 // Close ends the Resolver's queries, goroutines and connections.
