@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/policy"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -24,6 +25,10 @@ type Config struct {
 	Listen    []string
 	ListenTLS []string
 	HTTP3     bool // also on the UDP ports of ListenTLS
+
+	// Listeners are open TCP listeners, which are served and guarded as the addresses in Listen are. Once Start has
+	// succeeded they are the Server's to close. A reload must give the same ones.
+	Listeners []net.Listener
 
 	NoFastPath bool // use package net's sockets, as on systems other than Linux; it cannot change in a reload either
 
@@ -102,7 +107,7 @@ const (
 
 // WithDefaults returns c with each zero field that has a default set to it.
 func (c Config) WithDefaults() Config {
-	if len(c.Listen)+len(c.ListenTLS) == 0 {
+	if len(c.Listen)+len(c.Listeners)+len(c.ListenTLS) == 0 {
 		c.Listen = []string{"127.0.0.1:3128"}
 	}
 	c.TLSClientAuth = cmp.Or(c.TLSClientAuth, "require")
@@ -143,8 +148,10 @@ func (c *Config) warnf(format string, args ...any) {
 
 // hasRemoteClients reports whether other machines can use the proxy. The PROXY protocol brings them to loopback too.
 func (c *Config) hasRemoteClients() bool {
-	return len(c.ProxyProtocol) > 0 || slices.ContainsFunc(slices.Concat(c.Listen, c.ListenTLS), offLoopback)
+	return len(c.ProxyProtocol) > 0 || slices.ContainsFunc(slices.Concat(c.plainAddresses(), c.ListenTLS), offLoopback)
 }
+
+func (c *Config) plainAddresses() []string { return append(sock.Addresses(c.Listeners), c.Listen...) }
 
 func offLoopback(address string) bool {
 	host, _, _ := net.SplitHostPort(address)

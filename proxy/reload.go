@@ -142,7 +142,7 @@ func (s *Server) refuseRestartOnlyChange(cfg *Config) error {
 // changeNeedingRestart returns the key of a setting that differs from old and that no reload can apply, if there is one.
 func (c *Config) changeNeedingRestart(old *Config) string {
 	switch {
-	case !slices.Equal(c.Listen, old.Listen):
+	case !slices.Equal(c.plainAddresses(), old.plainAddresses()):
 		return "listen"
 	case !slices.Equal(c.ListenTLS, old.ListenTLS):
 		return "listen-tls"

@@ -66,6 +66,10 @@ func Start(cfg Config) (*Server, error) {
 		s.release()
 		return nil, err
 	}
+	for _, l := range cfg.Listeners { // last, so that a Start that fails leaves them open
+		s.listeners.plain = append(s.listeners.plain, sock.Adopt(l))
+		s.listeners.ownTCP.Add(sock.AddrPort(l.Addr()))
+	}
 	s.serveListeners()
 
 	s.reloading.Lock()

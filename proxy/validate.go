@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
@@ -31,6 +32,7 @@ func (c *Config) validate() error {
 		oneOf("ip-family", c.IPFamily, auto, "prefer-ipv4", "ipv4", "ipv6"),
 		oneOf("tls-client-auth", c.TLSClientAuth, "require", "optional"),
 		oneOf("unmatched", string(cmp.Or(c.Unmatched, policy.Allow)), actions...),
+		sock.CheckAdoptable(c.Listeners),
 		c.validateListeners(),
 		c.validateTLS(),
 		c.validateRules(),
@@ -47,11 +49,11 @@ func oneOf(name, value string, choices ...string) error {
 }
 
 func (c *Config) validateListeners() error {
-	for i, address := range slices.Concat(c.Listen, c.ListenTLS) {
+	for i, address := range slices.Concat(c.plainAddresses(), c.ListenTLS) {
 		if _, _, err := net.SplitHostPort(address); err != nil {
 			return fmt.Errorf("cannot listen on %q: want HOST:PORT, such as 127.0.0.1:3128", address)
 		}
-		isTLS := i >= len(c.Listen)
+		isTLS := i >= len(c.plainAddresses())
 		guarded := len(c.Clients) > 0 || c.Htpasswd != "" || isTLS && c.needsCertificate()
 		if offLoopback(address) && !guarded {
 			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, "+
