@@ -31,6 +31,7 @@ svcbproxy demo                                  see it work, with no network`,
 	}
 	root.AddCommand(
 		a.serveCommand(),
+		a.runCommand(),
 		a.demoCommand(),
 		a.resolveCommand(),
 		a.checkCommand(),

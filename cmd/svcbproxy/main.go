@@ -23,8 +23,6 @@ const (
 )
 
 func main() {
-	// quic-go would warn of small UDP buffers in the middle of our output; docs/performance.md covers them.
-	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true")
 	os.Exit(run(os.Args[1:]))
 }
 
@@ -35,11 +33,18 @@ func run(args []string) int {
 	context.AfterFunc(ctx, stop) // so that a second signal ends the process at once
 
 	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr, environ: os.Environ()}
+	// quic-go would warn of small UDP buffers in the middle of our output; docs/performance.md covers them.
+	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true")
+
 	root := a.rootCommand()
 	root.SetArgs(normalizeArgs(root, args))
 	err := root.ExecuteContext(ctx)
 	if err == nil {
 		return exitOK
+	}
+	if exit, ok := errors.AsType[commandExit](err); ok {
+		exit.Raise()
+		return exit.Code
 	}
 	if errors.Is(err, errReported) {
 		return exitFailed
