@@ -1,22 +1,20 @@
 package proxy
 
 import (
-	"errors"
 	"net"
-	"os"
-	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/inbound"
 )
-
-const acceptBackoff = 10 * time.Millisecond
 
 func (s *Server) serveListeners() {
 	for _, l := range s.listeners.plain {
-		s.accepting.Go(func() { s.acceptTCP(l, false) })
+		s.acceptTCP(l, func(conn net.Conn) { s.handler.Serve(conn, false) })
 	}
 	for _, l := range s.listeners.secure {
-		s.accepting.Go(func() { s.acceptTCP(l, true) })
+		s.acceptTCP(l, func(conn net.Conn) { s.handler.Serve(conn, true) })
+	}
+	for _, l := range s.listeners.transparent {
+		s.acceptTCP(l, s.handler.TransparentDoor(l, &s.listeners.ownTCP, s.shared.network).Serve)
 	}
 	for _, l := range s.listeners.quic {
 		s.accepting.Go(func() { l.Serve(s.handler) })
@@ -26,33 +24,7 @@ func (s *Server) serveListeners() {
 	}
 }
 
-// acceptTCP keeps one descriptor in reserve. When there are no others it spends that one on turning a client away, which
-// beats leaving the client to time out in the kernel's queue.
-func (s *Server) acceptTCP(l net.Listener, secure bool) {
-	reserve, _ := os.Open(os.DevNull)
-	defer func() { reserve.Close() }()
-	for {
-		conn, err := l.Accept()
-		switch {
-		case errors.Is(err, net.ErrClosed):
-			return
-		case fault.Overloaded.Has(err) && reserve != nil:
-			s.current.Load().outbound.Pool.CloseIdle()
-			reserve.Close()
-			reserve = nil
-			continue
-		case err != nil:
-			time.Sleep(acceptBackoff)
-			continue
-		}
-		if reserve == nil {
-			reserve, err = os.Open(os.DevNull)
-		}
-		if fault.Overloaded.Has(err) { // conn has the reserve's descriptor, and there is no other
-			conn.Close()
-			reserve, _ = os.Open(os.DevNull)
-			continue
-		}
-		s.handler.Serve(conn, secure)
-	}
+func (s *Server) acceptTCP(l net.Listener, serve func(net.Conn)) {
+	closeIdle := func() { s.current.Load().outbound.Pool.CloseIdle() }
+	s.accepting.Go(func() { inbound.Accept(l, serve, closeIdle) })
 }

@@ -32,6 +32,9 @@ func (c *Config) listeners() []bindable.Listener {
 	for _, address := range c.ListenTLS {
 		all = append(all, bindable.Listener{Setting: "listen-tls", Address: address})
 	}
+	for _, address := range c.ListenTransparent {
+		all = append(all, bindable.Listener{Setting: "listen-transparent", Address: address})
+	}
 	if c.Admin != off {
 		all = append(all, bindable.Listener{Setting: "admin", Address: c.Admin})
 	}

@@ -26,6 +26,8 @@ type Config struct {
 	ListenTLS []string
 	HTTP3     bool // also on the UDP ports of ListenTLS
 
+	ListenTransparent []string // for connections that a firewall or DNS sends here
+
 	// Listeners are open TCP listeners, which are served and guarded as the addresses in Listen are. Once Start has
 	// succeeded they are the Server's to close. A reload must give the same ones.
 	Listeners []net.Listener
@@ -107,7 +109,7 @@ const (
 
 // WithDefaults returns c with each zero field that has a default set to it.
 func (c Config) WithDefaults() Config {
-	if len(c.Listen)+len(c.Listeners)+len(c.ListenTLS) == 0 {
+	if len(c.Listen)+len(c.Listeners)+len(c.ListenTLS)+len(c.ListenTransparent) == 0 {
 		c.Listen = []string{"127.0.0.1:3128"}
 	}
 	c.TLSClientAuth = cmp.Or(c.TLSClientAuth, "require")
@@ -146,9 +148,12 @@ func (c *Config) warnf(format string, args ...any) {
 	}
 }
 
-// hasRemoteClients reports whether other machines can use the proxy. The PROXY protocol brings them to loopback too.
+// hasRemoteClients reports whether other machines can use the proxy. The PROXY protocol and TPROXY bring them to loopback too.
 func (c *Config) hasRemoteClients() bool {
-	return len(c.ProxyProtocol) > 0 || slices.ContainsFunc(slices.Concat(c.plainAddresses(), c.ListenTLS), offLoopback)
+	isRemote := func(network netip.Prefix) bool { return !network.Masked().Addr().IsLoopback() }
+	byFirewall := len(c.ListenTransparent) > 0 && slices.ContainsFunc(c.Clients, isRemote)
+	byAddress := slices.ContainsFunc(slices.Concat(c.plainAddresses(), c.ListenTLS, c.ListenTransparent), offLoopback)
+	return len(c.ProxyProtocol) > 0 || byFirewall || byAddress
 }
 
 func (c *Config) plainAddresses() []string { return append(sock.Addresses(c.Listeners), c.Listen...) }

@@ -154,6 +154,7 @@ func (c *Config) loadInbound() (*inbound.Settings, error) {
 		DoH:              c.DoH,
 		MaxHead:          c.MaxHead,
 		HandshakeTimeout: c.HandshakeTimeout,
+		AttemptDelay:     c.AttemptDelay,
 		IdleTimeout:      c.IdleTimeout,
 	}, nil
 }

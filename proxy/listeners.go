@@ -20,19 +20,22 @@ type Addrs struct {
 	Plain []netip.AddrPort
 	TLS   []netip.AddrPort
 	Admin netip.AddrPort // zero if there is none
+
+	Transparent []netip.AddrPort
 }
 
 // Addrs returns where the server listens.
 func (s *Server) Addrs() Addrs {
-	var addrs Addrs
-	for _, l := range s.listeners.plain {
-		addrs.Plain = append(addrs.Plain, sock.AddrPort(l.Addr()))
-	}
-	for _, l := range s.listeners.secure {
-		addrs.TLS = append(addrs.TLS, sock.AddrPort(l.Addr()))
-	}
+	addrs := Addrs{Plain: addrsOf(s.listeners.plain), TLS: addrsOf(s.listeners.secure), Transparent: addrsOf(s.listeners.transparent)}
 	if s.listeners.admin != nil {
 		addrs.Admin = sock.AddrPort(s.listeners.admin.Addr())
+	}
+	return addrs
+}
+
+func addrsOf(listeners []net.Listener) (addrs []netip.AddrPort) {
+	for _, l := range listeners {
+		addrs = append(addrs, sock.AddrPort(l.Addr()))
 	}
 	return addrs
 }
@@ -40,6 +43,7 @@ func (s *Server) Addrs() Addrs {
 // listeners are a server's sockets. They do not change once they are open.
 type listeners struct {
 	plain, secure []net.Listener
+	transparent   []net.Listener
 	quic          []*inbound.QUICListener
 	admin         net.Listener
 	adminServer   *http.Server
@@ -72,12 +76,30 @@ func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *
 		ls.quic = append(ls.quic, q)
 		ls.ownUDP.Add(sock.AddrPort(l.Addr()))
 	}
+	for _, address := range cfg.ListenTransparent {
+		l, err := ls.listenTCP(network, address, "--listen-transparent")
+		if err != nil {
+			return err
+		}
+		sock.AllowTPROXY(l)
+		ls.transparent = append(ls.transparent, l)
+	}
 	if cfg.Admin == off {
 		return nil
 	}
 	var err error
 	ls.admin, err = ls.listenTCP(network, cfg.Admin, "--admin")
 	return err
+}
+
+// adopt adds a listener that was opened elsewhere.
+func (ls *listeners) adopt(l net.Listener) {
+	ls.ownTCP.Add(sock.AddrPort(l.Addr()))
+	if naming, ok := l.(*inbound.NamingListener); ok {
+		ls.transparent = append(ls.transparent, &inbound.NamingListener{Listener: sock.Adopt(l), NameOf: naming.NameOf})
+		return
+	}
+	ls.plain = append(ls.plain, sock.Adopt(l))
 }
 
 func (ls *listeners) listenTCP(network sock.Network, address, flag string) (net.Listener, error) {
@@ -100,7 +122,7 @@ func (ls *listeners) offer() (withdraw func()) {
 		}
 		offers = append(offers, offer)
 	}
-	for _, l := range slices.Concat(ls.plain, ls.secure) {
+	for _, l := range slices.Concat(ls.plain, ls.secure, ls.transparent) {
 		add(l.Addr(), func() { l.Close() })
 	}
 	for _, q := range ls.quic {
@@ -118,7 +140,7 @@ func (ls *listeners) offer() (withdraw func()) {
 
 // stopAccepting leaves open connections, and the admin port, as they are.
 func (ls *listeners) stopAccepting() {
-	for _, l := range slices.Concat(ls.plain, ls.secure) {
+	for _, l := range slices.Concat(ls.plain, ls.secure, ls.transparent) {
 		l.Close()
 	}
 	for _, q := range ls.quic {

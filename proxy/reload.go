@@ -146,6 +146,8 @@ func (c *Config) changeNeedingRestart(old *Config) string {
 		return "listen"
 	case !slices.Equal(c.ListenTLS, old.ListenTLS):
 		return "listen-tls"
+	case !slices.Equal(c.ListenTransparent, old.ListenTransparent):
+		return "listen-transparent"
 	case c.HTTP3 != old.HTTP3:
 		return "http3"
 	case c.NoFastPath != old.NoFastPath:

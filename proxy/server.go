@@ -67,8 +67,7 @@ func Start(cfg Config) (*Server, error) {
 		return nil, err
 	}
 	for _, l := range cfg.Listeners { // last, so that a Start that fails leaves them open
-		s.listeners.plain = append(s.listeners.plain, sock.Adopt(l))
-		s.listeners.ownTCP.Add(sock.AddrPort(l.Addr()))
+		s.listeners.adopt(l)
 	}
 	s.serveListeners()
 
@@ -97,6 +96,9 @@ func newServer(cfg *Config) *Server {
 		isOwn:     s.isOwn,
 		adminAddr: func() netip.AddrPort { return s.Addrs().Admin },
 		onQuery:   s.metrics.Query,
+	}
+	if len(cfg.ListenTransparent) > 0 {
+		s.shared.network = sock.TrackDials(s.shared.network)
 	}
 	return s
 }

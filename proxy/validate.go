@@ -33,6 +33,7 @@ func (c *Config) validate() error {
 		oneOf("tls-client-auth", c.TLSClientAuth, "require", "optional"),
 		oneOf("unmatched", string(cmp.Or(c.Unmatched, policy.Allow)), actions...),
 		sock.CheckAdoptable(c.Listeners),
+		c.validateTransparent(),
 		c.validateListeners(),
 		c.validateTLS(),
 		c.validateRules(),
@@ -49,7 +50,7 @@ func oneOf(name, value string, choices ...string) error {
 }
 
 func (c *Config) validateListeners() error {
-	for i, address := range slices.Concat(c.plainAddresses(), c.ListenTLS) {
+	for i, address := range slices.Concat(c.plainAddresses(), c.ListenTLS, c.ListenTransparent) {
 		if _, _, err := net.SplitHostPort(address); err != nil {
 			return fmt.Errorf("cannot listen on %q: want HOST:PORT, such as 127.0.0.1:3128", address)
 		}
@@ -58,6 +59,19 @@ func (c *Config) validateListeners() error {
 		if offLoopback(address) && !guarded {
 			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, "+
 				"so say who may use it, with --clients CIDR or --htpasswd FILE", address)
+		}
+	}
+	return nil
+}
+
+func (c *Config) validateTransparent() error {
+	for _, address := range c.ListenTransparent {
+		switch {
+		case c.Htpasswd != "" || c.needsCertificate():
+			return errors.New("the clients of --listen-transparent can give neither a password nor a certificate, " +
+				"which --htpasswd or --tls-client-ca demands; serve them with a proxy of their own")
+		case offLoopback(address) && len(c.Clients) == 0:
+			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, so say who may use it, with --clients CIDR", address)
 		}
 	}
 	return nil

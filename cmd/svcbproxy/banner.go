@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/base/shell"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/routing"
@@ -42,7 +44,10 @@ func newBanner(server *proxy.Server, settings *config.Settings) *banner {
 	for _, listener := range b.listeners() {
 		b.add("proxy", "listening on "+listener)
 	}
-	b.add("PAC", b.proxyURL()+"/proxy.pac")
+	takesProxyRequests := len(b.addrs.Plain)+len(b.addrs.TLS) > 0
+	if takesProxyRequests {
+		b.add("PAC", b.proxyURL()+"/proxy.pac")
+	}
 	b.add("admin", b.adminURL())
 	b.add("DNS", server.Resolver().Servers())
 	b.addRoutes()
@@ -54,7 +59,9 @@ func newBanner(server *proxy.Server, settings *config.Settings) *banner {
 	b.add("passwords", settings.Htpasswd)
 	b.add("policy", "by default, "+settings.DefaultAction())
 	b.add("watching", b.watched())
-	b.add("try", b.curlCommand())
+	if takesProxyRequests {
+		b.add("try", b.curlCommand())
+	}
 	return b
 }
 
@@ -78,7 +85,21 @@ func (b *banner) listeners() []string {
 	for _, addr := range b.addrs.Plain {
 		listeners = append(listeners, fmt.Sprintf("%s (HTTP and SOCKS)", addr))
 	}
+	for _, addr := range b.addrs.Transparent {
+		listeners = append(listeners, fmt.Sprintf("%s (transparent: %s)", addr, transparentModes()))
+	}
 	return listeners
+}
+
+// transparentModes says how connections can be sent to a transparent listener of this process.
+func transparentModes() string {
+	switch {
+	case runtime.GOOS != "linux":
+		return "by DNS"
+	case sock.MayTPROXY():
+		return "by DNS, REDIRECT or TPROXY"
+	}
+	return "by DNS or REDIRECT; TPROXY needs CAP_NET_RAW"
 }
 
 // adminURL is empty if there is no admin port.

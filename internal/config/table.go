@@ -20,6 +20,8 @@ func (s *Settings) table() Flags {
 			File(&s.configFile, "config", "FILE", "YAML file whose keys are these flags"),
 			Switch(&s.WatchFiles, "watch", "reload after an edit of any file in use; the records are always watched"),
 			listOf(&s.Listen, "listen", "ADDR", "where to take HTTP and SOCKS", parseListenAddress),
+			listOf(&s.ListenTransparent, "listen-transparent", "ADDR",
+				"where to take connections that a firewall or DNS sends; it takes away the default of --listen", parseListenAddress),
 			Choice(&s.Upgrade, "upgrade",
 				"what to do with http requests to a site that has an HTTPS record", upgradeModes...),
 			stringList(&s.NoSVCB, "no-svcb", "PATTERN", "hosts that get plain address look-ups only", checkPattern),

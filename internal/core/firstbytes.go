@@ -1,7 +1,6 @@
 package core
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"net"
@@ -31,12 +30,10 @@ func (s *steering) readFirstBytes(client ClientConn, serverMaySpeak bool) (sniff
 // sniffClient reads on from a client that has begun to speak, until its protocol shows.
 func sniffClient(client ClientConn, timeout time.Duration) (sniff.FirstBytes, error) {
 	client.Conn.SetDeadline(time.Now().Add(timeout))
-	unread := bytes.NewReader(client.Early)
-	first, err := sniff.Read(io.MultiReader(unread, client.Conn))
+	first, err := sniff.Resume(client.Early, client.Conn)
 	if err != nil {
 		return first, fault.HeadTooLarge.Errorf("%w", err)
 	}
-	first.Bytes = append(first.Bytes, client.Early[len(client.Early)-unread.Len():]...)
 	return first, nil
 }
 

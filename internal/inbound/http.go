@@ -20,11 +20,11 @@ const (
 	basicChallenge = `Basic realm="` + core.Name + `", charset="UTF-8"`
 )
 
-// serveHTTP serves a request, in any version of HTTP, that does not ask for a tunnel. It is for an origin if its target
-// is a URL or it came through a tunnel, and otherwise for the proxy itself.
+// serveHTTP serves a request, in any version of HTTP, that does not ask for a tunnel. It is for the proxy itself if its
+// target is no URL although the client knows of the proxy, and otherwise for an origin.
 func (c call) serveHTTP(ctx context.Context, msg *message.Request, client core.HTTPClient) {
 	var err error
-	if isOriginForm(msg.Target) && !c.peer.inTunnel() {
+	if isOriginForm(msg.Target) && c.peer.knowsOfProxy() {
 		err = c.serveLocal(ctx, msg, client)
 	} else {
 		err = c.forward(ctx, msg, client)
@@ -55,10 +55,19 @@ func (c call) forward(ctx context.Context, msg *message.Request, client core.HTT
 // locate returns the origin that a request names and whether its host had a final dot, and puts the request in origin
 // form. Host keeps its spelling wherever it names that origin, since a signature may cover it.
 func (p *peer) locate(msg *message.Request) (origin core.Origin, absolute bool, err error) {
-	if isOriginForm(msg.Target) {
+	switch {
+	case p.destination != nil:
+		return p.destination.locate(msg)
+	case isOriginForm(msg.Target):
 		origin, err = p.locateInTunnel(msg)
 		return origin, p.absolute, err
 	}
+	origin, absolute, err = locateURL(msg)
+	return origin, absolute || p.absolute, err
+}
+
+// locateURL is locate for a request whose target is a URL.
+func locateURL(msg *message.Request) (origin core.Origin, absolute bool, err error) {
 	url, err := core.SplitURL(msg.Method, msg.Target)
 	if err != nil {
 		return core.Origin{}, false, err
@@ -70,7 +79,7 @@ func (p *peer) locate(msg *message.Request) (origin core.Origin, absolute bool, 
 	if !httpguts.ValidHostHeader(msg.Host) { // as with an international name
 		msg.Host = url.Origin.Authority()
 	}
-	return url.Origin, p.absolute || hostname.IsAbsolute(url.Authority), nil
+	return url.Origin, hostname.IsAbsolute(url.Authority), nil
 }
 
 func (p *peer) locateInTunnel(msg *message.Request) (core.Origin, error) {

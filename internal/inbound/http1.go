@@ -70,7 +70,7 @@ func (c *http1Client) dispatch(msg *message.Request) {
 		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnect, msg)
 		// The tunnel's entry keeps the host, and must not keep the whole head.
 		c.handler.serveConnect(c.ctx, call, strings.Clone(msg.Target), c)
-	case !c.inTunnel() && asksForUDP(msg):
+	case c.knowsOfProxy() && asksForUDP(msg):
 		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnectUDP, msg)
 		call.serveConnectUDP(c.ctx, strings.Clone(msg.Target), c)
 	default:

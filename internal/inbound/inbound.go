@@ -1,13 +1,14 @@
 // Package inbound is the ways in. Each turns its wire format into a [core.Request], and the outcome back into wire
 // format. None looks a name up or dials.
 //
-//	http1.go     HTTP/1: forwarding, CONNECT and CONNECT-UDP
-//	stream.go    the same over HTTP/2 (http2.go) and HTTP/3 (http3.go)
-//	socks.go     SOCKS 4 and 5, and with socks_udp.go, UDP ASSOCIATE
-//	tunnel.go    HTTP inside a tunnel, to upgrade or intercept it
-//	errorpage.go which failed requests get a page, and the probes of one that waits
-//	grpc.go      a failed request as a gRPC client can read it
-//	local.go     the proxy's own pages: the PAC file and DNS over HTTPS
+//	http1.go       HTTP/1: forwarding, CONNECT and CONNECT-UDP
+//	stream.go      the same over HTTP/2 (http2.go) and HTTP/3 (http3.go)
+//	socks.go       SOCKS 4 and 5, and with socks_udp.go, UDP ASSOCIATE
+//	tunnel.go      HTTP inside a tunnel, to upgrade or intercept it
+//	transparent.go connections that a firewall or DNS has sent here
+//	errorpage.go   which failed requests get a page, and the probes of one that waits
+//	grpc.go        a failed request as a gRPC client can read it
+//	local.go       the proxy's own pages: the PAC file and DNS over HTTPS
 package inbound
 
 import (
@@ -49,6 +50,7 @@ type Settings struct {
 
 	MaxHead          int
 	HandshakeTimeout time.Duration
+	AttemptDelay     time.Duration
 	IdleTimeout      time.Duration
 }
 
@@ -104,6 +106,12 @@ func (h *Handler) admitConnection(settings *Settings, client netip.Addr) (releas
 			h.open.Done()
 		}, nil
 	}
+	return h.countRefusal(refusal)
+}
+
+// countRefusal is admitConnection for a connection that is to be refused.
+func (h *Handler) countRefusal(reason error) (release func(), refusal error) {
+	refusal = reason
 	if h.refusals.Add(1) > maxRefusals {
 		refusal = errTooManyRefusals
 	}

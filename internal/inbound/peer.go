@@ -24,9 +24,14 @@ type peer struct {
 	tunnel      core.Origin
 	absolute    bool // the tunnel's host had a final dot
 	tunnelState core.TunnelState
+	// destination is set on a transparent listener.
+	destination *originalDestination
 }
 
 func (p *peer) inTunnel() bool { return p.tunnel.Host != "" }
+
+// knowsOfProxy reports whether the peer's requests are meant for a proxy, and not for an origin.
+func (p *peer) knowsOfProxy() bool { return !p.inTunnel() && p.destination == nil }
 
 // identify notes what a handshake with a TLS listener showed. roots are those that it used, if they are known.
 func (p *peer) identify(state tls.ConnectionState, roots *x509.CertPool) {
@@ -36,8 +41,11 @@ func (p *peer) identify(state tls.ConnectionState, roots *x509.CertPool) {
 
 // httpDoor returns the door of the peer's forwarded requests.
 func (p *peer) httpDoor() journal.Door {
-	if p.tunnel.Scheme == "https" {
+	switch {
+	case p.tunnel.Scheme == "https":
 		return journal.DoorIntercept
+	case p.destination != nil:
+		return journal.DoorTransparent
 	}
 	return journal.DoorHTTP
 }
@@ -59,7 +67,7 @@ func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) 
 	c := h.newCall(p, door)
 	c.Tunnel = p.tunnelState
 	c.Via = msg.Header.Values("Via")
-	if msg.Header.Has("Proxy-Authorization") && !p.inTunnel() {
+	if msg.Header.Has("Proxy-Authorization") && p.knowsOfProxy() {
 		c.Client.Credentials = access.ParseBasic(msg.Header.Get("Proxy-Authorization"))
 	}
 	return c

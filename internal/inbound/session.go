@@ -100,19 +100,24 @@ func (s *session) readProxyHeader() bool {
 	header, err := proxyproto.Read(s.wire.Reader)
 	if err != nil {
 		failure := fault.BadRequest.Errorf("no valid PROXY protocol header from a --proxy-protocol source: %w", err)
-		s.handler.logFailure(&s.peer, journal.DoorHTTP, failure)
+		s.handler.logFailure(&s.peer, s.httpDoor(), failure)
 		return false
 	}
 	source := sock.AddrPort(header.SourceAddr)
 	if header.Command.IsProxy() && source.IsValid() {
 		s.client.Addr, s.socket = source, nil
+		s.destination.balancedFrom(sock.AddrPort(header.DestinationAddr))
 	}
 	return true
 }
 
 // admit counts the connection, and reports whether to read its request. A refused client is read only to be told why.
 func (s *session) admit(settings *Settings) bool {
-	s.release, s.client.Refusal = s.handler.admitConnection(settings, s.client.Addr.Addr())
+	if s.client.Refusal == nil {
+		s.release, s.client.Refusal = s.handler.admitConnection(settings, s.client.Addr.Addr())
+	} else {
+		s.release, s.client.Refusal = s.handler.countRefusal(s.client.Refusal)
+	}
 	if s.client.Refusal != nil {
 		s.conn.SetDeadline(time.Now().Add(refusalTimeout))
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
 // A refuser tells a client, in its own protocol, why it gets no tunnel or flow.
@@ -34,6 +35,11 @@ func (c call) refuseTunnel(client refuser, err error) { client.refuse(c.Refuse(e
 func (h *Handler) serveConnect(ctx context.Context, c call, target string, client tunnelClient) {
 	if c.peer.inTunnel() {
 		c.refuseTunnel(client, fault.Misdirected.Errorf("CONNECT inside a tunnel"))
+		return
+	}
+	if c.peer.destination != nil {
+		c.Entry.Door = journal.DoorTransparent
+		c.refuseTunnel(client, errNotAProxyPort)
 		return
 	}
 	host, port, err := connect.ParseTarget(target)

@@ -60,6 +60,8 @@ type listener struct {
 func (l *listener) Addr() net.Addr { return l.addr }
 func (l *listener) Close() error   { return l.socket.Close() }
 
+func (l *listener) control(f func(fd uintptr)) { l.socket.control(f) }
+
 func (l *listener) Accept() (net.Conn, error) {
 	l.socket.in.mu.Lock()
 	defer l.socket.in.mu.Unlock()

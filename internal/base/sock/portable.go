@@ -49,6 +49,12 @@ func (Portable) Close() {}
 
 type portableListener struct{ *net.TCPListener }
 
+func (l portableListener) control(f func(fd uintptr)) {
+	if raw, err := l.SyscallConn(); err == nil {
+		_ = raw.Control(f) // which fails only if the socket is closed
+	}
+}
+
 func (l portableListener) Accept() (net.Conn, error) {
 	conn, err := l.AcceptTCP()
 	if err != nil {

@@ -24,6 +24,8 @@ const (
 	DoorConnectUDP Door = "connect-udp"
 	DoorIntercept  Door = "intercept"
 	DoorDNS        Door = "dns"
+
+	DoorTransparent Door = "transparent"
 )
 
 // An Entry is the record of one tunnel, UDP flow or HTTP request. The goroutine that serves the request fills it in,

@@ -44,14 +44,23 @@ func (o *OwnPorts) Contains(dest netip.AddrPort) bool {
 
 // mayBeLocal reports whether addr is one of this machine's, or those cannot be read.
 func (o *OwnPorts) mayBeLocal(addr netip.Addr) bool {
+	isLocal, err := o.IsLocal(addr)
+	return isLocal || err != nil
+}
+
+// IsLocal reports whether addr is one of this machine's.
+func (o *OwnPorts) IsLocal(addr netip.Addr) (bool, error) {
+	if addr.IsLoopback() {
+		return true, nil
+	}
 	local := o.local.Load()
 	if local == nil || time.Since(local.readAt) > localAddrsTTL {
 		addrs, err := sysdns.LocalAddrs()
 		if err != nil {
-			return true
+			return false, err
 		}
 		local = &localAddrs{addrs: addrs, readAt: time.Now()}
 		o.local.Store(local)
 	}
-	return addr.IsLoopback() || slices.Contains(local.addrs, addr)
+	return slices.Contains(local.addrs, addr), nil
 }

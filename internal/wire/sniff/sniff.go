@@ -65,6 +65,14 @@ func Read(r io.Reader) (FirstBytes, error) {
 	return FirstBytes{Bytes: data}, errTooLarge
 }
 
+// Resume is Read for a stream of which early has been read already. The result's Bytes begin with all of early.
+func Resume(early []byte, rest io.Reader) (FirstBytes, error) {
+	unread := bytes.NewReader(early)
+	first, err := Read(io.MultiReader(unread, rest))
+	first.Bytes = append(first.Bytes, early[len(early)-unread.Len():]...)
+	return first, err
+}
+
 var (
 	commonMethods = []string{"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PATCH", "TRACE", "QUERY"}
 	requestStart  = regexp.MustCompile(`^[A-Z][A-Z_-]* (?:/|\*|http://)`)

@@ -6,6 +6,7 @@ const tunnelMethods = {
   socks4: "SOCKS4",
   "socks5-udp": "UDP",
   "connect-udp": "UDP",
+  transparent: "TCP",
   intercept: "TLS",
   dns: "DNS",
 };
