@@ -89,6 +89,8 @@ type Config struct {
 	// OnWarning, if not nil, is told of what is valid but looks like an accident, such as a record that was dropped from
 	// a file. Start, Reload and Check call it before they return, and give the same warnings.
 	OnWarning func(warning string)
+	// OnDenial, if not nil, is told of each denied or reported request as it ends. It must not block. A reload keeps the first.
+	OnDenial func(policy.Denial)
 
 	// A Server always follows edits of DNS.RecordsFile. Watch, if not nil, extends that to Files and to every file that is
 	// named here: after an edit, the Server calls it for the next configuration, as Reload calls load.

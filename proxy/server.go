@@ -91,7 +91,7 @@ func newServer(cfg *Config) *Server {
 	s.shared = sharedParts{
 		network:   chooseNetwork(cfg),
 		relay:     new(relay.Relay),
-		journal:   journal.New(cfg.History, s.log, s.metrics),
+		journal:   journal.New(cfg.History, s.log, s.metrics, journal.OnDenial(cfg.OnDenial)),
 		pseudonym: core.Name + "-" + strings.ToLower(rand.Text()[:8]),
 		isOwn:     s.isOwn,
 		adminAddr: func() netip.AddrPort { return s.Addrs().Admin },

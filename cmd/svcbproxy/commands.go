@@ -32,6 +32,7 @@ svcbproxy demo                                  see it work, with no network`,
 	root.AddCommand(
 		a.serveCommand(),
 		a.runCommand(),
+		a.envCommand(),
 		a.demoCommand(),
 		a.resolveCommand(),
 		a.checkCommand(),

@@ -52,6 +52,11 @@ func (a *app) health(ctx context.Context, loader *config.Loader) error {
 
 // getFromAdmin returns a page of the admin port that listens on the address.
 func getFromAdmin(ctx context.Context, address, path string) (string, error) {
+	return getWithToken(ctx, address, path, "")
+}
+
+// getWithToken is getFromAdmin for any of the proxy's ports, and sends the token if there is one.
+func getWithToken(ctx context.Context, address, path, token string) (string, error) {
 	const maxPage = 16 << 20
 	host, port, _ := net.SplitHostPort(address) // the flag has checked it
 	addr, _ := netip.ParseAddr(host)            // a host name gives the zero Addr, which does not count as unspecified
@@ -61,6 +66,9 @@ func getFromAdmin(ctx context.Context, address, path string) (string, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+path, nil)
 	if err != nil {
 		return "", err
+	}
+	if token != "" {
+		req.Header.Set("Authorization", "Bearer "+token)
 	}
 	transport := &http.Transport{DisableKeepAlives: true} // the default transport would obey HTTP_PROXY
 	resp, err := transport.RoundTrip(req)

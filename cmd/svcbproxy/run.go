@@ -3,19 +3,30 @@ package main
 import (
 	"context"
 	"fmt"
+	"net"
+	"os"
+	"os/signal"
 	"slices"
+	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/tool/launch"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
+// runDrainTimeout lets the last bytes of a command arrive. It is short, since a daemon that the command has left behind
+// may hold a tunnel for ever.
+const runDrainTimeout = time.Second
+
 func (a *app) runCommand() *cobra.Command {
-	r := &runner{app: a, loader: config.NewLoader()}
+	r := &runner{daemon: daemon{app: a, loader: config.NewLoader()}}
 	r.loader.SetDefault("admin", "off")
 	r.loader.SetDefault("access-log", "off")
+	r.loader.SetDefault("drain-timeout", runDrainTimeout.String())
 	r.loader.Flags.Find("listen").Default = "a free port on 127.0.0.1"
 	cmd := &cobra.Command{
 		Use:   "run [flags] -- COMMAND...",
@@ -49,10 +60,12 @@ type commandExit struct{ launch.Exit }
 
 func (e commandExit) Error() string { return fmt.Sprint("the command ended with ", e.Code) }
 
-// A runner is one use of the run command.
+// A runner is one use of the run command: a daemon that lives as long as a command.
 type runner struct {
-	*app
-	loader *config.Loader
+	daemon
+	listeners []net.Listener // in place of --listen
+	parent    launch.Parent  // in place of --parent
+	denials   launch.Denials
 }
 
 // run starts the proxy, runs the command behind it, and cleans up.
@@ -61,16 +74,23 @@ func (r *runner) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	settings.MakePrivate()
-	settings.Stdout = r.stderr // stdout is the command's
-	server, err := proxy.Start(settings.Config)
+	server, err := r.startProxy(settings)
 	if err != nil {
 		return err
 	}
 	defer server.Close()
-	url := "http://" + dialable(server.Addrs().Plain[0]).String()
-	environ := slices.Concat(r.environ, []string{"http_proxy=" + url, "https_proxy=" + url})
+	roots, err := r.writeRoots(ctx, settings)
+	if err != nil {
+		return err
+	}
+	defer roots.Remove()
 
+	private := launch.Proxy{
+		Addr:   dialable(server.Addrs().Plain[0]),
+		Direct: launch.DirectHosts(settings.Policy(), settings.Routes),
+		Roots:  roots,
+	}
+	environ := launch.Environment(r.environ).With(private.Variables(r.environ))
 	exit, err := r.execute(ctx, args, environ)
 	if err != nil {
 		return err
@@ -78,6 +98,8 @@ func (r *runner) run(ctx context.Context, args []string) error {
 	if exit.Err != nil {
 		r.logf("%v", exit.Err)
 	}
+	r.stopProxy(server, exit)
+	r.reportDenials()
 	return commandExit{exit}
 }
 
@@ -88,4 +110,101 @@ func (r *runner) execute(ctx context.Context, args, environ []string) (launch.Ex
 		return launch.Exit{}, fmt.Errorf("the command was not started: %w", context.Cause(ctx))
 	}
 	return supervisor.Run(launch.Command(args, environ)), nil
+}
+
+func (r *runner) startProxy(settings *config.Settings) (*proxy.Server, error) {
+	r.running.Store(settings)
+	if err := r.inheritParent(settings); err != nil {
+		return nil, err
+	}
+	if !settings.OnCommandLine("listen") {
+		listener, err := launch.Listen()
+		if err != nil {
+			return nil, err
+		}
+		r.listeners = append(r.listeners, listener)
+	}
+	server, err := proxy.Start(r.privateConfig(settings))
+	if err != nil {
+		return nil, err
+	}
+	if admin := server.Addrs().Admin; admin.IsValid() {
+		r.logf("the admin page is at http://%s/", dialable(admin))
+	}
+	return server, nil
+}
+
+// inheritParent keeps the command behind the proxy that it would have used: a company's, or that of an outer run.
+func (r *runner) inheritParent(settings *config.Settings) (err error) {
+	if settings.Parent != "" {
+		return nil
+	}
+	own := settings.Config
+	settings.MakePrivate(&own)
+	r.parent, err = launch.InheritedParent(r.environ, own.Listen)
+	if err != nil {
+		return usageError{err}
+	}
+	for _, note := range r.parent.Notes {
+		r.logf("%s", note)
+	}
+	return nil
+}
+
+func (r *runner) privateConfig(settings *config.Settings) proxy.Config {
+	cfg := r.configFor(settings)
+	settings.MakePrivate(&cfg)
+	cfg.Listeners = r.listeners
+	cfg.Stdout = r.stderr // stdout is the command's
+	cfg.OnDenial = r.denials.Add
+	if cfg.Parent == "" {
+		cfg.Parent, cfg.ParentBypass = r.parent.URL, slices.Concat(cfg.ParentBypass, r.parent.Bypass)
+	}
+	if settings.WatchFiles {
+		cfg.Watch = func() (proxy.Config, error) { return r.reloadWith(r.privateConfig) }
+	}
+	return cfg
+}
+
+// writeRoots returns the zero Bundle if the proxy ends TLS for no host.
+func (r *runner) writeRoots(ctx context.Context, settings *config.Settings) (launch.Bundle, error) {
+	if len(settings.Routes)+len(settings.Intercept) == 0 {
+		return launch.Bundle{}, nil
+	}
+	issuer, err := intercept.Open(settings.InterceptCA)
+	if err != nil {
+		return launch.Bundle{}, err
+	}
+	roots := launch.GatherRoots(ctx, issuer.Anchor(), settings.CAFiles(), r.environ)
+	r.logWarnings(roots.Warnings)
+	return roots.WriteTemporary(os.TempDir())
+}
+
+// stopProxy ends every connection, and so has each denial counted.
+func (r *runner) stopProxy(server *proxy.Server, exit launch.Exit) {
+	settings := r.running.Load()
+	limit := runDrainTimeout
+	switch {
+	case exit.Signal != 0:
+		limit = 0
+	case settings.OnCommandLine("drain-timeout"):
+		limit = settings.DrainTimeout
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	_ = server.Shutdown(ctx) // what is still open then is not the command's
+}
+
+func (r *runner) reportDenials() {
+	settings := r.running.Load()
+	adviser := launch.Adviser{
+		Policy:  r.privateConfig(settings).Policy(),
+		AllowAt: settings.AllowIndex(),
+		Sources: settings.Replaceable(),
+	}
+	for _, line := range r.denials.Summary(adviser) {
+		r.logf("%s", line)
+	}
 }

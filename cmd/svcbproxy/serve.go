@@ -121,13 +121,15 @@ func (d *daemon) run(stopping, aborted context.Context, sighup <-chan os.Signal)
 }
 
 // loadAgain runs inside a reload, which lets the server count a bad file as a failed one.
-func (d *daemon) loadAgain() (proxy.Config, error) {
+func (d *daemon) loadAgain() (proxy.Config, error) { return d.reloadWith(d.configFor) }
+
+func (d *daemon) reloadWith(configFor func(*config.Settings) proxy.Config) (proxy.Config, error) {
 	settings, err := d.loader.Reload(d.environ, d.running.Load())
 	if err != nil {
 		return settings.Config, err
 	}
 	d.adopt(settings)
-	return d.configFor(settings), nil
+	return configFor(settings), nil
 }
 
 func (d *daemon) configFor(settings *config.Settings) proxy.Config {

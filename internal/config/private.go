@@ -1,41 +1,65 @@
 package config
 
-// MakePrivate turns the settings into those of a proxy for one command. The variables and the file may describe a
-// server, which has fixed ports and clients of its own, so only the command line says where to listen and for whom.
-func (s *Settings) MakePrivate() {
+import (
+	"slices"
+
+	"github.com/svcbproxy/svcbproxy/proxy"
+)
+
+// This file has what run needs for the proxy of one command.
+
+// MakePrivate takes a server's ports and clients out of cfg, which is a copy of s.Config. The variables and the file may
+// describe one that is running, so only the command line says where to listen and for whom. It may leave no listener.
+func (s *Settings) MakePrivate(cfg *proxy.Config) {
 	if !s.Policy().Guard.AllowPrivate {
-		s.Private = "deny" // "auto" would open private networks once the listeners are on loopback
+		cfg.Private = "deny" // "auto" would open private networks once the listeners are on loopback
 	}
+	cfg.DrainDelay = 0
 	if !s.OnCommandLine("listen") {
-		s.Listen = []string{"127.0.0.1:0"}
+		cfg.Listen = nil
 	}
-	if !s.OnCommandLine("listen-tls") && len(s.ListenTLS) > 0 {
-		s.ListenTLS, s.HTTP3, s.DoH = nil, false, false
-		s.TLSCert, s.TLSKey, s.TLSClientCA = "", "", ""
+	if !s.OnCommandLine("listen-tls") && len(cfg.ListenTLS) > 0 {
+		cfg.ListenTLS, cfg.HTTP3, cfg.DoH = nil, false, false
+		cfg.TLSCert, cfg.TLSKey, cfg.TLSClientCA = "", "", ""
+	}
+	if !s.OnCommandLine("listen-transparent") {
+		cfg.ListenTransparent = nil
 	}
 	if !s.OnCommandLine("admin") {
-		s.Admin = "off"
+		cfg.Admin = "off"
 	}
 	if !s.OnCommandLine("proxy-protocol") {
-		s.ProxyProtocol = nil
+		cfg.ProxyProtocol = nil
 	}
-	if s.OnCommandLine("listen", "listen-tls") {
+	if s.OnCommandLine("listen", "listen-tls", "listen-transparent") {
 		return // others may reach that port, so its guards stay
 	}
 	if !s.OnCommandLine("clients", "clients-file") {
-		s.Clients = nil
+		cfg.Clients = nil
 	}
 	if !s.OnCommandLine("htpasswd") {
-		s.Htpasswd = ""
+		cfg.Htpasswd = ""
 	}
 }
 
 // OnCommandLine reports whether any of the flags was given there.
 func (s *Settings) OnCommandLine(names ...string) bool {
-	for _, name := range names {
-		if s.sources[name] == "--"+name {
-			return true
+	return slices.ContainsFunc(names, func(name string) bool { return s.sources[name] == "--"+name })
+}
+
+// Replaceable returns, by a flag's name, the variable or the line of the file whose value that flag would replace.
+func (s *Settings) Replaceable() map[string]string {
+	sources := map[string]string{}
+	for name, source := range s.sources {
+		if !s.OnCommandLine(name) {
+			sources[name] = source
 		}
 	}
-	return false
+	return sources
 }
+
+// AllowIndex returns where in Rules the rule of --allow stands, or would.
+func (s *Settings) AllowIndex() int { return s.allowIndex }
+
+// CAFiles returns the files of the setting ca-file.
+func (s *Settings) CAFiles() []string { return s.caFiles }

@@ -22,6 +22,7 @@ func (s *Settings) assembleRules() error {
 		return err
 	}
 	s.Rules = slices.Concat(deny, s.fileRules, allow)
+	s.allowIndex = len(deny) + len(s.fileRules)
 	s.warnAboutRules() // before Smokescreen's are added, in which empty lists are usual
 
 	if err := s.addSmokescreenRules(); err != nil {

@@ -59,6 +59,7 @@ type Settings struct {
 	smokescreenFile       string
 	unmatched             string
 	fileRules             []policy.Rule
+	allowIndex            int // of the rule of --allow, in Rules
 }
 
 // newSettings returns the defaults.

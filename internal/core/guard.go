@@ -46,7 +46,9 @@ func (g *guard) CheckAddr(to netip.AddrPort) error {
 	}
 	decision := g.policy.CheckAddr(g.asked, to)
 	if decision.Action == policy.Deny {
-		return denial(fault.AddressDenied, to.String(), decision)
+		err := denial(fault.AddressDenied, to.String(), decision)
+		err.Addr = to.Addr().Unmap().WithZone("")
+		return err
 	}
 	return nil
 }
@@ -79,7 +81,7 @@ func (g *guard) inspectsContent() bool { return g.decision.RequireSNI || g.decis
 // forbid returns the denial for something that an option of the allowing rule excludes.
 func (g *guard) forbid(what string) error { return denial(fault.Denied, what, g.decision) }
 
-func denial(kind *fault.Kind, what string, decision policy.Decision) error {
+func denial(kind *fault.Kind, what string, decision policy.Decision) *fault.Error {
 	err := kind.Errorf("%s is denied by policy (%s)", what, decision.Rule)
 	err.Rule = decision.Rule
 	return err

@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"syscall"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
@@ -80,7 +81,8 @@ type Error struct {
 	Err  error
 	Rule string // the policy rule that denied the request, if one did
 
-	Setting string // the setting that refused the client, if one did, as its flag is named
+	Addr    netip.Addr // the address that the rule denied, if it was one
+	Setting string     // the setting that refused the client, if one did, as its flag is named
 }
 
 // BySetting notes which setting has refused the client, and returns e.

@@ -26,11 +26,7 @@ func Roots(files []string) (*x509.CertPool, error) {
 // AddFiles adds the certificates in files to a pool. The folder of an authority stands for its certificate.
 func AddFiles(pool *x509.CertPool, files ...string) error {
 	for _, file := range files {
-		c, err := readContents(RootsFile(file))
-		if err != nil {
-			return err
-		}
-		certs, err := c.certificates()
+		certs, err := ReadCertificates(RootsFile(file))
 		if err != nil {
 			return err
 		}
@@ -39,6 +35,20 @@ func AddFiles(pool *x509.CertPool, files ...string) error {
 		}
 	}
 	return nil
+}
+
+// ReadCertificates returns the certificates in a file. It fails if there is none.
+func ReadCertificates(file string) ([]*x509.Certificate, error) {
+	c, err := readContents(file)
+	if err != nil {
+		return nil, err
+	}
+	return c.certificates()
+}
+
+// ParseCertificates is ReadCertificates for what is in memory. Errors call it by the name.
+func ParseCertificates(name string, raw []byte) ([]*x509.Certificate, error) {
+	return parseContents(name, raw).certificates()
 }
 
 // LoadPair reads a certificate chain and its key. The key's own certificate is put first, wherever it stands in the file.

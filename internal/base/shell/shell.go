@@ -18,8 +18,19 @@ func Quote(text string) string {
 	case runtime.GOOS == "windows":
 		return quoteForWindows(text)
 	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+	return QuoteForSh(text)
 }
+
+// QuoteForSh returns text in the single quotes of a POSIX shell.
+func QuoteForSh(text string) string { return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'" }
+
+// QuoteForFish returns text in the single quotes of fish, within which a backslash escapes.
+func QuoteForFish(text string) string {
+	return "'" + strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(text) + "'"
+}
+
+// QuoteForPowerShell returns text in the single quotes of PowerShell.
+func QuoteForPowerShell(text string) string { return "'" + doubledQuotes.Replace(text) + "'" }
 
 // doubledQuotes escapes all that PowerShell takes for a single quote.
 var doubledQuotes = strings.NewReplacer("'", "''", "‘", "‘‘", "’", "’’", "‚", "‚‚", "‛", "‛‛")
@@ -30,5 +41,5 @@ func quoteForWindows(text string) string {
 	if fitsDoubleQuotes {
 		return `"` + text + `"`
 	}
-	return "'" + doubledQuotes.Replace(text) + "'"
+	return QuoteForPowerShell(text)
 }
