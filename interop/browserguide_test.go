@@ -3,6 +3,8 @@ package interop
 import (
 	"fmt"
 	"net/http"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
@@ -25,7 +27,7 @@ func TestBrowserGuide(t *testing.T) {
 	for _, name := range []string{"pac", "fixed", "password"} {
 		zone += name + ".test A 127.0.0.1\n"
 	}
-	for _, name := range []string{"direct", "connect", "socks", "intercepted", "cookies"} {
+	for _, name := range slices.Concat([]string{"socks", "intercepted", "cookies"}, numbered("direct"), numbered("connect")) {
 		zone += fmt.Sprintf("%[1]s.test A 127.0.0.1\n%[1]s.test HTTPS 1 . alpn=h2 ech=%s\n", name, ech)
 	}
 	labtest.Check(t, dns.SetZone(zone))
@@ -84,10 +86,29 @@ func checkSecureCookies(t *testing.T, f *firefox, p *proxy) {
 func checkFirefoxECH(t *testing.T, f *firefox, p *proxy) {
 	// Firefox would otherwise ask for HTTPS records only after its probe of a name on the Internet has found one.
 	f.configure(prefs{"network.proxy.type": 0, "network.dns.force_use_https_rr": true})
-	labtest.Contains(t, f.load("https://direct.test/"), "ech=true")
+	labtest.Equal(t, "ECH without a proxy", usesECHAtAll(f, numbered("direct")), true)
+
+	// Through CONNECT, the connections that Firefox opens ahead of need have no ECH, and chance decides which it uses.
+	f.configure(prefs{"network.http.speculative-parallel-limit": 0})
+	f.configure(firefoxProxy(p.addr, "ssl"))
+	labtest.Equal(t, "ECH through CONNECT", usesECHAtAll(f, numbered("connect")), true)
+	labtest.Contains(t, f.load("https://intercepted.test/"), "ech=true")
+
 	f.configure(firefoxProxy(p.addr, "socks"))
 	labtest.Contains(t, f.load("https://socks.test/"), "ech=false")
-	f.configure(firefoxProxy(p.addr, "ssl"))
-	labtest.Contains(t, f.load("https://connect.test/"), "ech=false")
-	labtest.Contains(t, f.load("https://intercepted.test/"), "ech=true")
+}
+
+// usesECHAtAll tries several sites, since Firefox goes without a record that comes late.
+func usesECHAtAll(f *firefox, names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool {
+		return strings.Contains(f.load("https://"+name+".test/"), "ech=true")
+	})
+}
+
+func numbered(name string) []string {
+	names := make([]string, 10)
+	for i := range names {
+		names[i] = fmt.Sprint(name, i)
+	}
+	return names
 }
