@@ -20,31 +20,33 @@ const (
 func outcomeOf(a dial.Attempt, race []dial.Attempt) attemptOutcome {
 	overtook := func(other dial.Attempt) bool {
 		outlasted := !a.Start.Add(a.Took).Before(other.Start.Add(other.Took))
-		return other.Won && a.Start.Before(other.Start) && outlasted
+		return other.Connected && a.Start.Before(other.Start) && outlasted
 	}
 	switch {
 	case a.Won:
 		return attemptWon
 	case a.Err != nil && !fault.ClientGone.Has(a.Err):
 		return attemptFailed
-	case a.Err == nil && slices.ContainsFunc(race, overtook):
+	case a.Err == nil && !a.Connected && slices.ContainsFunc(race, overtook):
 		return attemptOvertaken
 	}
 	return attemptUnused
 }
 
-// failedEndpoints returns the host and port of each endpoint at which every attempt failed or was overtaken.
+// failedEndpoints returns the host and port of each endpoint at which an attempt failed or was overtaken, and none
+// connected. A tunnel may run two races, and an attempt that one of them called off says nothing.
 func failedEndpoints(e *journal.Entry) (failed []string) {
 	var working []string
 	if e.Route.Endpoint != nil {
 		working = append(working, authority(e.Route.Endpoint))
 	}
 	for _, a := range e.Attempts {
-		endpoint, outcome := authority(a.Endpoint), outcomeOf(a, e.Attempts)
+		endpoint := authority(a.Endpoint)
+		wasCalledOff := outcomeOf(a, e.Attempts) == attemptUnused
 		switch {
-		case outcome == attemptWon, outcome == attemptUnused:
+		case a.Connected:
 			working = append(working, endpoint)
-		case !slices.Contains(failed, endpoint):
+		case !wasCalledOff && !slices.Contains(failed, endpoint):
 			failed = append(failed, endpoint)
 		}
 	}

@@ -172,8 +172,9 @@ func (c *Conn) Close() {
 // An Attempt records how one route fared in a race.
 type Attempt struct {
 	Route
-	Start time.Time
-	Took  time.Duration
-	Won   bool
-	Err   error // nil for the winner, and for those that were still trying when it won
+	Start     time.Time
+	Took      time.Duration
+	Connected bool
+	Won       bool  // it connected, and the connection was used
+	Err       error // nil for the winner, and for those that were still trying when it won
 }

@@ -46,7 +46,8 @@ func (d *Dialer) dialOnlyRoute(ctx context.Context, req *Request, route Route) (
 // end records how the attempt ended.
 func (a *Attempt) end(err error) {
 	a.Took = time.Since(a.Start)
-	a.Won = err == nil
+	a.Connected = err == nil
+	a.Won = a.Connected
 	a.Err = err
 }
 
