@@ -21,6 +21,8 @@ type Status struct {
 	Error   string // one of the error types of RFC 9209 §2.3, or empty
 	NextHop string
 	Details string
+	// NextHopAliases is the parameter of RFC 9532, already encoded. Nil leaves it out.
+	NextHopAliases *string
 }
 
 // String returns the member as it is written in the field.
@@ -35,6 +37,10 @@ func (s Status) append(b []byte) []byte {
 	if s.NextHop != "" {
 		b = append(b, "; next-hop="...)
 		b = appendString(b, s.NextHop)
+	}
+	if s.NextHopAliases != nil {
+		b = append(b, "; next-hop-aliases="...)
+		b = appendString(b, *s.NextHopAliases)
 	}
 	if s.Details != "" {
 		b = append(b, "; details="...)

@@ -17,6 +17,7 @@ type binding struct {
 	alias       string           // the last alias target, if any
 	aliasVia    []string         // via, up to and including alias
 	aliasAnswer *dnscache.Answer // the answer that pointed to alias
+	aliasSets   []recordSet      // the sets whose alias was followed; kept only for a ClientQuery
 
 	first    recordSet  // the set at the origin's record name
 	set      recordSet  // the last set that was looked up
@@ -61,6 +62,9 @@ func (p *pass) followAliases(origin Origin, first recordSet, hostAddrs addresses
 		b.alias = target
 		b.aliasVia = slices.Clone(b.via)
 		b.aliasAnswer = b.set.Answer
+		if p.client != nil {
+			b.aliasSets = append(b.aliasSets, b.set)
+		}
 		b.set = p.followCNAMEs(dnsmsg.Question{Name: target, Type: first.question.Type}, b.aliasAnswer)
 	}
 }

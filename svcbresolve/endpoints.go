@@ -42,6 +42,9 @@ func (p *pass) findEndpoints() {
 		b = binding{}
 		lookedUp = p.applyBinding(b, hostAddrs)
 	}
+	if p.client != nil {
+		lookedUp = p.keepOnlyOrigin(b, lookedUp)
+	}
 	p.awaitAddresses(lookedUp, b.set.Answer)
 }
 

@@ -21,6 +21,8 @@ type pass struct {
 	err        error
 	validUntil time.Time // the earliest refresh time of the answers used
 
+	clientBinding binding // the one whose records a ClientQuery asks for
+
 	waiting  bool      // the result is not ready, and another pass is needed
 	deadline time.Time // when to run that pass even if no answer has arrived; zero for never
 }

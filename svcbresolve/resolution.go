@@ -33,7 +33,8 @@ type resolution struct {
 	resolver *Resolver
 	local    localRecords // as they were at the start, so that all passes agree
 	origin   Origin
-	absolute bool // the host was given with a final dot, so the search list does not apply
+	absolute bool         // the host was given with a final dot, so the search list does not apply
+	client   *ClientQuery // nil unless a client chooses the endpoint
 	started  time.Time
 	lookups  map[dnsmsg.Question]lookup
 	wake     chan struct{} // signalled when a query ends
@@ -82,7 +83,7 @@ func (r *resolution) run(ctx context.Context, procedure func(*pass)) (*pass, err
 // clone returns a copy that one goroutine can continue while others use r.
 func (r *resolution) clone() *resolution {
 	clone := newResolution(r.resolver, r.origin, r.absolute)
-	clone.local, clone.started = r.local, r.started
+	clone.local, clone.client, clone.started = r.local, r.client, r.started
 	maps.Copy(clone.lookups, r.lookups)
 	for _, l := range clone.lookups {
 		if l.answer == nil {
@@ -156,6 +157,9 @@ func (p *pass) startLookup(q dnsmsg.Question, referrer *dnscache.Answer) lookup 
 	protected := route.Protected()
 
 	answer, source := p.localAnswer(q)
+	if p.client.refuses(q.Name) {
+		answer, source = &dnscache.Answer{Owner: q.Name}, "not looked up, since it is not permitted"
+	}
 	if answer == nil && q.Type == dns.TypeAAAA && n.system.NoAAAA {
 		answer, source = &dnscache.Answer{Owner: q.Name}, "options no-aaaa"
 	}

@@ -232,9 +232,9 @@ func (r *response) withRemainingTTL(record dnsmsg.Record, a *dnscache.Answer) dn
 	return record.RR()
 }
 
-func (r *response) timeLeft(a *dnscache.Answer) time.Duration {
+func (p *pass) timeLeft(a *dnscache.Answer) time.Duration {
 	if a.Stale != nil {
 		return staleTTL
 	}
-	return max(0, a.Expires.Sub(r.now))
+	return max(0, a.Expires.Sub(p.now))
 }

@@ -68,7 +68,8 @@ type Endpoint struct {
 	// Pending is set while more addresses may come. See [Result.Next].
 	Pending bool `json:"pending,omitempty"`
 
-	unusableECH bool // the record has ech, but no config in it can be used
+	unusableECH bool         // the record has ech, but no config in it can be used
+	cnames      *cnameChains // set by ResolveForClient
 }
 
 // A Step is one line of the reasoning behind a Result.
@@ -184,7 +185,7 @@ func endOfPriority(endpoints []Endpoint, start int) int {
 
 // size estimates the memory that the result uses, in bytes.
 func (r *Result) size() int {
-	const perResult, perEndpoint, perStep, perItem = 320, 208, 96, 32
+	const perResult, perEndpoint, perStep, perItem = 320, 216, 96, 32
 	size := perResult
 	for _, e := range r.Endpoints {
 		size += perEndpoint + len(e.ECH) + perItem*(len(e.Addrs)+len(e.Hints)+len(e.Via)+len(e.ALPN))

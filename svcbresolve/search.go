@@ -125,8 +125,10 @@ func (p *pass) withoutAddress(tried []candidate) (addresses, binding) {
 		p.note(host, "DNS has no address, so the hosts file is used (nsswitch.conf)")
 		return addresses{addrs: interleave(listed)}, binding{}
 	}
+	var unusable binding // a client that does its own SVCB may still want its records
 	for _, c := range tried {
 		if !c.expanded {
+			unusable = c.binding
 			continue
 		}
 		c.binding = p.bind(c)
@@ -134,7 +136,7 @@ func (p *pass) withoutAddress(tried []candidate) (addresses, binding) {
 			return c.addrs, c.binding
 		}
 	}
-	return reported, binding{}
+	return reported, unusable
 }
 
 // endedInOutage reports whether no server took the last query of a search. Only then does glibc count DNS as unavailable.

@@ -67,9 +67,11 @@ func New(cfg Config) *Engine {
 		reporter:  newReporter(cfg),
 	}
 	joiner := joiner{relay: cfg.Relay, idleTimeout: cfg.IdleTimeout}
+	records := &recordService{admission: admission, intercepted: cfg.Interception.Hosts, schemes: cfg.Schemes, referrals: newReferrals()}
 	return &Engine{
 		Tunnels: &Tunneler{
 			admission:        admission,
+			records:          records,
 			dialer:           cfg.Outbound.Dialer,
 			pool:             cfg.Outbound.Pool,
 			joiner:           joiner,
@@ -82,6 +84,7 @@ func New(cfg Config) *Engine {
 		HTTP: &Forwarder{admission: admission, pool: cfg.Outbound.Pool, joiner: joiner, hop: newHop(cfg.Pseudonym)},
 		UDP: &UDPForwarder{
 			admission:   admission,
+			records:     records,
 			dialer:      cfg.Outbound.Dialer,
 			schemes:     cfg.Schemes,
 			idleTimeout: min(maxUDPIdle, cfg.IdleTimeout),

@@ -60,19 +60,26 @@ func (g *guard) Strict() bool { return g.policy.RestrictsAddresses() }
 func (g *guard) checkServerName(entry *journal.Entry, name string) error {
 	asked := g.asked
 	asked.Host = name
+	_, err := g.checkBeside(entry, asked, "the TLS server name "+name)
+	return err
+}
+
+// checkBeside judges an origin that a request names beside its own. what is that origin in a denial.
+func (g *guard) checkBeside(entry *journal.Entry, asked policy.Request, what string) (policy.Decision, error) {
 	decision := g.policy.Decide(asked)
 	// The addresses that get judged are those of the tunnel's host, so they cannot vouch for another name.
-	if decision.Action != policy.Deny && name != g.asked.Host {
+	if decision.Action != policy.Deny && asked.Host != g.asked.Host {
 		withoutAddress := g.policy.CheckAddr(asked, netip.AddrPortFrom(netip.Addr{}, asked.Port))
 		if withoutAddress.Action != policy.Allow {
+			withoutAddress.Options = decision.Options
 			decision = withoutAddress
 		}
 	}
 	noteReport(entry, decision)
 	if decision.Action == policy.Deny {
-		return denial(fault.Denied, "the TLS server name "+name, decision)
+		return decision, denial(fault.Denied, what, decision)
 	}
-	return nil
+	return decision, nil
 }
 
 // inspectsContent reports whether the rule makes demands on what a tunnel carries.

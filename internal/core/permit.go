@@ -51,6 +51,11 @@ func (p *permit) resolve(ctx context.Context, scheme string) (plan *svcbresolve.
 	} else {
 		plan, err = p.resolver.Resolve(ctx, p.origin(scheme))
 	}
+	return p.resolved(ctx, plan, err)
+}
+
+// resolved returns what the resolver's outcome means for the request.
+func (p *permit) resolved(ctx context.Context, plan *svcbresolve.Result, err error) (*svcbresolve.Result, error) {
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)

@@ -15,6 +15,8 @@ import (
 type tunnelPlan struct {
 	tls  *svcbresolve.Result // for TLS, and for any protocol with a scheme of its own
 	http *svcbresolve.Result // for plain HTTP; nil unless that would be upgraded
+
+	asAsked bool // the client does its own SVCB, so tls has only the host and port that it has named
 }
 
 // planTunnel resolves a tunnel's host. schemes are those that the operator gave to ports.

@@ -8,6 +8,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/wire/proxydns"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -26,6 +27,11 @@ type Request struct {
 	// Tunnel is the State of the InnerHTTP that the request has come through, if any.
 	Tunnel TunnelState
 	Entry  *journal.Entry
+
+	// SVCB is set if the client of a tunnel or a flow asks for records. SVCBResponse is then set before the client is
+	// answered, unless it is denied.
+	SVCB         *proxydns.Request
+	SVCBResponse *proxydns.Response
 
 	gate     *access.Gate
 	journal  *journal.Journal

@@ -40,6 +40,9 @@ func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, er
 		return nil, err
 	}
 
+	if s.plan.asAsked { // so there is one dial, whatever the first bytes are
+		s.permit.noteNextHop(s.preferred.conn.Route)
+	}
 	var inner *InnerHTTP
 	conn, err := client.Accept("")
 	if err == nil {
@@ -68,7 +71,7 @@ func (s *steering) startDials(ctx context.Context) {
 	case s.plan.http != nil && port == httpPort:
 		s.preferred = startDial(ctx, 0, s.warmPool(s.plan.http))
 	default:
-		s.preferred = startDial(ctx, 0, s.dialTo(s.plan.tls, overTCP))
+		s.preferred = startDial(ctx, 0, s.dialTo(s.plan.tls, s.tunneler.streamFilter(s.permit, s.plan.tls)))
 		if !s.needsFallback() {
 			s.fallback = s.preferred
 			return
@@ -210,7 +213,10 @@ func (s *steering) reportChoice(ctx context.Context, first sniff.FirstBytes) {
 // followsRecords reports whether the first bytes go where the host's HTTPS records point.
 func (s *steering) followsRecords(first sniff.FirstBytes) bool {
 	tlsForHost := first.Protocol == sniff.TLS && first.Host == s.permit.asked.Host
-	return tlsForHost && s.plan.tls.Origin.Scheme == "https"
+	if !tlsForHost || s.plan.tls.Origin.Scheme != "https" {
+		return false
+	}
+	return !s.tunneler.records.referrals.hasHello(s.permit, first)
 }
 
 func (s *steering) join(client ClientConn, chosen *speculativeDial) error {

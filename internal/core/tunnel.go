@@ -9,6 +9,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
 // A TunnelClient is a client that waits for a tunnel.
@@ -39,6 +40,7 @@ func (s TunnelState) Close() { s.failure.close() }
 // A Tunneler serves requests for a byte stream, such as CONNECT and SOCKS make.
 type Tunneler struct {
 	admission    *admission
+	records      *recordService
 	dialer       *dial.Dialer
 	pool         *upstream.Pool
 	joiner       joiner
@@ -62,6 +64,7 @@ func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port ui
 	switch {
 	case err != nil:
 	case routed:
+		req.withholdRecords()
 		inner = stand.run(ctx, client)
 	default:
 		inner, err = t.connect(ctx, permit, intercepted, client)
@@ -80,8 +83,7 @@ func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port ui
 
 // connect is Serve for an admitted host that is found through DNS.
 func (t *Tunneler) connect(ctx context.Context, permit *permit, intercepted bool, client TunnelClient) (*InnerHTTP, error) {
-	plan, err := planTunnel(ctx, permit, t.schemes)
-	permit.request.Entry.Plan = plan.tls
+	plan, err := t.plan(ctx, permit)
 	if err != nil {
 		return nil, err
 	}
@@ -94,14 +96,32 @@ func (t *Tunneler) connect(ctx context.Context, permit *permit, intercepted bool
 	return nil, t.connectDirectly(ctx, permit, plan, client)
 }
 
+func (t *Tunneler) plan(ctx context.Context, permit *permit) (tunnelPlan, error) {
+	if asAsked, err := t.records.plan(ctx, permit, dial.TCP); asAsked != nil || err != nil {
+		return tunnelPlan{tls: asAsked, asAsked: true}, err
+	}
+	plan, err := planTunnel(ctx, permit, t.schemes)
+	permit.request.Entry.Plan = plan.tls
+	return plan, err
+}
+
+// streamFilter returns the endpointFilter for a tunnel whose first bytes have not been seen.
+func (t *Tunneler) streamFilter(permit *permit, plan *svcbresolve.Result) endpointFilter {
+	if plan.Origin.Scheme == "https" { // if those records divert, the first bytes will decide
+		return overTCP
+	}
+	return t.records.referrals.narrow(permit, schemeStream, plan, overTCP)
+}
+
 // connectDirectly serves a tunnel whose destination does not depend on what it carries.
 func (t *Tunneler) connectDirectly(ctx context.Context, permit *permit, plan tunnelPlan, client TunnelClient) error {
-	dialRequest := permit.dialRequest(plan.tls, overTCP)
+	dialRequest := permit.dialRequest(plan.tls, t.streamFilter(permit, plan.tls))
 	server, err := t.dialer.Dial(ctx, &dialRequest)
 	permit.reportDial(ctx, dialRequest)
 	if err != nil {
 		return err
 	}
+	permit.noteNextHop(server.Route)
 	conn, err := client.Accept(server.Authority())
 	if err != nil {
 		sock.Reset(server.Stream)

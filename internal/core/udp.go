@@ -8,6 +8,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
 // maxUDPIdle is how long a silent flow is kept: the least that RFC 9298 §3.1 recommends.
@@ -22,6 +23,7 @@ type UDPClient interface {
 // A UDPForwarder serves requests for a flow of datagrams to one destination.
 type UDPForwarder struct {
 	admission   *admission
+	records     *recordService
 	dialer      *dial.Dialer
 	schemes     map[uint16]string
 	idleTimeout time.Duration
@@ -38,6 +40,7 @@ func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, por
 		return err
 	}
 	defer server.Close()
+	permit.noteNextHop(server.Route)
 	packets, err := client.AcceptUDP(server.Authority())
 	if err != nil {
 		req.finishUnjoined(fault.FromClient(err, fault.ClientGone))
@@ -63,16 +66,24 @@ func (u *UDPForwarder) dial(ctx context.Context, permit *permit) (*dial.Conn, er
 	if permit.parent != nil {
 		return nil, fault.Denied.Errorf("UDP cannot go through the parent, and may not go around it")
 	}
+	plan, err := u.plan(ctx, permit)
+	if err != nil {
+		return nil, err
+	}
+	dialRequest := permit.dialRequest(plan, u.records.referrals.narrow(permit, datagrams, plan, overUDP))
+	permit.reportDial(ctx, dialRequest)
+	return u.dialer.Dial(ctx, &dialRequest)
+}
+
+func (u *UDPForwarder) plan(ctx context.Context, permit *permit) (*svcbresolve.Result, error) {
+	if asAsked, err := u.records.plan(ctx, permit, dial.UDP); asAsked != nil || err != nil {
+		return asAsked, err
+	}
 	scheme := u.schemes[permit.asked.Port]
 	if scheme == "" && permit.asked.Port == httpsPort {
 		scheme = "https"
 	}
 	plan, err := permit.resolve(ctx, scheme)
 	permit.request.Entry.Plan = plan
-	if err != nil {
-		return nil, err
-	}
-	dialRequest := permit.dialRequest(plan, overUDP)
-	permit.reportDial(ctx, dialRequest)
-	return u.dialer.Dial(ctx, &dialRequest)
+	return plan, err
 }

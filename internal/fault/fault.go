@@ -55,6 +55,7 @@ var (
 	RateLimited     = &Kind{"rate_limited", http.StatusTooManyRequests, "http_request_denied", socksNotAllowed}
 	Overloaded      = &Kind{"overloaded", http.StatusServiceUnavailable, "connection_limit_reached", socksFailure}
 	Loop            = &Kind{"loop", http.StatusLoopDetected, "proxy_loop_detected", socksNotAllowed}
+	Cancelled       = &Kind{"cancelled", http.StatusTemporaryRedirect, "proxy_internal_response", socksFailure}
 
 	NoSuchHost = &Kind{"no_such_host", http.StatusBadGateway, "dns_error", socksHostUnreachable}
 	DNSFailed  = &Kind{"dns_failed", http.StatusBadGateway, "dns_error", socksHostUnreachable}

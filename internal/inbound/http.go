@@ -118,8 +118,3 @@ func refusalResponse(failure *fault.Error) *message.Response {
 	}
 	return resp
 }
-
-// connectedStatus is the Proxy-Status of an open tunnel.
-func connectedStatus(nextHop string) connect.Status {
-	return connect.Status{Proxy: core.Name, NextHop: nextHop}
-}

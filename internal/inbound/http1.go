@@ -22,6 +22,7 @@ type http1Client struct {
 	*session
 	req           h1.Request
 	request       *core.Request // if it is forwarded
+	reply         connectReply  // if it is for a tunnel or a flow
 	watchdog      watchdog
 	reusable      bool  // the response has left the connection fit for another request
 	cutOff        error // why the response is incomplete
@@ -67,11 +68,11 @@ func (c *http1Client) serveRequest() bool {
 func (c *http1Client) dispatch(msg *message.Request) {
 	switch {
 	case msg.Method == http.MethodConnect:
-		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnect, msg)
+		call := c.handler.newConnectCall(&c.peer, journal.DoorConnect, msg, &c.reply)
 		// The tunnel's entry keeps the host, and must not keep the whole head.
 		c.handler.serveConnect(c.ctx, call, strings.Clone(msg.Target), c)
 	case c.knowsOfProxy() && asksForUDP(msg):
-		call := c.handler.newHTTPCall(&c.peer, journal.DoorConnectUDP, msg)
+		call := c.handler.newConnectCall(&c.peer, journal.DoorConnectUDP, msg, &c.reply)
 		call.serveConnectUDP(c.ctx, strings.Clone(msg.Target), c)
 	default:
 		call := c.handler.newHTTPCall(&c.peer, c.httpDoor(), msg)
@@ -182,13 +183,14 @@ func (c *http1Client) HandOver() core.ClientConn {
 // Accept implements core.TunnelClient.
 func (c *http1Client) Accept(nextHop string) (core.ClientConn, error) {
 	c.renewWriteDeadline()
-	return c.handOver(), connect.Established(c.conn, connectedStatus(nextHop))
+	return c.handOver(), c.reply.established(c.conn, nextHop)
 }
 
 // AcceptUDP implements core.UDPClient.
 func (c *http1Client) AcceptUDP(nextHop string) (connect.Packets, error) {
 	c.renewWriteDeadline()
-	header := message.FromHTTP(connect.UDPUpgradeHeader(connectedStatus(nextHop)))
+	header := message.FromHTTP(connect.UDPUpgradeHeader(c.reply.status(nextHop)))
+	header = append(header, c.reply.fields()...)
 	err := c.wire.WriteInterim(&message.Response{Status: http.StatusSwitchingProtocols, Header: header})
 	c.conn.SetDeadline(time.Time{})
 	return connect.NewCapsules(sock.WithPrefix(c.conn, c.wire.TakeBuffered())), err
@@ -200,5 +202,5 @@ func (c *http1Client) refuse(failure *fault.Error) {
 		return
 	}
 	c.renewWriteDeadline()
-	c.wire.WriteResponse(&c.req, refusalResponse(failure), false) //nolint:errcheck // The connection ends either way.
+	c.wire.WriteResponse(&c.req, c.reply.refusal(failure), false) //nolint:errcheck // The connection ends either way.
 }

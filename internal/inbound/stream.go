@@ -84,13 +84,13 @@ func (s *streamServer) dispatch(ctx context.Context, p *peer, client *streamClie
 	msg := p.streamRequest(r)
 	switch {
 	case connect.IsUDPRequest(r):
-		call := s.handler.newHTTPCall(p, journal.DoorConnectUDP, msg)
+		call := s.handler.newConnectCall(p, journal.DoorConnectUDP, msg, &client.reply)
 		call.serveConnectUDP(ctx, r.RequestURI, client)
 	case r.Method == http.MethodConnect && r.URL.Path != "":
 		call := s.handler.newHTTPCall(p, journal.DoorConnect, msg)
 		call.refuseTunnel(client, fault.Unsupported.Errorf("the only extended CONNECT is connect-udp"))
 	case r.Method == http.MethodConnect:
-		call := s.handler.newHTTPCall(p, journal.DoorConnect, msg)
+		call := s.handler.newConnectCall(p, journal.DoorConnect, msg, &client.reply)
 		s.handler.serveConnect(ctx, call, r.Host, client)
 	default:
 		call := s.handler.newHTTPCall(p, p.httpDoor(), msg)

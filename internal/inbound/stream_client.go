@@ -19,6 +19,7 @@ type streamClient struct {
 	tunnelDone chan struct{} // closed when the tunnel, if one was accepted, has ended
 	cancel     context.CancelCauseFunc
 	request    *core.Request // if it is forwarded
+	reply      connectReply  // if it is for a tunnel or a flow
 	status     int           // of the final response, once it has begun
 	cutOff     bool          // the response is incomplete, so the stream must be reset
 }
@@ -100,15 +101,17 @@ func (c *streamClient) abort(cause error) {
 // Accept implements core.TunnelClient.
 func (c *streamClient) Accept(nextHop string) (core.ClientConn, error) {
 	c.tunnelDone = make(chan struct{})
-	conn, err := connect.AcceptStream(c.w, c.r, connectedStatus(nextHop))
+	c.addFields(c.reply.fields())
+	conn, err := connect.AcceptStream(c.w, c.r, c.reply.status(nextHop))
 	return core.ClientConn{Conn: conn, Release: func() { close(c.tunnelDone) }}, err
 }
 
 // AcceptUDP implements core.UDPClient.
 func (c *streamClient) AcceptUDP(nextHop string) (connect.Packets, error) {
-	return connect.AcceptUDP(c.w, connectedStatus(nextHop))
+	c.addFields(c.reply.fields())
+	return connect.AcceptUDP(c.w, c.reply.status(nextHop))
 }
 
 func (c *streamClient) refuse(failure *fault.Error) {
-	c.Respond(refusalResponse(failure)) //nolint:errcheck // A failure sets cutOff.
+	c.Respond(c.reply.refusal(failure)) //nolint:errcheck // A failure sets cutOff.
 }

@@ -55,6 +55,12 @@ func Usable(list []byte) ([][]byte, error) {
 	return usable, nil
 }
 
+// ID returns the id by which a ClientHello names a config that Usable has returned.
+func ID(config []byte) uint8 {
+	const versionAndLength = 4
+	return config[versionAndLength]
+}
+
 // PublicName returns the name that a ClientHello with this list shows, or nothing if the list cannot be used.
 func PublicName(list []byte) string {
 	const versionAndLength = 4

@@ -91,14 +91,15 @@ func (e *Entry) Outcome() string {
 	return "ok"
 }
 
-// Failed reports whether something went wrong. It has not if the client chose to leave, or if the proxy closed a tunnel
+// Failed reports whether something went wrong. It has not if the client chose to leave or cancel, or if the proxy closed a tunnel
 // that was no longer used.
 func (e *Entry) Failed() bool {
 	if e.Err == nil {
 		return false
 	}
 	unusedTunnel := e.Err.Kind == fault.Idle && e.EndedBy == fault.Proxy
-	return e.Err.Kind != fault.ClientGone && !unusedTunnel
+	clientsChoice := e.Err.Kind == fault.ClientGone || e.Err.Kind == fault.Cancelled
+	return !clientsChoice && !unusedTunnel
 }
 
 // SVCB names what the records did for the connection: the kind of endpoint that it reached, or "none".

@@ -18,6 +18,8 @@ const (
 	extensionALPN        = 16
 )
 
+const extensionECH = 0xfe0d // RFC 9849 §5
+
 // A helloAssembler joins the records that a ClientHello may be spread over.
 type helloAssembler struct {
 	used    int // bytes of the stream already taken apart
@@ -101,6 +103,9 @@ func parseHello(hello cryptobyte.String) FirstBytes {
 			first.Host, _ = hostname.Normalize(name)
 		case extensionALPN:
 			first.ALPN = appendALPN(first.ALPN, data)
+		case extensionECH:
+			const typeAndCipherSuite = 1 + 4
+			first.ECH = data.Skip(typeAndCipherSuite) && data.ReadUint8(&first.ECHConfig)
 		}
 	}
 	return first

@@ -35,6 +35,9 @@ type FirstBytes struct {
 	Unnamed  bool     // HTTP that has neither a Host field nor a URL
 	ALPN     []string // of a ClientHello
 	Bytes    []byte   // all that was read, which still has to be passed on
+
+	ECH       bool  // the ClientHello has that extension, which may be GREASE
+	ECHConfig uint8 // the id in it
 }
 
 // Read reads until it knows the protocol. A stream that ends or fails first counts as Other.

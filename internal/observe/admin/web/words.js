@@ -29,7 +29,7 @@ export function targetParts(c) {
 function stateOf(c) {
   if (c.failed) return c.outcome.replaceAll("_", " ");
   if (c.live) return "open";
-  if (c.outcome === "client_gone") return "cancelled";
+  if (c.outcome === "client_gone" || c.outcome === "cancelled") return "cancelled";
   return c.status ? "" : "closed";
 }
 
