@@ -114,7 +114,7 @@ func From(err error, fallback *Kind) *Error {
 		return nil
 	}
 	if e, ok := errors.AsType[*Error](err); ok {
-		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule, Setting: e.Setting}
+		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule, Addr: e.Addr, Setting: e.Setting}
 	}
 	if kind := classify(err); kind != nil {
 		return &Error{Kind: kind, Err: err}

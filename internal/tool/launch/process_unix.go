@@ -17,10 +17,10 @@ import (
 )
 
 var (
-	// A terminal sends keyboardSignals to its whole foreground process group, which the command shares with us.
-	keyboardSignals = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTSTP, syscall.SIGWINCH}
-	relayedSignals  = slices.Concat(keyboardSignals,
-		[]os.Signal{syscall.SIGTERM, syscall.SIGHUP, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGALRM, syscall.SIGCONT})
+	// A terminal, and the shell's fg, send these to the whole foreground process group, which the command shares with us.
+	terminalSignals = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTSTP, syscall.SIGCONT, syscall.SIGWINCH}
+	relayedSignals  = slices.Concat(terminalSignals,
+		[]os.Signal{syscall.SIGTERM, syscall.SIGHUP, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGALRM})
 
 	// ignoredAtStart is what nohup, or a script's &, has switched off. It is read before any signal.Notify undoes that.
 	ignoredAtStart = slices.DeleteFunc(slices.Clone(relayedSignals), func(sig os.Signal) bool { return !signal.Ignored(sig) })
@@ -91,7 +91,7 @@ func (s *Supervisor) relayUntilChange(child *os.Process) {
 			return
 		case sig := <-s.signals:
 			_, inForeground := terminalState()
-			hasItAlready := inForeground && slices.Contains(keyboardSignals, sig)
+			hasItAlready := inForeground && slices.Contains(terminalSignals, sig)
 			if !hasItAlready {
 				_ = child.Signal(sig) // it fails if the child has just ended, or has become another user
 			}
