@@ -20,10 +20,14 @@ func TestGuides(t *testing.T) {
 	need(t, "curl", "openssl")
 	docs, err := filepath.Abs("../docs")
 	labtest.Check(t, err)
-	for _, guide := range []string{"browsers", "client-svcb", "developers", "files", "gateway", "publishing", "routes", "zones"} {
+	for _, guide := range []string{"browsers", "client-svcb", "developers", "files", "gateway", "publishing", "routes", "run", "zones"} {
 		t.Run(guide, func(t *testing.T) {
 			l := labtest.New(t)
 			ports := setUpGuideEnvironment(t, l)
+			if guide == "run" { // which uses the default CA, and has env write a bundle
+				t.Setenv("XDG_CONFIG_HOME", t.TempDir())
+				t.Setenv("XDG_CACHE_HOME", t.TempDir())
+			}
 			t.Chdir(t.TempDir())
 			labtest.Check(t, os.CopyFS("docs", os.DirFS(docs)))
 			labtest.Check(t, os.WriteFile("dev-ca.pem", l.CA.PEM(), 0o600))
