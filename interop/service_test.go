@@ -97,6 +97,7 @@ func TestReleaseRunsOutsideTheCheckout(t *testing.T) {
 		run(t, "dpkg-deb", "-x", filepath.Join(dist, "svcbproxy_1.2.3_"+runtime.GOARCH+".deb"), ".")
 		checkReleaseBinary(t, program)
 		run(t, program, "config", "check", "--dns=off", "etc/svcbproxy/config.yaml")
+		run(t, "grep", "userns,", "usr/share/svcbproxy/svcbproxy.apparmor")
 		checkLibraryLicences(t, program, "usr/share/doc/svcbproxy/licences")
 		checkManPages(t, program, "./usr/share/man")
 		checkCompletionScripts(t, program, map[string]string{

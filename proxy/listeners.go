@@ -96,7 +96,9 @@ func (ls *listeners) open(cfg *Config, network sock.Network, currentTLS func() *
 func (ls *listeners) adopt(l net.Listener) {
 	ls.ownTCP.Add(sock.AddrPort(l.Addr()))
 	if naming, ok := l.(*inbound.NamingListener); ok {
-		ls.transparent = append(ls.transparent, &inbound.NamingListener{Listener: sock.Adopt(l), NameOf: naming.NameOf})
+		adopted := *naming
+		adopted.Listener = sock.Adopt(l)
+		ls.transparent = append(ls.transparent, &adopted)
 		return
 	}
 	ls.plain = append(ls.plain, sock.Adopt(l))

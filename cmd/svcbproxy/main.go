@@ -12,6 +12,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
+	"github.com/svcbproxy/svcbproxy/internal/tool/confine"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
@@ -23,6 +24,7 @@ const (
 )
 
 func main() {
+	confine.Main()
 	os.Exit(run(os.Args[1:]))
 }
 

@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
 	"os/signal"
 	"slices"
 	"syscall"
@@ -14,6 +16,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/access/intercept"
 	"github.com/svcbproxy/svcbproxy/internal/config"
+	"github.com/svcbproxy/svcbproxy/internal/tool/confine"
 	"github.com/svcbproxy/svcbproxy/internal/tool/launch"
 	"github.com/svcbproxy/svcbproxy/proxy"
 )
@@ -33,13 +36,15 @@ func (a *app) runCommand() *cobra.Command {
 		Short: "run a command behind a proxy of its own",
 		Example: `svcbproxy run -- curl https://example.com/
 svcbproxy run --route api.test=3000 -- npm test
-svcbproxy run --allow pypi.org --allow files.pythonhosted.org -- pip install requests`,
+svcbproxy run --allow pypi.org --allow files.pythonhosted.org -- pip install requests
+svcbproxy run --confine --allow registry.npmjs.org -- npm ci`,
 		Args: commandAfterDashes,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return r.run(cmd.Context(), args)
 		},
 	}
 	cmd.Flags().SetInterspersed(false)
+	addFlags(cmd, confineFlag(&r.confined))
 	addFlags(cmd, r.loader.Flags...)
 	return cmd
 }
@@ -66,12 +71,18 @@ type runner struct {
 	listeners []net.Listener // in place of --listen
 	parent    launch.Parent  // in place of --parent
 	denials   launch.Denials
+
+	confined bool
+	network  *confine.Network // nil unless confined
 }
 
 // run starts the proxy, runs the command behind it, and cleans up.
 func (r *runner) run(ctx context.Context, args []string) error {
 	settings, err := r.loadSettings(r.loader)
 	if err != nil {
+		return err
+	}
+	if err := r.prepareConfinement(settings); err != nil {
 		return err
 	}
 	server, err := r.startProxy(settings)
@@ -90,8 +101,11 @@ func (r *runner) run(ctx context.Context, args []string) error {
 		Direct: launch.DirectHosts(settings.Policy(), settings.Routes),
 		Roots:  roots,
 	}
+	if r.confined {
+		private.Direct = confinedDirectHosts(settings.Routes)
+	}
 	environ := launch.Environment(r.environ).With(private.Variables(r.environ))
-	exit, err := r.execute(ctx, args, environ)
+	exit, err := r.execute(ctx, launch.Command(args, environ), r.starter(private.Addr))
 	if err != nil {
 		return err
 	}
@@ -104,12 +118,16 @@ func (r *runner) run(ctx context.Context, args []string) error {
 }
 
 // execute starts the command and waits for it, while the proxy is up.
-func (r *runner) execute(ctx context.Context, args, environ []string) (launch.Exit, error) {
+func (r *runner) execute(ctx context.Context, cmd *exec.Cmd, start launch.Starter) (launch.Exit, error) {
 	supervisor := launch.NewSupervisor()
 	if ctx.Err() != nil {
 		return launch.Exit{}, fmt.Errorf("the command was not started: %w", context.Cause(ctx))
 	}
-	return supervisor.Run(launch.Command(args, environ)), nil
+	exit := supervisor.Run(cmd, start)
+	if unconfined, ok := errors.AsType[*confine.Error](exit.Err); ok { // our failure, and not the command's
+		return launch.Exit{}, unconfined
+	}
+	return exit, nil
 }
 
 func (r *runner) startProxy(settings *config.Settings) (*proxy.Server, error) {
@@ -155,6 +173,9 @@ func (r *runner) privateConfig(settings *config.Settings) proxy.Config {
 	cfg := r.configFor(settings)
 	settings.MakePrivate(&cfg)
 	cfg.Listeners = r.listeners
+	if r.confined {
+		r.serveConfined(&cfg)
+	}
 	cfg.Stdout = r.stderr // stdout is the command's
 	cfg.OnDenial = r.denials.Add
 	if cfg.Parent == "" {
@@ -194,6 +215,9 @@ func (r *runner) stopProxy(server *proxy.Server, exit launch.Exit) {
 	defer stop()
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
+	if r.confined {
+		r.network.Finish(ctx)
+	}
 	_ = server.Shutdown(ctx) // what is still open then is not the command's
 }
 

@@ -48,6 +48,15 @@ func (d *DNSForwarder) Serve(ctx context.Context, req *Request, query []byte, cl
 	return nil
 }
 
+// NoteLookup judges a host that a client has asked about, and looks nothing up. Only a denial, or one that is to be
+// reported, gets an entry in the journal.
+func (d *DNSForwarder) NoteLookup(req *Request, host string) {
+	_, err := d.admission.admit(req, Origin{Host: host, Port: httpsPort})
+	if err != nil || req.Entry.WouldDeny != "" {
+		req.Finish(err)
+	}
+}
+
 // report records would_deny if enforcing would refuse the query, and not just leave a target out of the reply. p is nil
 // for a query that was not admitted.
 func (d *DNSForwarder) report(ctx context.Context, query []byte, p *permit) {

@@ -6,6 +6,7 @@
 //	socks.go       SOCKS 4 and 5, and with socks_udp.go, UDP ASSOCIATE
 //	tunnel.go      HTTP inside a tunnel, to upgrade or intercept it
 //	transparent.go connections that a firewall or DNS has sent here
+//	nameserver.go  the DNS queries of a confined command
 //	errorpage.go   which failed requests get a page, and the probes of one that waits
 //	grpc.go        a failed request as a gRPC client can read it
 //	local.go       the proxy's own pages: the PAC file and DNS over HTTPS

@@ -25,6 +25,8 @@ type NamingListener struct {
 	net.Listener
 	// NameOf returns the normalised host that a client means by an address, or nothing. Any goroutine may call it.
 	NameOf func(netip.Addr) string
+	// UseDNS, if not nil, is given the way in for the queries that the owner leaves to the proxy, before the first Accept.
+	UseDNS func(DNS)
 }
 
 // A Machine tells the proxy's own addresses from others.
@@ -49,6 +51,9 @@ func (h *Handler) TransparentDoor(l net.Listener, machine Machine, network sock.
 	door.dials, _ = network.(*sock.DialTracker)
 	if naming, ok := l.(*NamingListener); ok {
 		door.nameOf = naming.NameOf
+		if naming.UseDNS != nil {
+			naming.UseDNS(dnsDoor{h})
+		}
 	}
 	return door
 }

@@ -25,6 +25,9 @@ type Exit struct {
 	Err    error          // why the command could not be run, or nil
 }
 
+// A Starter starts a command, as its own Start method does.
+type Starter func(*exec.Cmd) error
+
 // Command returns the command that args name, with this process's standard files and the given environment.
 func Command(args, environ []string) *exec.Cmd {
 	cmd := exec.Command(args[0], args[1:]...) //nolint:noctx // Only its own end, or a signal, ends the command.

@@ -48,14 +48,14 @@ func NewSupervisor() *Supervisor {
 }
 
 // Run starts a command from [Command], and waits for it.
-func (s *Supervisor) Run(cmd *exec.Cmd) Exit {
+func (s *Supervisor) Run(cmd *exec.Cmd, start Starter) Exit {
 	runtime.LockOSThread() // the signal of dieWithParent comes when the thread that started the command ends
 	defer runtime.UnlockOSThread()
 
 	dieWithParent(cmd)
-	err := cmd.Start()
+	err := start(cmd)
 	if errors.Is(err, syscall.ENOEXEC) { // a script without #!, which execvp gives to the shell
-		return s.Run(Command(slices.Concat([]string{"/bin/sh", cmd.Path}, cmd.Args[1:]), cmd.Env))
+		return s.Run(Command(slices.Concat([]string{"/bin/sh", cmd.Path}, cmd.Args[1:]), cmd.Env), start)
 	}
 	if err != nil {
 		return NotStarted(cmd.Args[0], err)

@@ -18,8 +18,8 @@ func NewSupervisor() *Supervisor {
 }
 
 // Run starts a command from [Command], and waits for it.
-func (s *Supervisor) Run(cmd *exec.Cmd) Exit {
-	if err := cmd.Start(); err != nil {
+func (s *Supervisor) Run(cmd *exec.Cmd, start Starter) Exit {
+	if err := start(cmd); err != nil {
 		return NotStarted(cmd.Args[0], err)
 	}
 	return s.Wait(cmd.Process)
