@@ -31,7 +31,13 @@ func enterNamespace(t *testing.T, flags ...string) bool {
 		serveOwnAddress(t)
 		return true
 	}
-	unshare := []string{"--map-root-user", "--net", "--mount", "--pid", "--fork", "--kill-child"}
+	runAgainUnshared(t, []string{"--map-root-user"}, flags...)
+	return false
+}
+
+// runAgainUnshared runs the test again with a network, mounts and processes of its own, and these further options of unshare.
+func runAgainUnshared(t *testing.T, options []string, flags ...string) {
+	unshare := append([]string{"--net", "--mount", "--pid", "--fork", "--kill-child"}, options...)
 	_, err := try(t, "unshare", append(unshare, "true")...)
 	if err != nil {
 		unavailable(t, "a network namespace")
@@ -42,7 +48,6 @@ func enterNamespace(t *testing.T, flags ...string) bool {
 	output, err := cmd.CombinedOutput()
 	t.Logf("in the namespace:\n%s", output)
 	labtest.Check(t, err)
-	return false
 }
 
 func serveOwnAddress(t *testing.T) {

@@ -3,7 +3,6 @@ package proxy
 import (
 	"crypto/tls"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -115,29 +114,17 @@ func (ls *listeners) listenTCP(network sock.Network, address, flag string) (net.
 
 // offer lets a proxy that is starting take each port, until withdraw is called.
 func (ls *listeners) offer() (withdraw func()) {
-	var offers []*handover.Offer
-	add := func(addr net.Addr, release func()) {
-		offer, err := handover.NewOffer(addr, release)
-		if err != nil { // as in a sandbox without Unix sockets, whose manager waits for the exit anyway
-			slog.Debug("a port cannot be offered to the next proxy", "address", addr, "reason", err)
-			return
-		}
-		offers = append(offers, offer)
-	}
+	offers := new(handover.Offers)
 	for _, l := range slices.Concat(ls.plain, ls.secure, ls.transparent) {
-		add(l.Addr(), func() { l.Close() })
+		offers.Add(l.Addr(), func() { l.Close() })
 	}
 	for _, q := range ls.quic {
-		add(q.Addr(), q.Close)
+		offers.Add(q.Addr(), q.Close)
 	}
 	if ls.admin != nil {
-		add(ls.admin.Addr(), ls.closeAdmin)
+		offers.Add(ls.admin.Addr(), ls.closeAdmin)
 	}
-	return func() {
-		for _, offer := range offers {
-			offer.Close()
-		}
-	}
+	return offers.Close
 }
 
 // stopAccepting leaves open connections, and the admin port, as they are.

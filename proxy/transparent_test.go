@@ -6,11 +6,9 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/base64"
-	"fmt"
+	"errors"
 	"net"
-	"net/http"
 	"net/netip"
-	"sync"
 	"testing"
 	"time"
 
@@ -18,7 +16,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 	"github.com/svcbproxy/svcbproxy/policy"
-	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
 const (
@@ -212,81 +209,41 @@ func TestTransparentSilentClientIsJudgedByAddress(t *testing.T) {
 	}
 }
 
-func TestTransparentRefusalIsATLSAlert(t *testing.T) {
-	f := newFixture(t)
-	f.cfg.Rules = denyHosts(t, "denied.test")
-	f.Zone("down.test A 127.0.0.1")
-	w := f.withFirewall(nil)
-	closed := elsewhere(f.ClosedPort())
-	for name, alert := range map[string]string{
-		"denied.test":  "access denied",
-		"unknown.test": "unrecognized name",
-		"down.test":    "internal error",
-	} {
-		labtest.ErrorContains(t, w.dial(closed).handshake(name), "remote error", alert)
-	}
-}
-
-func TestTransparentPortIsNeitherAProxyNorASite(t *testing.T) {
-	f := newFixture(t)
-	origin := f.plainOrigin("plain")
-	for request, reason := range map[string]string{
-		fmt.Sprintf("CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n\r\n", origin.Addr):      "--listen port",
-		fmt.Sprintf("GET http://%s/ HTTP/1.1\r\nHost: %[1]s\r\n\r\n", origin.Addr):  "--listen port",
-		fmt.Sprintf("GET https://%s/ HTTP/1.1\r\nHost: %[1]s\r\n\r\n", origin.Addr): "--listen port",
-		"GET /proxy.pac HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n":                        "names no host",
-		"GET /proxy.pac HTTP/1.0\r\n\r\n":                                           "names no host",
-	} {
-		got := f.dialTransparent().exchange("%s", request)
-		labtest.Equal(t, request, got.StatusCode, 421)
-		labtest.Contains(t, got.body, reason)
-	}
-	labtest.ErrorContains(t, f.dialTransparent().handshake("127.0.0.1"), "unrecognized name")
-	socks := f.dialTransparent()
-	socks.send(socksGreeting)
-	socks.expectReset()
-	labtest.Equal(t, "connections to the origin", origin.Connections(), 0)
-}
-
-func TestTransparentRequestForAProxysPathGoesToTheOriginWithoutCredentials(t *testing.T) {
-	f := newFixture(t)
-	f.Zone("a.test A 127.0.0.1")
-	server := netip.MustParseAddrPort(f.echoOfHead())
-	conn := f.withFirewall(nil).dial(elsewhere(server.Port()))
-
-	got := conn.exchange("GET /proxy.pac HTTP/1.1\r\nHost: a.test\r\nProxy-Authorization: %s\r\n\r\n", basicAuth("me:secret"))
-	labtest.Contains(t, got.body, "GET /proxy.pac HTTP/1.1")
-	labtest.Lacks(t, got.body, "Proxy-Authorization")
-	labtest.Equal(t, "status of a later CONNECT", conn.exchange("CONNECT a.test:443 HTTP/1.1\r\nHost: a.test\r\n\r\n").StatusCode, 421)
-}
-
-// echoOfHead starts an origin that answers with the request as it has arrived.
-func (f *fixture) echoOfHead() (address string) {
-	return loopback(f.devServer(func(w http.ResponseWriter, r *http.Request) { r.Write(w) }))
-}
-
-func TestTransparentNameThatLeadsBackIsRefused(t *testing.T) {
-	f := newFixture(t)
-	f.Zone("a.test A 127.0.0.1")
-
-	labtest.Contains(t, f.dialTransparent().exchange(getFromHost, "a.test").body, "is the proxy itself")
-	labtest.ErrorContains(t, f.dialTransparent().handshake("a.test"), "access denied")
-}
-
 func TestTransparentClientsOwnECHGoesToThePublicName(t *testing.T) {
 	f := newFixture(t)
 	f.cfg.Rules = denyHosts(t, "hidden.test")
 	origin := f.http1Origin("secure")
 	f.Zone("%s A 127.0.0.1", lab.PublicName)
 	config := f.clientTLS("hidden.test")
-	var err error
-	config.EncryptedClientHelloConfigList, err = base64.StdEncoding.DecodeString(f.ECH(origin))
-	labtest.Check(t, err)
+	config.EncryptedClientHelloConfigList = f.echConfigs(origin)
 
 	conn := f.newRawConn(tls.Client(f.withFirewall(nil).dial(elsewhere(origin.Port)), config))
 	labtest.Equal(t, "ECH", conn.exchange(getFromHost, "hidden.test").originSaw("Ech"), "true")
 	conn.Close()
 	f.awaitLog(transparentDoor, hostPort(lab.PublicName, origin.Port))
+}
+
+func TestTransparentClientIsToldToDropItsECHIfThePublicNameIsIntercepted(t *testing.T) {
+	f := newFixture(t).withInterception()
+	f.cfg.Intercept = []string{lab.PublicName}
+	origin := f.http1Origin("secure")
+	f.Zone("%s A 127.0.0.1", lab.PublicName)
+	w := f.withFirewall(nil)
+	config := f.interceptedClient("HTTP/1.1").TLSClientConfig
+	config.ServerName, config.EncryptedClientHelloConfigList = "hidden.test", f.echConfigs(origin)
+
+	err := tls.Client(w.dial(elsewhere(origin.Port)), config).Handshake()
+	rejection, ok := errors.AsType[*tls.ECHRejectionError](err)
+	if !ok || len(rejection.RetryConfigList) > 0 {
+		t.Errorf("got %v, want a rejection of ECH without new keys", err)
+	}
+}
+
+// echConfigs gives an origin a new key, and returns it as a client takes it.
+func (f *fixture) echConfigs(origin *lab.Origin) []byte {
+	list, err := base64.StdEncoding.DecodeString(f.ECH(origin))
+	labtest.Check(f.T, err)
+	return list
 }
 
 func TestTransparentHostsAreInterceptedAndRouted(t *testing.T) {
@@ -328,87 +285,4 @@ func TestTransparentListenerMayKnowTheName(t *testing.T) {
 	labtest.Equal(t, "denied http", w.dial("127.9.9.2:80").exchange(getFromHost, "a.test").StatusCode, 403)
 	labtest.ErrorContains(t, w.dial("127.9.9.2:443").handshake("a.test"), "access denied")
 	w.dial("127.9.9.2:25").expectReset()
-}
-
-func TestTransparentListenerBehindALoadBalancer(t *testing.T) {
-	f := newFixture(t)
-	f.cfg.ProxyProtocol, f.cfg.Clients, f.cfg.Private = networks("127.0.0.1/32"), networks("10.0.0.0/24"), "allow"
-	f.Zone("a.test A 127.0.0.1")
-	const request = "PROXY TCP4 %s 10.9.9.9 5000 %d\r\n" + getFromHost
-	port := f.plainOrigin("plain").Port
-
-	labtest.Equal(t, "a client", f.dialTransparent().exchange(request, "10.0.0.1", port, "a.test").summary(), "200 plain")
-	labtest.Equal(t, "a stranger", f.dialTransparent().exchange(request, "10.0.1.1", port, "a.test").StatusCode, 403)
-}
-
-func TestTransparentListenerOnLoopbackTakesOtherMachinesOnlyWithClients(t *testing.T) {
-	f := newFixture(t)
-	f.cfg.ProxyProtocol = networks("127.0.0.1/32")
-	got := f.dialTransparent().exchange("PROXY TCP4 240.0.0.1 10.9.9.9 5000 80\r\n"+getFromHost, "a.test")
-	labtest.Equal(t, "status", got.StatusCode, 403)
-	labtest.Contains(t, got.body, "--clients")
-}
-
-func TestTransparentListenerClosesPrivateAddressesToOtherMachines(t *testing.T) {
-	for _, tt := range []struct {
-		address string
-		clients []string
-		want    bool
-	}{
-		{"127.0.0.1:3129", nil, true},
-		{"127.0.0.1:3129", []string{"127.0.0.0/8", "::1/128"}, true},
-		{"127.0.0.1:3129", []string{"10.0.0.0/8"}, false}, // which TPROXY can bring
-		{":3129", []string{"127.0.0.0/8"}, false},
-	} {
-		cfg := proxy.Config{ListenTransparent: []string{tt.address}, Clients: networks(tt.clients...)}
-		labtest.Equal(t, fmt.Sprint("private addresses for ", tt.address, tt.clients), cfg.Policy().Guard.AllowPrivate, tt.want)
-	}
-}
-
-func TestTransparentSettingsAreChecked(t *testing.T) {
-	for want, change := range map[string]func(*fixture){
-		"with --clients CIDR": func(f *fixture) { f.cfg.ListenTransparent = []string{":0"} },
-		"want HOST:PORT":      func(f *fixture) { f.cfg.ListenTransparent, f.cfg.Clients = []string{"x"}, networks("::1/128") },
-		"neither a password":  func(f *fixture) { f.withUsers() },
-		"nor a certificate":   func(f *fixture) { f.withTLS().cfg.TLSClientCA = f.CAFile() },
-		"cannot both have that port": func(f *fixture) {
-			f.cfg.Listen, f.cfg.ListenTransparent = []string{loopback(3128)}, []string{loopback(3128)}
-		},
-	} {
-		t.Run(want, func(t *testing.T) {
-			f := newFixture(t)
-			f.cfg.ListenTransparent = []string{anyPort}
-			change(f)
-			labtest.ErrorContains(t, f.cfg.Check(), want)
-		})
-	}
-}
-
-func TestTransparentListenerChangesOnlyWithARestart(t *testing.T) {
-	f := newFixture(t)
-	f.transparentAddr()
-	f.cfg.ListenTransparent = nil
-	labtest.ErrorContains(t, f.tryReload(), "listen-transparent changes only with a restart")
-}
-
-func TestTransparentPortIsHandedOverWhileItsTunnelsDrain(t *testing.T) {
-	old := newFixture(t)
-	old.cfg.DrainDelay = forever
-	addr := old.transparentAddr()
-	old.publish(addr.Port(), serviceRecord(1, old.http1Origin("service").Port))
-	tunnel := old.dialTransparent().startTLS("a.test")
-	labtest.Equal(t, "before the drain", tunnel.exchange(getFromHost, "a.test").summary(), "200 service")
-	ctx, cancel := context.WithCancel(t.Context())
-	var draining sync.WaitGroup
-	defer draining.Wait()
-	defer cancel()
-	draining.Go(func() { old.server.Shutdown(ctx) })
-	labtest.Eventually(t, "the drain", func() bool { return old.tryReload() != nil })
-
-	next := old.anotherProxy().withAdmin()
-	next.cfg.ListenTransparent = []string{addr.String()}
-	next.start()
-	labtest.Equal(t, "through the new proxy", next.dial(addr.String()).exchange(getFromHost, "a.test").summary(), "200 service")
-	labtest.Equal(t, "through the old one", tunnel.exchange(getFromHost, "a.test").summary(), "200 service")
-	next.awaitLine(next.metrics, `door="transparent"`)
 }

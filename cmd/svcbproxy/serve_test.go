@@ -14,8 +14,10 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/svcbproxy/svcbproxy/internal/config"
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
 func find(t *testing.T, pattern, text string) string {
@@ -189,6 +191,19 @@ func TestANewProcessStartsWhileTheOldOneDrains(t *testing.T) {
 	})
 	startProxy(t, "--listen", client.proxy, "--admin", admin, "--private=deny")
 	client.expect("127.0.0.1", 403)
+}
+
+func TestTheStartUpLinesOfATransparentProxyOfferNoProxyPort(t *testing.T) {
+	t.Parallel()
+	settings := &config.Settings{Config: proxy.Config{ListenTransparent: []string{"127.0.0.1:0"}}}
+	settings.DNS.Servers = []string{labtest.New(t).DNS.Addr.String()}
+	server, err := proxy.Start(settings.Config)
+	labtest.Check(t, err)
+	defer server.Close()
+
+	lines := newBanner(server, settings).text.String()
+	labtest.Contains(t, lines, fmt.Sprintf("listening on %s (transparent: by DNS", server.Addrs().Transparent[0]))
+	labtest.Lacks(t, lines, "(HTTP", "  PAC", "  try")
 }
 
 func TestTheStartUpLinesSayWhatIsOn(t *testing.T) {

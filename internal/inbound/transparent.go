@@ -42,6 +42,7 @@ type TransparentDoor struct {
 	handler *Handler
 	machine Machine
 	dials   *sock.DialTracker // nil if the proxy's own connections cannot come back
+	hellos  helloTracker
 	nameOf  func(netip.Addr) string
 }
 
@@ -105,7 +106,8 @@ func (d *TransparentDoor) refuseStranger(gate *access.Gate, client netip.Addr) e
 	if isLocal, _ := d.machine.IsLocal(client); isLocal {
 		return nil
 	}
-	return fault.Denied.Errorf("%s is another machine, and may not use this proxy without --clients", client).BySetting(access.SettingClients)
+	const format = "%s is another machine, and may not use this proxy without --clients"
+	return fault.Denied.Errorf(format, client).BySetting(access.SettingClients)
 }
 
 // A transparentClient is a session on a transparent listener, until it becomes a tunnel or shows that it speaks HTTP.
@@ -117,7 +119,7 @@ type transparentClient struct {
 
 func (c *transparentClient) serve() {
 	if c.destination.host != "" {
-		c.tunnelTo(c.destination.host)
+		c.handler.serveTunnel(c.ctx, c.newCall(), c.destination.host, c.destination.addr.Port(), c)
 		return
 	}
 	if len(c.early) == 0 && !c.awaitFirstBytes() {
@@ -137,21 +139,26 @@ func (c *transparentClient) serve() {
 		c.serveRequests()
 		return
 	}
+	c.serveTunnel(first)
+}
+
+// serveTunnel joins the client to the host that its first bytes name, or else to the address that it dialled.
+func (c *transparentClient) serveTunnel(first sniff.FirstBytes) {
+	call := c.newCall()
 	host, err := c.destination.hostFor(first.Host)
+	if err == nil && first.Protocol == sniff.TLS {
+		call.Entry.Origin = core.Origin{Host: host, Port: c.destination.addr.Port()}
+		err = c.trackHello(call.Entry)
+	}
 	if err != nil {
-		call := c.newCall()
-		call.refuseTunnel(c, cmp.Or(call.Authenticate(), err))
+		call.refuseTunnel(c, cmp.Or(call.Authenticate(), err)) // a stranger learns only that it is one
 		return
 	}
-	c.tunnelTo(host)
+	c.handler.serveTunnel(c.ctx, call, host, c.destination.addr.Port(), c)
 }
 
 func (c *transparentClient) newCall() call {
 	return c.handler.newCall(&c.peer, journal.DoorTransparent)
-}
-
-func (c *transparentClient) tunnelTo(host string) {
-	c.handler.serveTunnel(c.ctx, c.newCall(), host, c.destination.addr.Port(), c)
 }
 
 // serveRequests forwards each request by its own Host.
@@ -204,16 +211,6 @@ func (c *transparentClient) sniff() (sniff.FirstBytes, error) {
 	first, err := sniff.Resume(c.early, c.conn)
 	c.early = first.Bytes
 	return first, err
-}
-
-// refuseLoop recognises a connection that the proxy itself has dialled. It must be called only after the client has spoken
-// or has been waited for, since a connection may be accepted before its dial has returned.
-func (c *transparentClient) refuseLoop() error {
-	if !c.door.dials.Dialled(c.client.Addr, c.destination.addr) {
-		return nil
-	}
-	const format = "the firewall has sent the proxy's own connection to %s back to it; exempt the proxy's user from the rule"
-	return fault.Loop.Errorf(format, c.destination.addr)
 }
 
 // Conn implements core.SilentClient.

@@ -42,12 +42,13 @@ func (c *transparentClient) refuse(failure *fault.Error) {
 	case sniff.HTTP:
 		req := h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
 		_, err = c.wire.WriteResponse(&req, refusalResponse(failure), false)
-	}
-	if first.Protocol == sniff.Other || err != nil {
+	case sniff.Other:
 		sock.Reset(c.conn)
 		return
 	}
-	sock.Linger(c.conn)
+	if err == nil {
+		sock.Linger(c.conn)
+	}
 }
 
 // alertFor returns the record that ends a handshake for the reason that is nearest to the failure.

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
 	"net/netip"
 	"sync"
@@ -91,6 +92,26 @@ func readRequest(conn *net.UnixConn) (wanted netip.Addr, err error) {
 func (o *Offer) Close() {
 	o.requests.Close()
 	o.serving.Wait()
+}
+
+// Offers are the ports that one process offers. The zero value has none.
+type Offers struct{ all []*Offer }
+
+// Add is NewOffer for a port that may as well stay unoffered.
+func (o *Offers) Add(addr net.Addr, release func()) {
+	offer, err := NewOffer(addr, release)
+	if err != nil { // as in a sandbox without Unix sockets, whose manager waits for the exit anyway
+		slog.Debug("a port cannot be offered to the next proxy", "address", addr, "reason", err)
+		return
+	}
+	o.all = append(o.all, offer)
+}
+
+// Close withdraws them all.
+func (o *Offers) Close() {
+	for _, offer := range o.all {
+		offer.Close()
+	}
 }
 
 // Listen calls listen. While the port is taken it asks the holder for it, and tries again for a moment.

@@ -2,6 +2,7 @@ package sock
 
 import (
 	"context"
+	"hash/maphash"
 	"net"
 	"net/netip"
 	"time"
@@ -39,13 +40,20 @@ const trackedDials = 4096
 type DialTracker struct {
 	Network
 	recent *lru.Cache[flow, net.Conn]
+	hellos *lru.Cache[uint64, struct{}] // hashes
+	seed   maphash.Seed
 }
 
 type flow struct{ from, to netip.AddrPort }
 
 // TrackDials returns network as a DialTracker.
 func TrackDials(network Network) *DialTracker {
-	return &DialTracker{Network: network, recent: lru.New[flow, net.Conn](trackedDials)}
+	return &DialTracker{
+		Network: network,
+		recent:  lru.New[flow, net.Conn](trackedDials),
+		hellos:  lru.New[uint64, struct{}](trackedDials),
+		seed:    maphash.MakeSeed(),
+	}
 }
 
 // Dial implements Network.
@@ -67,3 +75,38 @@ func (t *DialTracker) Dialled(from, to netip.AddrPort) (open bool) {
 	}
 	return open
 }
+
+// TrackHello returns the connection for a TLS client to use. If network is a DialTracker, it will know that client's
+// ClientHello, which unlike an address is the same after NAT.
+func TrackHello(network Network, conn net.Conn) net.Conn {
+	tracker, ok := network.(*DialTracker)
+	if !ok {
+		return conn
+	}
+	return &helloConn{Conn: conn, tracker: tracker}
+}
+
+// SentHello reports whether data was the first write to a connection from TrackHello. A nil DialTracker has sent none.
+func (t *DialTracker) SentHello(data []byte) bool {
+	if t == nil {
+		return false
+	}
+	_, sent := t.hellos.Get(maphash.Bytes(t.seed, data))
+	return sent
+}
+
+type helloConn struct {
+	net.Conn
+	tracker *DialTracker // nil after the first write
+}
+
+func (c *helloConn) Write(p []byte) (int, error) {
+	if t := c.tracker; t != nil {
+		t.hellos.Put(maphash.Bytes(t.seed, p), struct{}{}, 1)
+		c.tracker = nil
+	}
+	return c.Conn.Write(p)
+}
+
+func (c *helloConn) NetConn() net.Conn { return c.Conn }
+func (c *helloConn) CloseWrite() error { return CloseWrite(c.Conn) }

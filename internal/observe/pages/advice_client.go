@@ -6,6 +6,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
 // This file has the failures that are about the client or its request, wherever that was going.
@@ -24,6 +25,10 @@ func (f facts) badRequest() advice {
 }
 
 func (f facts) misdirected() advice {
+	if f.Entry.Door == journal.DoorTransparent {
+		return lead("This port takes only connections that were meant for a site").
+			try(step{Text: "Open the site by its name. In the browser's proxy settings, give the proxy's ordinary port."}, f.askOperator())
+	}
 	return lead("The request for %s came over a connection to another site", f.host).
 		try(step{Text: "Reload the page. If that does not help, restart the browser, which closes its connections."})
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/policy"
 )
 
@@ -114,6 +115,10 @@ func onlyAddress(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, a
 
 func (f facts) loop() advice {
 	redirectedBack := f.Entry.Route.Endpoint != nil && f.attempt == nil
+	if !redirectedBack && f.Entry.Door == journal.DoorTransparent {
+		exempt := f.operator("Exempt the proxy from the firewall rule, or give it a `--dns` server with the real addresses.", "")
+		return lead("The proxy's own connections are sent back to it").because("Trying again will not help.").try(exempt, f.askOperator())
+	}
 	if !redirectedBack {
 		return lead("The request goes round in a circle of proxies").because("Trying again will not help.").
 			try(f.operator("Check `--parent` on each proxy of the chain: one of them leads back to an earlier one.", ""), f.askOperator())

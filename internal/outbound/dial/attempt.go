@@ -122,6 +122,7 @@ func (d *Dialer) handshakeTCP(ctx context.Context, req *Request, conn *Conn, con
 	if err != nil {
 		return err
 	}
+	stream = sock.TrackHello(d.cfg.Network, stream)
 	origin := req.Plan.Origin
 	secured, state, err := renegotiation.Handshake(ctx, stream, config, func() { d.noteDemand(origin, DemandsRenegotiation) })
 	if err != nil {
