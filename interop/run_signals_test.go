@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -21,7 +22,7 @@ type waitingRun struct {
 }
 
 func startWaitingRun(u *runUser, script string, flags ...string) waitingRun {
-	cmd := u.command(binary, append(append([]string{"run"}, flags...), "--", "sh", "-c", script)...)
+	cmd := u.command(binary, slices.Concat([]string{"run"}, flags, []string{"--", "sh", "-c", script})...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // away from the terminal of whoever runs the tests
 	input, err := cmd.StdinPipe()
 	labtest.Check(u.T, err)

@@ -55,8 +55,9 @@ func (u *runUser) write(name, content string) {
 	labtest.Check(u.T, os.WriteFile(path, []byte(content), 0o755))
 }
 
+// command undoes a nohup or an & that the tests were started with, since children inherit ignored signals.
 func (u *runUser) command(program string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(u.T.Context(), program, args...)
+	cmd := exec.CommandContext(u.T.Context(), "env", slices.Concat([]string{"--default-signal", program}, args)...)
 	cmd.Dir, cmd.Env = u.dir, u.environ
 	return cmd
 }
@@ -104,6 +105,7 @@ func TestRunLeavesTheStandardFilesAndExitCodeToTheCommand(t *testing.T) {
 		`nohup svcbproxy run -- sh -c 'kill -HUP $$ $PPID; echo on'`:   {"on\n", "", 0},
 		`svcbproxy run -- sh -c 'kill -INT $$; echo on' & wait`:        {"on\n", "", 0},
 		`svcbproxy run -- no-such-tool`:                                {"", "svcbproxy: no-such-tool: command not found\n", 127},
+		`svcbproxy run -- ''`:                                          {"", "svcbproxy: : command not found\n", 127},
 		`svcbproxy run -- ./absent`:                                    {"", "svcbproxy: ./absent: no such file or directory\n", 127},
 		`svcbproxy run -- ./data`:                                      {"", "svcbproxy: ./data: permission denied\n", 126},
 		`svcbproxy run --`:                                             {"", "svcbproxy: usage: svcbproxy run [flags] -- COMMAND...\n", 2},

@@ -108,7 +108,8 @@ func TestAdviceCoversTheNameAndTheAddress(t *testing.T) {
 
 func TestRootsThatCannotBeReadAreWarnedOf(t *testing.T) {
 	ca := labtest.New(t).CA.Certificate
-	user := Environment{"PIP_CERT=" + labtest.File(t, "bad.pem", "text"), "JAVA_TOOL_OPTIONS=-D" + trustStore + "=x", "JAVA_HOME=" + t.TempDir()}
+	bad := labtest.File(t, "bad.pem", "text")
+	user := Environment{"PIP_CERT=" + bad, "JAVA_TOOL_OPTIONS=-D" + trustStore + "=x", "JAVA_HOME=" + t.TempDir()}
 	roots := GatherRoots(t.Context(), ca, nil, user)
 	labtest.Contains(t, strings.Join(roots.Warnings, "\n"), "the roots of PIP_CERT are left out", "Java keeps your trust store")
 	bundle, err := roots.WriteTemporary(t.TempDir())

@@ -17,7 +17,8 @@ func DirectHosts(p *policy.Policy, routes []string) []string {
 	guard := &policy.Policy{Guard: p.Guard}
 	isGuarded := func(addr netip.Addr) bool { return !allows(guard, policy.Request{}, netip.AddrPortFrom(addr, 0)) }
 	restricts := func(rule policy.Rule) bool { return rule.Action != policy.Allow }
-	if slices.ContainsFunc(routes, routesLoopback) || slices.ContainsFunc(loopbackAddrs, isGuarded) || slices.ContainsFunc(p.Rules, restricts) {
+	mayBeDenied := slices.ContainsFunc(loopbackAddrs, isGuarded) || slices.ContainsFunc(p.Rules, restricts)
+	if mayBeDenied || slices.ContainsFunc(routes, routesLoopback) {
 		return nil
 	}
 	return []string{"localhost", "127.0.0.1", "::1"}

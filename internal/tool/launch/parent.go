@@ -98,7 +98,7 @@ func (p Proxy) Conflicts(user Environment) (warnings []string) {
 	for _, v := range user.proxies() {
 		other, err := parent.Parse(v.Value)
 		if err != nil || !listensAt(other, p.Addr.String()) {
-			warnings = append(warnings, fmt.Sprintf("this replaces the proxy in %s; if you need that one, give it to ours as --parent", v.Name))
+			warnings = append(warnings, "this replaces the proxy in "+v.Name+"; if you need that one, give it to ours as --parent")
 			break
 		}
 	}

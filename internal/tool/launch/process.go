@@ -41,7 +41,7 @@ func Command(args, environ []string) *exec.Cmd {
 
 // NotStarted returns the Exit of a command that failed to start with err.
 func NotStarted(name string, err error) Exit {
-	if errors.Is(err, exec.ErrNotFound) {
+	if errors.Is(err, exec.ErrNotFound) || name == "" {
 		return Exit{Code: exitNotFound, Err: fmt.Errorf("%s: command not found", name)}
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {

@@ -122,13 +122,11 @@ func terminalState() (hasTerminal, inForeground bool) {
 // Raise ends this process by the signal that killed the command, since a shell leaves a loop only if its child died of
 // Ctrl-C. It returns if there was none, or if Go's runtime would ignore that signal or print a stack trace for it.
 func (e Exit) Raise() {
-	switch e.Signal {
-	case syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGKILL:
-		if slices.Contains(ignoredAtStart, os.Signal(e.Signal)) {
-			return
-		}
-		signal.Reset(e.Signal)
-		_ = syscall.Kill(os.Getpid(), e.Signal)
-		time.Sleep(time.Second) // another thread may be the one that takes it
+	endsQuietly := slices.Contains([]syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGKILL}, e.Signal)
+	if !endsQuietly || slices.Contains(ignoredAtStart, os.Signal(e.Signal)) {
+		return
 	}
+	signal.Reset(e.Signal)
+	_ = syscall.Kill(os.Getpid(), e.Signal)
+	time.Sleep(time.Second) // another thread may be the one that takes it
 }
