@@ -49,9 +49,6 @@ func (r *Resolver) ReadRecords() (apply func(), err error) {
 	}
 	return func() {
 		r.records.Store(records)
-		r.dropResults()
-		if r.cfg.OnFlush != nil {
-			r.cfg.OnFlush()
-		}
+		r.flushResults()
 	}, nil
 }

@@ -67,6 +67,7 @@ type Resolver struct {
 	network      atomic.Pointer[network]
 	results      atomic.Pointer[resultCache] // replaced on a flush, so a running resolution cannot refill it
 	hits, misses atomic.Uint64
+	flushes      atomic.Uint64
 
 	stop     context.CancelFunc
 	watching sync.WaitGroup
@@ -154,7 +155,15 @@ func (r *Resolver) Cached(origin Origin) bool {
 // Flush empties the cache.
 func (r *Resolver) Flush() {
 	r.network.Load().cache.Flush()
+	r.flushResults()
+}
+
+// Flushes counts the occasions for Config.OnFlush. When it rises, what was learned from earlier results is out of date.
+func (r *Resolver) Flushes() uint64 { return r.flushes.Load() }
+
+func (r *Resolver) flushResults() {
 	r.dropResults()
+	r.flushes.Add(1)
 	if r.cfg.OnFlush != nil {
 		r.cfg.OnFlush()
 	}

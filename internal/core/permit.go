@@ -91,6 +91,7 @@ func (p *permit) dialRequest(plan *svcbresolve.Result, filter endpointFilter) di
 
 func (p *permit) fillUpstreamRequest(req *upstream.Request, plan *svcbresolve.Result, secure bool) {
 	req.Dial = p.dialRequest(plan, nil)
+	req.Resolver = p.resolver
 	req.Secure = secure
 	req.Absolute = p.request.Absolute
 	req.Client = p.request.Connection

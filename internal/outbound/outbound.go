@@ -31,8 +31,7 @@ func New(cfg Config) (*Stack, error) {
 	var started atomic.Pointer[Stack]
 	cfg.DNS.OnFlush = func() {
 		if s := started.Load(); s != nil {
-			s.Dialer.Forget()
-			s.Pool.Flush()
+			s.Forget()
 		}
 	}
 	resolver, err := svcbresolve.New(cfg.DNS)
@@ -41,9 +40,15 @@ func New(cfg Config) (*Stack, error) {
 	}
 	cfg.Dial.Resolver = resolver
 	dialer := dial.New(cfg.Dial)
-	s := &Stack{Resolver: resolver, Dialer: dialer, Pool: upstream.NewPool(dialer, resolver, cfg.PoolIdle)}
+	s := &Stack{Resolver: resolver, Dialer: dialer, Pool: upstream.NewPool(dialer, cfg.PoolIdle)}
 	started.Store(s)
 	return s, nil
+}
+
+// Forget drops what the dialler and the pool have learned. It should follow a flush of the resolver.
+func (s *Stack) Forget() {
+	s.Dialer.Forget()
+	s.Pool.Flush()
 }
 
 // Close ends the look-ups and empties the pool. Requests that have their connection go on.

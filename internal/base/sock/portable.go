@@ -10,7 +10,9 @@ import (
 )
 
 // Portable is the Network of package net.
-type Portable struct{}
+type Portable struct {
+	KeepAlive bool // on the connections that it dials, for a user that has no idle clock
+}
 
 // Listen implements Network.
 func (Portable) Listen(address string) (net.Listener, error) {
@@ -32,8 +34,9 @@ func listenTCP(address string) (*net.TCPListener, error) {
 }
 
 // Dial implements Network.
-func (Portable) Dial(ctx context.Context, source netip.Addr, to netip.AddrPort, deadline time.Time) (net.Conn, error) {
+func (p Portable) Dial(ctx context.Context, source netip.Addr, to netip.AddrPort, deadline time.Time) (net.Conn, error) {
 	dialer := net.Dialer{Deadline: deadline, KeepAlive: -1}
+	dialer.KeepAliveConfig.Enable = p.KeepAlive
 	if source.IsValid() {
 		dialer.LocalAddr = &net.TCPAddr{IP: source.AsSlice()}
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/parent"
-	"github.com/svcbproxy/svcbproxy/internal/wire/renegotiation"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -81,7 +80,7 @@ func (d *Dialer) establish(ctx context.Context, req *Request, conn *Conn) (err e
 	case req.ALPN == nil:
 		conn.Stream, err = d.openStream(ctx, req, conn.Route)
 		return err
-	case conn.Endpoint.ECH != nil:
+	case conn.Endpoint.ECH != nil && d.speaksTLS13():
 		return d.handshakeWithECH(ctx, req, conn)
 	}
 	return d.handshake(ctx, req, conn, nil)
@@ -89,18 +88,7 @@ func (d *Dialer) establish(ctx context.Context, req *Request, conn *Conn) (err e
 
 // handshake opens a TLS or QUIC connection over conn's route, and stores it in conn.
 func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echList []byte) error {
-	config := &tls.Config{
-		// Always the origin's name, never the target's (RFC 9460 §9.4).
-		ServerName:                     req.Plan.Origin.Host,
-		RootCAs:                        d.cfg.RootCAs,
-		NextProtos:                     req.ALPN,
-		EncryptedClientHelloConfigList: echList,
-		GetClientCertificate:           d.noCertificateFor(req.Plan.Origin),
-	}
-	// With ECH, a session ticket from an earlier handshake without it would give the origin's name away.
-	if echList == nil && d.mayResume(req.Plan.Origin) {
-		config.ClientSessionCache = d.sessions
-	}
+	config := d.tlsConfig(req, echList)
 	if conn.Transport == QUIC {
 		return d.handshakeQUIC(ctx, req, conn, config)
 	}
@@ -110,7 +98,9 @@ func (d *Dialer) handshake(ctx context.Context, req *Request, conn *Conn, echLis
 func (d *Dialer) handshakeQUIC(ctx context.Context, req *Request, conn *Conn, config *tls.Config) (err error) {
 	conn.Protocol = cmp.Or(req.QUICProtocol, "h3")
 	config.NextProtos = []string{conn.Protocol}
+	req.traceHandshakeStart(conn)
 	conn.QUIC, err = d.dialQUIC(ctx, conn.addrPort(), config)
+	req.traceHandshakeDone(conn, err)
 	if err != nil {
 		return fault.From(err, fault.TLS)
 	}
@@ -123,21 +113,28 @@ func (d *Dialer) handshakeTCP(ctx context.Context, req *Request, conn *Conn, con
 		return err
 	}
 	stream = sock.TrackHello(d.cfg.Network, stream)
-	origin := req.Plan.Origin
-	secured, state, err := renegotiation.Handshake(ctx, stream, config, func() { d.noteDemand(origin, DemandsRenegotiation) })
+	req.traceHandshakeStart(conn)
+	secured, state, err := d.secure(ctx, stream, config, req.Plan.Origin)
+	conn.Stream = secured
+	req.traceHandshakeDone(conn, err)
 	if err != nil {
 		stream.Close()
 		return handshakeError(err)
 	}
-	conn.Stream = secured
 	conn.Protocol = cmp.Or(state.NegotiatedProtocol, "http/1.1")
 	return nil
 }
 
+// A notTLSError says in plain words what crypto/tls has found.
+type notTLSError struct{ cause error }
+
+func (e notTLSError) Error() string { return "that port does not speak TLS" }
+func (e notTLSError) Unwrap() error { return e.cause }
+
 // handshakeError classifies the failure of a TLS handshake over TCP.
 func handshakeError(err error) error {
 	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
-		return fault.TLS.Errorf("that port does not speak TLS")
+		return fault.TLS.Errorf("%w", notTLSError{err})
 	}
 	failure := fault.From(err, fault.TLS)
 	switch failure.Kind {

@@ -32,7 +32,7 @@ func (d *Dialer) listCandidates(req *Request, plan *svcbresolve.Result, buf []Ro
 	for _, endpoints := range [...][]svcbresolve.Endpoint{req.Alternatives, plan.Endpoints} {
 		for i := range endpoints {
 			e := &endpoints[i]
-			transports := req.transports(plan, e)
+			transports := d.transports(req, plan, e)
 			if transports == 0 {
 				continue
 			}
@@ -77,7 +77,7 @@ func routesTo(e *svcbresolve.Endpoint, addrs []netip.Addr, transports Transports
 func awaitsAddrs(e *svcbresolve.Endpoint) bool { return e.Pending && len(e.Addrs) == 0 }
 
 // transports returns the transports on which the request may reach an endpoint.
-func (req *Request) transports(plan *svcbresolve.Result, e *svcbresolve.Endpoint) Transports {
+func (d *Dialer) transports(req *Request, plan *svcbresolve.Result, e *svcbresolve.Endpoint) Transports {
 	use := TCP
 	if req.Use != nil {
 		use = req.Use(e)
@@ -85,8 +85,13 @@ func (req *Request) transports(plan *svcbresolve.Result, e *svcbresolve.Endpoint
 	if req.Parent != nil {
 		use &= TCP
 	}
-	needsECH := req.ALPN != nil && plan.RequireECH // RFC 9848 §5.1
-	if needsECH && e.ECH == nil {
+	switch {
+	case req.ALPN == nil:
+	case !d.speaksTLS13() && e.ECHMandatory:
+		return 0
+	case !d.speaksTLS13():
+		return use &^ QUIC
+	case plan.RequireECH && e.ECH == nil: // RFC 9848 §5.1
 		return 0
 	}
 	return use
@@ -119,7 +124,7 @@ func (d *Dialer) allowedAddrs(
 		if d.familyDisabled(addr) && !req.AnyFamily {
 			return true
 		}
-		udp := req.transports(plan, e) == UDP
+		udp := d.transports(req, plan, e) == UDP
 		err := d.checkAddr(req, netip.AddrPortFrom(addr, e.Port), udp)
 		denial = cmp.Or(denial, err)
 		return err != nil
@@ -196,7 +201,7 @@ func (d *Dialer) Permits(req *Request, route Route) (Route, bool) {
 		for i := range endpoints {
 			e := &endpoints[i]
 			sameEndpoint := e.Target == old.Target && e.Port == old.Port && e.Kind == old.Kind
-			if !sameEndpoint || req.transports(req.Plan, e)&route.Transport == 0 {
+			if !sameEndpoint || d.transports(req, req.Plan, e)&route.Transport == 0 {
 				continue
 			}
 			addrs, _ := d.allowedAddrs(req, req.Plan, e)

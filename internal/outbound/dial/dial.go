@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"net"
+	"net/http/httptrace"
 	"net/netip"
 	"time"
 
@@ -34,6 +35,7 @@ type Config struct {
 	Timeout      time.Duration // of a whole race
 	AttemptDelay time.Duration
 	RootCAs      *x509.CertPool
+	TLS          *tls.Config  // a client's own, in place of RootCAs, our session cache and our way with renegotiation
 	Sources      []netip.Addr // at most one for each family
 	NoIPv4       bool
 	NoIPv6       bool
@@ -119,6 +121,8 @@ type Request struct {
 
 	// Attempts, if set, receives a record of each connection attempt.
 	Attempts *[]Attempt
+	// Trace, if set, is told of handshakes. Package net tells it of TCP connections, if it is in the context too.
+	Trace *httptrace.ClientTrace
 }
 
 // A Route is one way to reach an endpoint: an address and a transport. Protocol and ECH are set once it has connected.
@@ -155,6 +159,17 @@ type Conn struct {
 	Route
 	Stream net.Conn
 	QUIC   *quic.Conn
+}
+
+// TLS returns the state of the connection's TLS, or nil if it has none.
+func (c *Conn) TLS() *tls.ConnectionState {
+	if c.QUIC != nil {
+		return new(c.QUIC.ConnectionState().TLS)
+	}
+	if secured, ok := c.Stream.(interface{ ConnectionState() tls.ConnectionState }); ok {
+		return new(secured.ConnectionState())
+	}
+	return nil
 }
 
 // h3NoError is H3_NO_ERROR (RFC 9114 §8.1).

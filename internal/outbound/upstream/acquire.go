@@ -21,7 +21,8 @@ type lease struct {
 	route   dial.Route // as the request sees it
 	reused  bool
 	doubted bool
-	way     *wayMaker // if the connection is new. Stop it once the origin has answered
+	idleFor time.Duration // zero unless the connection was idle
+	way     *wayMaker     // if the connection is new. Stop it once the origin has answered
 }
 
 // acquire returns a pooled connection that suits the request, or else a new one.
@@ -85,13 +86,15 @@ func (p *Pool) take(k key, req *Request) (lease, bool) {
 		if !permitted || !c.Reserve(req.needs.credit) {
 			continue
 		}
-		c.doubted = c.inDoubt(now)
+		c.doubted = c.inDoubt(req, now)
+		pooled := lease{conn: c, route: route, reused: true, doubted: c.doubted}
 		if c.inFlight == 0 {
+			pooled.idleFor = max(now.Sub(c.idleSince), 1)
 			p.idle--
 		}
 		c.addRequest(req)
 		c.shared.Store(true)
-		return lease{conn: c, route: route, reused: true, doubted: c.doubted}, true
+		return pooled, true
 	}
 	return lease{}, false
 }
@@ -171,7 +174,7 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (lease, error) {
 	if req.H2C {
 		opened.Protocol = "h2"
 	}
-	c := &conn{transport: newTransport(opened, k), Route: opened.Route, pool: p, key: k}
+	c := &conn{transport: newTransport(opened, k), Route: opened.Route, opened: opened, pool: p, key: k}
 	if !c.Reserve(req.needs.credit) { // the origin has granted little so far, so the body waits for more
 		req.needs.credit, req.needs.alone = 0, true
 		c.Reserve(0)
@@ -186,6 +189,7 @@ func (p *Pool) dial(ctx context.Context, k key, req *Request) (lease, error) {
 			p.groups[k] = new(group)
 		}
 		p.groups[k].conns = append(p.groups[k].conns, c)
+		p.scheduleSweep()
 	}
 	return lease{conn: c, route: c.Route, way: way}, nil
 }

@@ -87,7 +87,7 @@ func (p *Pool) alternatives(ctx context.Context, req *Request) (endpoints []svcb
 		authority := svcbresolve.Origin{Scheme: "https", Host: alt.Host, Port: alt.Port}
 		if authority != own.Origin {
 			var err error
-			if plan, err = p.resolver.Resolve(ctx, authority); err != nil {
+			if plan, err = req.Resolver.Resolve(ctx, authority); err != nil {
 				continue
 			}
 		}

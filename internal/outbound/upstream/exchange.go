@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -62,8 +63,11 @@ func (r *Response) exchange(ctx context.Context) (err error) {
 	if r.stream, err = r.conn.open(ctx, req, r.Reused); err != nil {
 		return err
 	}
+	req.traceWroteHead(r.conn)
 	if body != nil {
 		r.upload = req.startUpload(r.stream, body)
+	} else {
+		req.traceWroteRequest(nil)
 	}
 	final, err := r.readFinal()
 	r.upload.noteOutcome(err == nil)
@@ -80,7 +84,7 @@ func (r *Response) exchange(ctx context.Context) (err error) {
 
 // readFinal passes on the interim responses, of which there may be any number (RFC 9110 §15.2).
 func (r *Response) readFinal() (*message.Response, error) {
-	if r.conn.multiplexed() && r.req.expectsContinue() && r.req.Inform != nil {
+	if r.conn.multiplexed() && r.req.expectsContinue() && r.req.Inform != nil && !r.req.OwnPool {
 		stop := r.req.awaitContinue(strings.TrimPrefix(r.conn.Protocol, "h"))
 		defer stop()
 	}
@@ -88,6 +92,9 @@ func (r *Response) readFinal() (*message.Response, error) {
 		resp, err := r.stream.ReadResponse()
 		if err != nil {
 			return nil, err
+		}
+		if r.conn.multiplexed() && !r.informed {
+			r.req.traceFirstByte()
 		}
 		if resp.Status == http.StatusSwitchingProtocols || resp.Status >= http.StatusOK {
 			return resp, nil
@@ -124,6 +131,15 @@ func (r *Response) takeConnection() error {
 	return nil
 }
 
+// TLS returns the state of the response's connection, or nil if that is in clear text.
+func (r *Response) TLS() *tls.ConnectionState { return r.conn.opened.TLS() }
+
+// EndsConnection reports whether the origin closes an HTTP/1 connection after this response.
+func (r *Response) EndsConnection() bool {
+	http1, isHTTP1 := r.stream.(http1Stream)
+	return isHTTP1 && !http1.response.KeepAlive
+}
+
 // Uploading returns a channel that is closed when the request's body has been sent, or never will be. It is nil if there
 // is nothing to wait for. Close ends an upload that is still going on.
 func (r *Response) Uploading() <-chan struct{} {
@@ -137,6 +153,9 @@ func (r *Response) Uploading() <-chan struct{} {
 		return r.upload.done
 	}
 }
+
+// UploadEnded returns a channel that is closed when no more of the request's body will be read. The request must have one.
+func (r *Response) UploadEnded() <-chan struct{} { return r.upload.done }
 
 // AwaitBodySent returns when the request's body, if any, has been sent, or else why it was not.
 func (r *Response) AwaitBodySent(ctx context.Context) error {
@@ -159,7 +178,10 @@ func (r *Response) Close() {
 	if r.stream != nil {
 		r.stream.Close()
 	}
-	r.conn.pool.release(r.conn)
+	kept := r.conn.pool.release(r.conn)
+	if kept && !r.conn.multiplexed() {
+		r.req.tracePutIdle()
+	}
 }
 
 // An upload is the goroutine that sends a request's body, so that an early answer is seen. It ends when the body does, or
@@ -178,7 +200,8 @@ func (req *Request) startUpload(stream stream, body *replayReader) *upload {
 		defer fault.Contain(func(err error) { u.err = err })
 		u.err = stream.SendBody(body)
 		req.bodySent.Store(true)
-		if message.IsWriteError(u.err) && <-u.answered {
+		req.traceWroteRequest(u.err)
+		if message.IsWriteError(u.err) && !req.OwnPool && <-u.answered {
 			discard(body)
 		}
 	}()

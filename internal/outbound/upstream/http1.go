@@ -110,6 +110,9 @@ func (c http1Stream) ReadResponse() (*message.Response, error) {
 	if err := c.wire.AwaitMessage(); err != nil {
 		return nil, fmt.Errorf("the connection ended before a response: %w", err)
 	}
+	if isFirstHead := c.response.Status == 0; isFirstHead {
+		c.req.traceFirstByte()
+	}
 	if err := c.wire.ReadResponse(&c.response, c.req.Method); err != nil {
 		c.spent = true
 		return nil, fmt.Errorf("%w: %w", message.ErrMalformed, err)

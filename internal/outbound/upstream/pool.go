@@ -15,15 +15,14 @@ import (
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
-// A Pool keeps connections per origin. It owns one goroutine, which closes those that have idled.
+// A Pool keeps connections per origin. While it has any, a timer closes those that have idled.
 type Pool struct {
 	dialer       *dial.Dialer
-	resolver     *svcbresolve.Resolver
+	idleTimeout  time.Duration
 	altSvc       *lru.Cache[svcbresolve.Origin, advertisement]
 	http1Until   *lru.Cache[svcbresolve.Origin, time.Time]
 	replayBudget *semaphore.Weighted
 	seed         maphash.Seed
-	stop         chan struct{}
 	loginCount   atomic.Int64 // the sum of logins
 
 	mu        sync.Mutex
@@ -31,6 +30,7 @@ type Pool struct {
 	idle      int
 	logins    map[context.Context]int // how many connections each client owns
 	evictions evictionRate
+	sweeper   *time.Timer // nil while there is nothing to sweep
 	closed    bool
 }
 
@@ -59,10 +59,11 @@ type group struct {
 type conn struct {
 	transport
 	dial.Route
+	opened  *dial.Conn // only to be looked at
 	pool    *Pool
 	key     key
 	shared  atomic.Bool // more than the request that dialled it has taken it
-	refused atomic.Bool // the origin has turned a request away, so it is likely to turn the next away too
+	refused atomic.Bool // it gets no further request, as when the origin has turned one away
 
 	// The pool's mutex guards the rest.
 	listed    bool // in its group, and so open to new requests
@@ -85,20 +86,17 @@ func (c *conn) alive() bool {
 }
 
 // NewPool returns a Pool that closes connections after they have been idle for the given time. Close it when done.
-func NewPool(dialer *dial.Dialer, resolver *svcbresolve.Resolver, idle time.Duration) *Pool {
-	p := &Pool{
+func NewPool(dialer *dial.Dialer, idle time.Duration) *Pool {
+	return &Pool{
 		dialer:       dialer,
-		resolver:     resolver,
+		idleTimeout:  idle,
 		altSvc:       lru.New[svcbresolve.Origin, advertisement](altSvcBytes),
 		http1Until:   lru.New[svcbresolve.Origin, time.Time](maxHTTP1OnlyKept),
 		replayBudget: semaphore.NewWeighted(replayBudget),
 		seed:         maphash.MakeSeed(),
-		stop:         make(chan struct{}),
 		groups:       map[key]*group{},
 		logins:       map[context.Context]int{},
 	}
-	go p.sweep(idle)
-	return p
 }
 
 // Warm makes sure that there is a connection to req's origin. req has no message.
@@ -178,19 +176,22 @@ func (p *Pool) hash(e *svcbresolve.Endpoint) uint64 {
 // CloseIdle gives back the descriptors of idle connections.
 func (p *Pool) CloseIdle() { p.retire(func(c *conn) bool { return c.inFlight == 0 }) }
 
+// RetireAll closes the idle connections, and each of the others when its requests have ended.
+func (p *Pool) RetireAll() { p.retire(func(*conn) bool { return true }) }
+
 // Flush forgets what origins have said of themselves, and stops using the open connections.
 func (p *Pool) Flush() {
 	p.altSvc.Clear()
 	p.http1Until.Clear()
-	p.retire(func(*conn) bool { return true })
+	p.RetireAll()
 }
 
 // Close closes each connection as soon as no request holds it.
 func (p *Pool) Close() {
 	p.mu.Lock()
-	if !p.closed {
-		p.closed = true
-		close(p.stop)
+	p.closed = true
+	if p.sweeper != nil {
+		p.sweeper.Stop()
 	}
 	p.mu.Unlock()
 	p.Flush()

@@ -11,7 +11,7 @@ const (
 )
 
 // release ends a request's use of c. A connection that can take no more closes when its last request has ended.
-func (p *Pool) release(c *conn) {
+func (p *Pool) release(c *conn) (kept bool) {
 	reusable := c.Usable() && !c.refused.Load()
 	p.mu.Lock()
 	c.inFlight--
@@ -28,6 +28,7 @@ func (p *Pool) release(c *conn) {
 	if finished {
 		c.Close()
 	}
+	return !finished
 }
 
 // tooManyIdle spares logins, which have a limit of their own.
@@ -60,24 +61,30 @@ func (p *Pool) unlist(c *conn) {
 	}
 }
 
-func (p *Pool) sweep(idle time.Duration) {
-	stale := func(c *conn) bool {
-		if c.inFlight > 0 {
-			return false
-		}
-		idledOut := c.key.owner == nil && time.Since(c.idleSince) >= idle
-		return idledOut || c.expired(time.Now()) || !c.alive()
+// scheduleSweep makes sure that a sweep will come. The mutex is held.
+func (p *Pool) scheduleSweep() {
+	if p.sweeper == nil {
+		p.sweeper = time.AfterFunc(max(p.idleTimeout/4, time.Millisecond), p.sweep)
 	}
-	ticker := time.NewTicker(max(idle/4, time.Millisecond))
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-			p.retire(stale)
-		case <-p.stop:
-			return
-		}
+}
+
+func (p *Pool) sweep() {
+	p.retire(p.stale)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.sweeper = nil
+	if len(p.groups) > 0 && !p.closed {
+		p.scheduleSweep()
 	}
+}
+
+// stale reports whether a connection is idle and of no more use. The mutex is held.
+func (p *Pool) stale(c *conn) bool {
+	if c.inFlight > 0 {
+		return false
+	}
+	idledOut := c.key.owner == nil && time.Since(c.idleSince) >= p.idleTimeout
+	return idledOut || c.expired(time.Now()) || !c.alive()
 }
 
 // retire takes the chosen connections out of use, and closes those that no request holds.

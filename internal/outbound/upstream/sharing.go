@@ -43,6 +43,12 @@ func needsOf(req *Request) needs {
 	if kept {
 		n.credit = size
 	}
+	if req.OwnPool {
+		hasKey := req.Header.Has("Idempotency-Key") || req.Header.Has("X-Idempotency-Key") // as in net/http
+		n.repeatable = (kept || req.GetBody != nil) && (idempotent(req.Method) || hasKey)
+		n.alone = false
+		return n
+	}
 	// No gRPC body has a length. Its calls stay together on their client's connection, as they would without a proxy.
 	n.fresh = req.Switch || !kept && !n.grpc
 	return n
@@ -63,8 +69,8 @@ func (c *conn) suits(req *Request, now time.Time) bool {
 		return false
 	case !c.multiplexed():
 		// The origin may be closing it, and would not say whether it had acted on the request (RFC 9112 §9.3.1).
-		return needs.repeatable && !c.mayHoldAnothersBytes(req, now)
-	case c.Protocol == "h3" && !needs.repeatable && c.inDoubt(now): // HTTP/2 can be asked with a ping
+		return req.OwnPool || needs.repeatable && !c.mayHoldAnothersBytes(req, now)
+	case c.Protocol == "h3" && !needs.repeatable && !req.OwnPool && c.inDoubt(req, now): // HTTP/2 can be asked with a ping
 		return false
 	case c.tenant != nil:
 		return c.tenant == req.Client
@@ -86,12 +92,12 @@ func (c *conn) mayHangUpOn(req *Request) bool {
 }
 
 // inDoubt reports whether the connection has idled, and shown no sign of life since. Some HTTP/2 servers close after a
-// response without a GOAWAY, and a ping is cheap, so there a moment of idleness is enough.
-func (c *conn) inDoubt(now time.Time) bool {
+// response without a GOAWAY, and a ping is cheap, so there a moment of idleness is enough for a proxy.
+func (c *conn) inDoubt(req *Request, now time.Time) bool {
 	if c.inFlight > 0 {
 		return c.doubted
 	}
-	return c.used && c.Protocol == "h2" || now.Sub(c.idleSince) >= trustedIdle
+	return c.used && c.Protocol == "h2" && !req.OwnPool || now.Sub(c.idleSince) >= trustedIdle
 }
 
 // expired reports whether an idle connection is near the time-out that its origin has announced.

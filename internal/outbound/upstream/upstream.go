@@ -30,8 +30,10 @@ const (
 type Request struct {
 	message.Request
 	// Dial has the plan, guard and parent. The pool fills in the protocols.
-	Dial   dial.Request
-	Secure bool
+	Dial dial.Request
+	// Resolver finds the origin's alternative services.
+	Resolver *svcbresolve.Resolver
+	Secure   bool
 	// H2C is set if the origin is known to speak HTTP/2 without TLS.
 	H2C bool
 	// Absolute is set if the host had a final dot. Without one, the same name may stand for another server.
@@ -42,6 +44,13 @@ type Request struct {
 	Inform func(*message.Response)
 	// Client lasts as long as the client's connection, and tells it from every other.
 	Client context.Context
+	// OwnPool is set if the pool serves this client alone. Pooling is then the client's choice, with its usual risks: any
+	// request may take any connection, and nobody says 100 Continue in the origin's place.
+	OwnPool bool
+	// Last is set if the connection is to carry no later request.
+	Last bool
+	// GetBody, if set, returns the body anew, for a second try after too much of it has been sent to be kept.
+	GetBody func() (message.Body, error)
 
 	// Route is set to where the request last went, even if it failed there.
 	Route dial.Route
@@ -63,13 +72,13 @@ func (req *Request) origin() svcbresolve.Origin { return req.Dial.Plan.Origin }
 func (p *Pool) RoundTrip(ctx context.Context, req *Request) (*Response, error) {
 	if req.Body != nil {
 		req.content = newReplayBody(req.Body, req.Length, p.replayBudget)
-		defer req.content.stopKeeping()
+		defer func() { req.content.stopKeeping() }()
 	}
 	p.prepare(ctx, req)
 	for sends := 1; ; sends++ {
 		resp, again, err := p.send(ctx, req)
 		mayRetry := again && sends < maxSends && ctx.Err() == nil && !req.isHalfClosed()
-		if !mayRetry || !req.content.rewind() {
+		if !mayRetry || !p.rewind(req) {
 			return resp, req.blame(ctx, err)
 		}
 		if resp != nil {
@@ -81,6 +90,23 @@ func (p *Pool) RoundTrip(ctx context.Context, req *Request) (*Response, error) {
 	}
 }
 
+// rewind readies the request's body for another try, and reports whether it could.
+func (p *Pool) rewind(req *Request) bool {
+	if req.content.rewind() {
+		return true
+	}
+	if req.GetBody == nil || req.content.failure() != nil {
+		return false
+	}
+	body, err := req.GetBody()
+	if err != nil {
+		return false // the failure of the last try says more
+	}
+	req.content.stopKeeping()
+	req.content = newReplayBody(body, req.Length, p.replayBudget)
+	return true
+}
+
 // send makes one try, and reports whether another is both safe and likely to do better.
 func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bool, err error) {
 	lease, err := p.acquire(ctx, req)
@@ -88,6 +114,10 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 		return nil, false, err
 	}
 	req.Route = lease.route
+	req.traceGotConn(lease)
+	if req.Last {
+		lease.conn.refused.Store(true)
+	}
 	setAltUsed(req, lease.route.Endpoint)
 	resp = &Response{Reused: lease.reused, req: req, conn: lease.conn}
 	err = resp.exchange(ctx)

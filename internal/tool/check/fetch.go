@@ -55,9 +55,10 @@ func (p *Prober) get(ctx context.Context, lookup, origin svcbresolve.Origin, tar
 		return nil, false, errors.New("there is no record to try")
 	}
 	req := &upstream.Request{
-		Request: message.Request{Method: http.MethodGet, Target: target, Host: origin.Authority(), Length: message.Unknown},
-		Dial:    dial.Request{Plan: plan, Guard: p.guard},
-		Secure:  true,
+		Request:  message.Request{Method: http.MethodGet, Target: target, Host: origin.Authority(), Length: message.Unknown},
+		Dial:     dial.Request{Plan: plan, Guard: p.guard},
+		Resolver: p.Resolver,
+		Secure:   true,
 	}
 	req.Header.Add("User-Agent", "svcbproxy")
 	req.Header.Add("Accept", "application/json")

@@ -66,7 +66,7 @@ func NewProber(resolver *svcbresolve.Resolver, roots *x509.CertPool, guard dial.
 		roots:    roots,
 		guard:    guard,
 		dialer:   dialer,
-		pool:     upstream.NewPool(dialer, resolver, timeout),
+		pool:     upstream.NewPool(dialer, timeout),
 		timeout:  timeout,
 	}
 }
@@ -74,7 +74,7 @@ func NewProber(resolver *svcbresolve.Resolver, roots *x509.CertPool, guard dial.
 // Timeout is how long each connection may take.
 func (p *Prober) Timeout() time.Duration { return p.timeout }
 
-// Close ends the Prober's goroutine.
+// Close closes the Prober's connections.
 func (p *Prober) Close() { p.pool.Close() }
 
 // A Probe is one connection to one address, offering one protocol.
