@@ -21,6 +21,7 @@ var layers = [][]string{
 	{"internal/config"},
 	{"internal/tool"},
 	{"proxy"},
+	{"svcbhttp"},
 	{"internal/inbound"},
 	{"internal/core"},
 	{"internal/observe"},
@@ -37,6 +38,7 @@ var layers = [][]string{
 // outOfReach has what a subject must not import although it lies below, because it is none of that subject's business.
 var outOfReach = map[string][]string{
 	"proxy":            {"socks", "connect", "internal/wire"},
+	"svcbhttp":         {"internal/inbound", "internal/dns", "internal/wire/h1", "internal/wire/h2", "internal/wire/h3"},
 	"internal/inbound": {"internal/outbound", "internal/dns", "svcbresolve", "policy"},
 	"internal/core":    {"socks", "internal/wire/h1", "internal/wire/h2", "internal/wire/h3"},
 }

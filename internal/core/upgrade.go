@@ -46,21 +46,24 @@ func redirect(to Origin, target string) *message.Response {
 	return resp
 }
 
-// checkUpgradeLoop recognises an https response that sends the client back to the http URL that leads to it.
 func checkUpgradeLoop(mode string, req *upstream.Request, resp *upstream.Response) error {
-	upgrades := req.Secure && req.Dial.Plan.Upgrade && mode != UpgradeOff
-	if !upgrades || !redirectsSameRequest(req.Method, resp.Status) {
+	if mode == UpgradeOff || !undoesUpgrade(req, resp) {
 		return nil
+	}
+	return fault.Loop.Errorf("%s has an HTTPS record, but its https side redirects back to http; "+
+		"start the proxy with --no-svcb %[1]s to leave it on http", req.Dial.Plan.Origin.Host)
+}
+
+// undoesUpgrade recognises an https response that sends the client back to the http URL that leads to it.
+func undoesUpgrade(req *upstream.Request, resp *upstream.Response) bool {
+	upgrades := req.Secure && req.Dial.Plan.Upgrade
+	if !upgrades || !redirectsSameRequest(req.Method, resp.Status) {
+		return false
 	}
 	location, _, _ := strings.Cut(resp.Header.Get("Location"), "#")
 	url, err := SplitURL(req.Method, location)
 	back := url.Origin
-	leadsBack := err == nil && back.Scheme == "http" && back.Secure() == req.Dial.Plan.Origin && url.Target == req.Target
-	if !leadsBack {
-		return nil
-	}
-	return fault.Loop.Errorf("%s has an HTTPS record, but its https side redirects back to http; "+
-		"start the proxy with --no-svcb %[1]s to leave it on http", back.Host)
+	return err == nil && back.Scheme == "http" && back.Secure() == req.Dial.Plan.Origin && url.Target == req.Target
 }
 
 // redirectsSameRequest reports whether a client that follows the response repeats its request. Most redirects turn a
