@@ -9,8 +9,14 @@ import (
 )
 
 func Example() {
-	// The zero Config uses the system's DNS. This one uses a file only, so that it runs anywhere.
-	resolver, err := svcbresolve.New(svcbresolve.Config{Servers: []string{"off"}, RecordsFile: "testdata/example.zone"})
+	// The zero Config uses the system's DNS. This one uses only its own records, so that it runs anywhere.
+	resolver, err := svcbresolve.New(svcbresolve.Config{Servers: []string{"off"}, Records: `
+		shop.test      HTTPS 0 cdn.test
+		shop.test      A     127.0.0.1
+		cdn.test       HTTPS 1 edge.cdn.test alpn=h3,h2 port=8443
+		cdn.test       HTTPS 2 .
+		cdn.test       A     127.0.0.3
+		edge.cdn.test  A     127.0.0.2`})
 	if err != nil {
 		log.Fatal(err)
 	}

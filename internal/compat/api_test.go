@@ -12,7 +12,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-var publicPackages = []string{"connect", "policy", "proxy", "socks", "svcbresolve"}
+var publicPackages = []string{"connect", "policy", "proxy", "socks", "svcbhttp", "svcbresolve"}
 
 func TestExportedAPI(t *testing.T) {
 	t.Parallel()
