@@ -184,9 +184,12 @@ func TestCloseIdleConnectionsLeavesNothing(t *testing.T) {
 	warm := newSerialFixture(t) // so that the lab's HTTP/3 server has started its goroutines
 	warm.transport.TLSClientConfig = f.transport.TLSClientConfig
 	warm.Zone("site.test HTTPS 1 . ipv4hint=127.0.0.1 alpn=h3 no-default-alpn port=%d", secure.Port)
+	sockets := openSockets()
 	warm.expectGet("https://site.test", "HTTP/3.0")
+	warm.client.CloseIdleConnections()
 
-	sockets, goroutines := openSockets(), goleak.IgnoreCurrent()
+	goroutines := goleak.IgnoreCurrent()
+	defer func() { labtest.Check(t, goleak.Find(goroutines)) }() // to name what was left
 	for range 2 {
 		useAll()
 		f.client.CloseIdleConnections()
