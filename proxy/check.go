@@ -15,13 +15,17 @@ func (c Config) Check() error {
 		return &ConfigError{err}
 	}
 	g.outbound.Close()
-	if err := accesslog.Check(c.AccessLog); err != nil {
+	if err := accesslog.Check(c.logSettings()); err != nil {
 		return &ConfigError{err}
 	}
 	if err := bindable.Check(c.listeners()); err != nil {
 		return &ConfigError{err}
 	}
 	return nil
+}
+
+func (c *Config) logSettings() accesslog.Settings {
+	return accesslog.Settings{Destination: c.AccessLog}
 }
 
 func (c *Config) listeners() []bindable.Listener {

@@ -99,7 +99,7 @@ type Config struct {
 	// Watch should also return them with an error, so that the edit which corrects that is noticed.
 	Files map[string]fs.FileInfo
 	// OnReload, if not nil, is told how each reload ended, by the configuration that is then in force. It must not call
-	// Reload or Shutdown. With it, OnWarning is also called after an edit; without it, such news goes to package slog.
+	// Reload or Shutdown. With it, OnWarning is also told of edits and of a failing log; without it, package slog is.
 	OnReload func(ReloadResult)
 }
 

@@ -18,7 +18,7 @@ type ReloadResult struct {
 }
 
 // Reload switches to the configuration that load returns, and reads every file that it names again. No connection is
-// dropped. After an error, from load or from here, the old configuration stays.
+// dropped. After an error, from load or from here, the old configuration stays, and its log is reopened.
 func (s *Server) Reload(load func() (Config, error)) error {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
@@ -72,6 +72,7 @@ func (c *candidate) discard() {
 func (s *Server) conclude(next *candidate, edited []string) {
 	old := s.current.Load()
 	if next.err != nil {
+		s.log.Reopen()
 		s.files.noteRefused(&old.cfg, next.files)
 		s.report(ReloadResult{Edited: edited, Err: next.err})
 		return

@@ -79,7 +79,8 @@ func Start(cfg Config) (*Server, error) {
 
 // newServer makes the parts that outlive a reload.
 func newServer(cfg *Config) *Server {
-	s := &Server{log: accesslog.New(), stopped: make(chan struct{})}
+	s := &Server{stopped: make(chan struct{})}
+	s.log = accesslog.New(s.warnInBackground)
 	s.files.watcher = filewatch.New(s.applyEdit, s.warnInBackground)
 	s.failures.Store(new(reloadFailures))
 	s.handler = inbound.NewHandler(func() *inbound.Settings { return s.current.Load().inbound })
@@ -121,7 +122,7 @@ func (s *Server) build(cfg Config) (*generation, *accesslog.Output, error) {
 	if err != nil {
 		return nil, nil, &ConfigError{err}
 	}
-	logOutput, err := accesslog.Open(cfg.AccessLog, cfg.Stdout)
+	logOutput, err := accesslog.Open(cfg.logSettings(), cfg.Stdout)
 	if err != nil {
 		g.outbound.Close()
 		return nil, nil, &ConfigError{err}

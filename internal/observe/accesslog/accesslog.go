@@ -1,20 +1,13 @@
-// Package accesslog writes a line for each journal entry. If the destination blocks, lines are dropped and
-// counted, so that traffic never waits for the log.
+// Package accesslog writes a line for each journal entry. If the destination blocks or fails, lines are dropped, counted
+// and warned of, so that traffic never waits for the log.
 package accesslog
 
 import (
 	"bytes"
-	"fmt"
-	"io"
-	"os"
-	"path/filepath"
+	"errors"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/term"
-
-	"github.com/svcbproxy/svcbproxy/internal/base/writable"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
@@ -24,96 +17,89 @@ const (
 	closeWait  = 2 * time.Second
 )
 
+var errBlocked = errors.New("its destination does not take the lines as fast as they come")
+
 // A Log owns one goroutine, which does the writing.
 type Log struct {
-	lost    atomic.Uint64
+	alarm   *alarm
 	wake    chan struct{}
 	stopped chan struct{}
 
 	mu      sync.Mutex
 	out     *Output
-	backlog []byte
+	retired []*Output // to be flushed and closed
+	writing []byte    // the batch that the writer has taken, until it has been written
 	closed  bool
 }
 
-// An Output is where lines go: text if that is a terminal, otherwise JSON.
-type Output struct {
-	w           io.Writer
-	format      func([]byte, *journal.Entry) []byte
-	file        *os.File // if it was opened here
-	partialLine bool     // the last write stopped in the middle of a line
-}
-
-// Open opens a destination: a file to append to, "-" for stdout, "stderr", or "off", which gives nil.
-func Open(destination string, stdout io.Writer) (*Output, error) {
-	out := &Output{w: stdout, format: newJSONFormat().append}
-	switch destination {
-	case "off":
-		return nil, nil
-	case "-":
-	case "stderr":
-		out.w = os.Stderr
-	default:
-		file, err := os.OpenFile(destination, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o640)
-		if err != nil {
-			return nil, err
-		}
-		out.w, out.file = file, file
-	}
-	if file, ok := out.w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
-		out.format = appendText
-	}
-	return out, nil
-}
-
-// Check reports why Open would fail. It leaves no file behind.
-func Check(destination string) error {
-	if destination == "off" || destination == "-" || destination == "stderr" {
-		return nil
-	}
-	if _, err := os.Stat(filepath.Dir(destination)); err != nil {
-		return fmt.Errorf("the access log's folder: %w", err)
-	}
-	if err := writable.File(destination); err != nil {
-		return fmt.Errorf("the access log: %w", err)
-	}
-	return nil
-}
-
-// Close closes the file, if there is one.
-func (o *Output) Close() {
-	if o != nil && o.file != nil {
-		o.file.Close()
-	}
-}
-
-// New returns a Log with no output yet.
-func New() *Log {
-	l := &Log{wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+// New returns a Log with no output yet. It calls warn, from a goroutine of its own, when it fails and when it recovers.
+func New(warn func(string)) *Log {
+	l := &Log{alarm: newAlarm(warn), wake: make(chan struct{}, 1), stopped: make(chan struct{})}
 	go l.run()
 	return l
 }
 
-// SetOutput sends the lines not yet written to out, which may be nil. The Log closes it when done with it.
+// SetOutput sends further lines to out, which may be nil. The Log closes it when done with it.
 func (l *Log) SetOutput(out *Output) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.replaceOutput(out)
+}
+
+// replaceOutput leaves queued lines with the output that they were meant for, unless out is that one reopened: a file that
+// has been rotated may be compressed or deleted at any moment.
+func (l *Log) replaceOutput(out *Output) {
+	old := l.out
 	l.out = out
+	if old == nil {
+		return
+	}
+	if out != nil && out.settings == old.settings {
+		out.backlog, old.backlog = old.backlog, nil
+	}
+	l.retired = append(l.retired, old)
 	l.signal()
+}
+
+// Reopen follows a rotation of the log's file. If the new file cannot be opened, it warns and keeps the old one.
+func (l *Log) Reopen() {
+	l.mu.Lock()
+	old := l.out
+	l.mu.Unlock()
+	if !old.wasRotated() {
+		return
+	}
+	out, err := Open(old.settings, nil)
+	if err != nil {
+		l.alarm.noteStaleFile(err)
+		return
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.out != old {
+		out.Close()
+		return
+	}
+	l.replaceOutput(out)
 }
 
 // Record queues an entry's line.
 func (l *Log) Record(e *journal.Entry) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	switch {
-	case l.out == nil || l.closed:
-	case len(l.backlog) >= maxBacklog:
-		l.lost.Add(1)
-	default:
-		l.backlog = l.out.format(l.backlog, e)
-		l.signal()
+	if l.out != nil {
+		l.queue(l.out.format.closed, e)
 	}
+}
+
+func (l *Log) queue(appendLine lineFunc, e *journal.Entry) {
+	if len(l.out.backlog) >= maxBacklog {
+		l.alarm.noteLoss(1, errBlocked)
+		return
+	}
+	l.out.backlog = appendLine(l.out.backlog, e)
+	l.signal()
 }
 
 func (l *Log) signal() {
@@ -123,56 +109,102 @@ func (l *Log) signal() {
 	}
 }
 
-// run writes the backlog in batches, until the log is closed.
+// run writes the backlogs in batches, until the log is closed.
 func (l *Log) run() {
 	defer close(l.stopped)
-	var out *Output
-	var batch []byte
+	var spare []byte
 	for closed := false; !closed; {
 		<-l.wake
 		time.Sleep(batchDelay)
-		previous := out
+		for old := l.oldestRetired(); old != nil; old = l.oldestRetired() {
+			l.flush(old, nil)
+			old.Close()
+			l.dropOldestRetired()
+		}
 
 		l.mu.Lock()
-		batch, l.backlog = l.backlog, batch[:0] // swap the two buffers
-		out, closed = l.out, l.closed
+		out := l.out
+		closed = l.closed && len(l.retired) == 0
 		l.mu.Unlock()
-
-		if previous != out {
-			previous.Close()
-		}
-		if out != nil && len(batch) > 0 {
-			unwritten := out.write(batch)
-			l.lost.Add(uint64(bytes.Count(unwritten, []byte("\n"))))
+		if out != nil {
+			spare = l.flush(out, spare)
 		}
 	}
-	out.Close()
 }
 
-// write returns the bytes that it could not write. If a full disk cut the last line short, it ends that line first, so
-// that the next one stays valid.
-func (o *Output) write(lines []byte) (unwritten []byte) {
-	if o.partialLine {
-		if _, err := io.WriteString(o.w, "\n"); err != nil {
-			return lines
-		}
+func (l *Log) oldestRetired() *Output {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.retired) == 0 {
+		return nil
 	}
-	n, _ := o.w.Write(lines)
-	o.partialLine = n > 0 && lines[n-1] != '\n'
-	return lines[n:]
+	return l.retired[0]
 }
+
+func (l *Log) dropOldestRetired() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.retired[0] = nil
+	l.retired = l.retired[1:]
+}
+
+// flush writes an output's backlog. It leaves the output a spare buffer, and returns the one that it took.
+func (l *Log) flush(out *Output, spare []byte) []byte {
+	l.mu.Lock()
+	batch := out.backlog
+	out.backlog, l.writing = spare[:0], batch
+	l.mu.Unlock()
+	if len(batch) == 0 {
+		return batch
+	}
+
+	unwritten, err := out.write(batch)
+	if err != nil {
+		l.alarm.noteLoss(countLines(unwritten), err)
+	} else {
+		l.alarm.noteWritten()
+	}
+	l.mu.Lock()
+	l.writing = nil
+	l.mu.Unlock()
+	return batch
+}
+
+func countLines(lines []byte) int { return bytes.Count(lines, []byte("\n")) }
 
 // Lost returns how many lines could not be written.
-func (l *Log) Lost() uint64 { return l.lost.Load() }
+func (l *Log) Lost() uint64 { return l.alarm.count() }
 
-// Close writes what is queued, unless the destination blocks.
+// Close writes what is queued, unless the destination blocks. It must be called only once.
 func (l *Log) Close() {
 	l.mu.Lock()
 	l.closed = true
+	l.replaceOutput(nil)
 	l.signal()
 	l.mu.Unlock()
+	if !await(l.stopped) {
+		l.alarm.noteLoss(l.countQueued(), errBlocked)
+	}
+	l.alarm.close()
+	await(l.alarm.stopped)
+}
+
+func (l *Log) countQueued() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	queued := countLines(l.writing)
+	for _, out := range l.retired {
+		queued += countLines(out.backlog)
+	}
+	return queued
+}
+
+// await reports whether a goroutine has stopped in time.
+func await(stopped <-chan struct{}) bool {
 	select {
-	case <-l.stopped:
+	case <-stopped:
+		return true
 	case <-time.After(closeWait):
+		return false
 	}
 }

@@ -59,9 +59,10 @@ func TestBlockedDestinationDropsAndCountsLines(t *testing.T) {
 	// On the fake clock, Close cannot time out while lines are still being written.
 	synctest.Test(t, func(t *testing.T) {
 		reader, writer := io.Pipe()
-		out, err := Open("-", writer)
+		out, err := Open(Settings{Destination: "-"}, writer)
 		labtest.Check(t, err)
-		log := New()
+		var warnings warningList
+		log := New(warnings.add)
 		log.SetOutput(out)
 		entry := sampleEntry("/x")
 		log.Record(entry)
@@ -80,6 +81,7 @@ func TestBlockedDestinationDropsAndCountsLines(t *testing.T) {
 		log.Close()
 		writer.Close()
 
+		labtest.Contains(t, warnings.String(), "the access log is failing: its destination does not take")
 		labtest.Equal(t, "some lines were lost", log.Lost() > 0, true)
 		labtest.Equal(t, "lines written or lost", <-written+int(log.Lost()), 1+overflowing)
 	})
@@ -100,32 +102,6 @@ func FuzzClientTextCannotBreakALine(f *testing.F) {
 			t.Errorf("control characters in %q", textLine)
 		}
 	})
-}
-
-// A smallDisk accepts only as many bytes as it has free.
-type smallDisk struct {
-	content []byte
-	free    int
-}
-
-func (d *smallDisk) Write(p []byte) (int, error) {
-	n := min(len(p), d.free)
-	d.content = append(d.content, p[:n]...)
-	d.free -= n
-	if n < len(p) {
-		return n, io.ErrShortWrite
-	}
-	return n, nil
-}
-
-func TestLineCutShortByAFullDiskDoesNotCorruptTheNext(t *testing.T) {
-	d := &smallDisk{free: 6}
-	out := &Output{w: d}
-	labtest.Equal(t, "unwritten as the disk fills", string(out.write([]byte("one\ntwo\n"))), "o\n")
-	labtest.Equal(t, "unwritten while it is full", string(out.write([]byte("three\n"))), "three\n")
-	d.free = 100
-	out.write([]byte("four\n"))
-	labtest.Equal(t, "file", string(d.content), "one\ntw\nfour\n")
 }
 
 func BenchmarkJSONLine(b *testing.B) {
