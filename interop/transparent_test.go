@@ -205,7 +205,8 @@ func checkDivertedClient(t *testing.T, p *process, client namespace) {
 		checkNames(t, p, client, nobody)
 	}
 	for _, origin := range []string{originV4, originV6} {
-		labtest.Equal(t, "with no name", client.prints(t, "curl -sSk --max-time 60 'https://%s/'", net.JoinHostPort(origin, "443")), "port 443\n")
+		nameless := client.prints(t, "curl -sSk --max-time 60 'https://%s/'", net.JoinHostPort(origin, "443"))
+		labtest.Equal(t, "with no name", nameless, "port 443\n")
 		labtest.Equal(t, "the greeting", client.prints(t, "timeout 60 head -1 </dev/tcp/%s/25", origin), "220 hello\n")
 		p.await(`"door":"transparent".*"origin":"` + regexp.QuoteMeta(net.JoinHostPort(origin, "25")))
 
