@@ -22,6 +22,7 @@ var layers = [][]string{
 	{"internal/tool"},
 	{"proxy"},
 	{"svcbhttp"},
+	{"internal/reload"},
 	{"internal/inbound"},
 	{"internal/core"},
 	{"internal/observe"},

@@ -40,6 +40,6 @@ func (s *Server) adminState() admin.State {
 	if g.issuer != nil {
 		state.CA = g.issuer.CertificatePEM()
 	}
-	state.ReloadFailed, state.ReloadError = s.reloadFailure()
+	state.ReloadFailed, state.ReloadError = s.reloader.Failure()
 	return state
 }

@@ -14,9 +14,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		withdraw := s.listeners.offer()
 		defer withdraw()
 	}
-	s.reloading.Lock() // a reload in progress finishes first, and no other starts
+	s.reloader.Stop()
 	s.draining.Store(true)
-	s.reloading.Unlock()
 	s.handler.DisableKeepAlives()
 	select {
 	case <-time.After(s.current.Load().cfg.DrainDelay):
@@ -50,7 +49,7 @@ func (s *Server) Close() {
 func (s *Server) release() {
 	close(s.stopped)
 	s.listeners.close()
-	s.files.watcher.Close()
+	s.reloader.Close()
 	s.retiring.Wait()
 	if g := s.current.Load(); g != nil {
 		g.outbound.Close()

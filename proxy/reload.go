@@ -3,11 +3,13 @@ package proxy
 import (
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"slices"
 	"time"
 
-	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/base/certauth"
 	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
+	"github.com/svcbproxy/svcbproxy/internal/reload"
 )
 
 // A ReloadResult says how a reload ended.
@@ -19,117 +21,96 @@ type ReloadResult struct {
 
 // Reload switches to the configuration that load returns, and reads every file that it names again. No connection is
 // dropped. After an error, from load or from here, the old configuration stays, and its log is reopened.
-func (s *Server) Reload(load func() (Config, error)) error {
-	s.reloading.Lock()
-	defer s.reloading.Unlock()
-	if s.draining.Load() {
-		s.report(ReloadResult{Err: fault.ErrShutdown})
-		return fault.ErrShutdown
+func (s *Server) Reload(load func() (Config, error)) error { return s.reloader.Reload(s.drafts(load)) }
+
+// drafts turns a source of configurations into one that the reloader can use.
+func (s *Server) drafts(load func() (Config, error)) reload.Load {
+	return func() (reload.Draft, error) {
+		cfg, err := load()
+		cfg = cfg.WithDefaults()
+		if err == nil {
+			err = s.refuseRestartOnlyChange(&cfg)
+		}
+		build := func() (reload.Candidate, error) {
+			g, logOutput, err := s.build(cfg)
+			return candidate{s, g, logOutput}, err
+		}
+		return reload.Draft{Sources: cfg.sources(), Build: build}, err
 	}
-	next := s.prepare(load, nil)
-	s.conclude(next, nil)
-	return next.err
 }
 
-// A candidate is a configuration that has been read and is not yet in force, or the reason why there is none.
+func (c *Config) sources() reload.Sources {
+	return reload.Sources{
+		Read:    c.Files,
+		Named:   []string{c.Htpasswd, c.TLSCert, c.TLSKey, c.TLSClientCA, certauth.RootsFile(c.TLSClientCA)},
+		Records: c.DNS.RecordsFile,
+		CA:      c.InterceptCA,
+		NeedsCA: c.needsCA(),
+	}
+}
+
+func (s *Server) running() reload.Running {
+	g := s.current.Load()
+	running := reload.Running{Sources: g.cfg.sources(), Records: g.outbound.Resolver}
+	if g.issuer != nil {
+		running.CAFolder = filepath.Dir(g.issuer.CertFile)
+	}
+	if g.cfg.Watch != nil {
+		running.Watch = s.drafts(g.cfg.Watch)
+	}
+	return running
+}
+
+// A candidate is a generation that is not yet in force.
 type candidate struct {
-	files      fileStates // also after an error
+	server     *Server
 	generation *generation
 	logOutput  *accesslog.Output
-	err        error
 }
 
-// prepare reads a configuration and its files. The check, if there is one, may refuse it before anything is built.
-func (s *Server) prepare(load func() (Config, error), check func(*Config, fileStates) error) *candidate {
-	running := s.files.applied.others.Now() // load may fail before it has named them
-	cfg, err := load()
-	cfg = cfg.WithDefaults()
-	next := &candidate{files: s.statFiles(&cfg), err: err}
-	if next.err == nil {
-		next.err = s.refuseRestartOnlyChange(&cfg)
-	}
-	if next.err == nil && check != nil {
-		next.err = check(&cfg, next.files)
-	}
-	if next.err == nil {
-		next.generation, next.logOutput, next.err = s.build(cfg)
-	}
-	if next.err != nil {
-		next.files.others = running.With(next.files.others)
-	}
-	return next
-}
-
-// discard frees a candidate that will not be concluded.
-func (c *candidate) discard() {
-	if c.err == nil {
-		c.generation.outbound.Close()
-		c.logOutput.Close()
-	}
-}
-
-// conclude puts a candidate in force unless it has failed, and reports which.
-func (s *Server) conclude(next *candidate, edited []string) {
+func (c candidate) Apply() {
+	s := c.server
 	old := s.current.Load()
-	if next.err != nil {
-		s.log.Reopen()
-		s.files.noteRefused(&old.cfg, next.files)
-		s.report(ReloadResult{Edited: edited, Err: next.err})
-		return
-	}
-	next.generation.inbound.Gate.Passwords.Inherit(old.inbound.Gate.Passwords)
-	s.current.Store(next.generation)
-	s.log.SetOutput(next.logOutput)
+	c.generation.inbound.Gate.Passwords.Inherit(old.inbound.Gate.Passwords)
+	s.current.Store(c.generation)
+	s.log.SetOutput(c.logOutput)
 	s.retire(old)
-	s.noteApplied(next.files)
-	s.report(ReloadResult{Edited: edited})
 }
 
-// reloadFailures are the failures that no later reload has made good. Records that apply say nothing about the rest.
-type reloadFailures struct{ whole, records failure }
-
-type failure struct {
-	at  time.Time
-	err error
+func (c candidate) Discard() {
+	c.generation.outbound.Close()
+	c.logOutput.Close()
 }
 
-// report tells the page, the metrics and the program how a reload ended.
-func (s *Server) report(result ReloadResult) {
-	failures := *s.failures.Load()
-	outcome := failure{time.Now(), result.Err}
+// report tells the metrics and the program how a reload ended.
+func (s *Server) report(result reload.Result) {
 	count := s.metrics.Reload
-	switch {
-	case result.RecordsOnly:
-		failures.records, count = outcome, s.metrics.RecordsReload
-	case result.Err != nil:
-		failures.whole = outcome
-	default:
-		failures = reloadFailures{}
+	if result.RecordsOnly {
+		count = s.metrics.RecordsReload
 	}
-	s.failures.Store(&failures)
 	count(result.Err)
+	if result.Err != nil && !result.RecordsOnly {
+		s.log.Reopen()
+	}
 
 	onReload := s.current.Load().cfg.OnReload
 	hasNoCaller := len(result.Edited) > 0
 	switch {
 	case onReload != nil:
-		onReload(result)
+		onReload(ReloadResult(result))
 	case hasNoCaller && result.Err != nil:
 		slog.Warn("an edit was not applied", "files", result.Edited, "reason", result.Err)
 	}
 }
 
-// reloadFailure returns when and why the newest reload failed. The error is nil once a reload of the same files has succeeded.
-func (s *Server) reloadFailure() (at time.Time, err error) {
-	failures := s.failures.Load()
-	whole, records := failures.whole, failures.records
-	switch {
-	case records.err != nil && !records.at.Before(whole.at):
-		return records.at, records.err
-	case whole.err != nil:
-		return whole.at, whole.err
+// warnInBackground spares OnWarning a call from another goroutine, unless the program has shown that it expects them.
+func (s *Server) warnInBackground(warning string) {
+	cfg := &s.current.Load().cfg
+	if cfg.OnReload == nil {
+		slog.Warn(warning)
+		return
 	}
-	return time.Time{}, nil
+	cfg.warnf("%s", warning)
 }
 
 func (s *Server) refuseRestartOnlyChange(cfg *Config) error {

@@ -13,7 +13,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/svcbproxy/svcbproxy/internal/base/filewatch"
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/core"
 	"github.com/svcbproxy/svcbproxy/internal/inbound"
@@ -21,6 +20,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/observe/metrics"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
+	"github.com/svcbproxy/svcbproxy/internal/reload"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
@@ -32,16 +32,13 @@ type Server struct {
 	handler   *inbound.Handler
 	log       *accesslog.Log
 	metrics   *metrics.Metrics
+	reloader  *reload.Reloader
 
 	accepting sync.WaitGroup // the accept loops
 	retiring  sync.WaitGroup // the generations that a reload has replaced
 	draining  atomic.Bool
-	reloading sync.Mutex
 	stopped   chan struct{}
 	stopOnce  sync.Once
-
-	files    watchedFiles
-	failures atomic.Pointer[reloadFailures]
 }
 
 // Start opens the listeners and serves them until Shutdown or Close. If another Server is draining on one of the ports,
@@ -52,7 +49,7 @@ func Start(cfg Config) (*Server, error) {
 		return nil, &ConfigError{err}
 	}
 	s := newServer(&cfg)
-	files := s.statFiles(&cfg)
+	files := cfg.sources().Stat()
 	first, logOutput, err := s.build(cfg)
 	if err != nil {
 		s.release()
@@ -70,10 +67,7 @@ func Start(cfg Config) (*Server, error) {
 		s.listeners.adopt(l)
 	}
 	s.serveListeners()
-
-	s.reloading.Lock()
-	defer s.reloading.Unlock()
-	s.noteApplied(files)
+	s.reloader.Start(files)
 	return s, nil
 }
 
@@ -81,8 +75,7 @@ func Start(cfg Config) (*Server, error) {
 func newServer(cfg *Config) *Server {
 	s := &Server{stopped: make(chan struct{})}
 	s.log = accesslog.New(s.warnInBackground)
-	s.files.watcher = filewatch.New(s.applyEdit, s.warnInBackground)
-	s.failures.Store(new(reloadFailures))
+	s.reloader = reload.New(reload.Config{Running: s.running, OnResult: s.report, OnWarning: s.warnInBackground})
 	s.handler = inbound.NewHandler(func() *inbound.Settings { return s.current.Load().inbound })
 	s.metrics = metrics.New(metrics.Gauges{
 		Connections: s.handler.Connections,
