@@ -20,7 +20,10 @@ func TestGuides(t *testing.T) {
 	need(t, "curl", "openssl")
 	docs, err := filepath.Abs("../docs")
 	labtest.Check(t, err)
-	for _, guide := range []string{"browsers", "client-svcb", "confine", "developers", "files", "gateway", "publishing", "routes", "run", "zones"} {
+	guides := []string{
+		"browsers", "client-svcb", "confine", "developers", "files", "gateway", "publishing", "routes", "run", "zones",
+	}
+	for _, guide := range guides {
 		t.Run(guide, func(t *testing.T) {
 			l := labtest.New(t)
 			ports := setUpGuideEnvironment(t, l)

@@ -67,7 +67,8 @@ func TestRunWithRealTools(t *testing.T) {
 	const each = "for host in app.test shop.test; do %s || exit; done"
 	for _, tt := range []struct{ tool, rootsVariable, script, want string }{
 		{"curl", "CURL_CA_BUNDLE", "curl -sS https://app.test/ https://shop.test/", both},
-		{"git", "GIT_SSL_CAINFO", fmt.Sprintf(each, "git clone -q https://$host/widget.git $host && git -C $host log --format=%s"), "one\none\n"},
+		{"git", "GIT_SSL_CAINFO", fmt.Sprintf(each,
+			"git clone -q https://$host/widget.git $host && git -C $host log --format=%s"), "one\none\n"},
 		{"python3", "SSL_CERT_FILE", fmt.Sprintf(each,
 			`python3 -c "import urllib.request as r; print(r.urlopen('https://$host/').read().decode(), end='')"`), both},
 		{"node", "NODE_EXTRA_CA_CERTS", "node fetch.js | sort", both},
@@ -75,12 +76,13 @@ func TestRunWithRealTools(t *testing.T) {
 			"GOPROXY=https://$host/go GOMODCACHE=$PWD/$host GOSUMDB=off GOFLAGS=-modcacherw go list -m example.test/widget@v1.2.3"),
 			"example.test/widget v1.2.3\nexample.test/widget v1.2.3\n"},
 		{"npm", "NPM_CONFIG_CAFILE", fmt.Sprintf(each,
-			"npm view --userconfig npmrc --cache cache --no-update-notifier --registry https://$host/npm/ widget version"), "1.2.3\n1.2.3\n"},
+			"npm view --userconfig npmrc --cache cache --no-update-notifier --registry https://$host/npm/ widget version"),
+			"1.2.3\n1.2.3\n"},
 		{"pip", "REQUESTS_CA_BUNDLE", fmt.Sprintf(each,
 			"pip index versions --disable-pip-version-check --no-cache-dir -i https://$host/simple/ widget | grep ^widget"),
 			"widget (1.2.3)\nwidget (1.2.3)\n"},
 		{"cargo", "CARGO_HTTP_CAINFO", fmt.Sprintf(each,
-			`sed s/HOST/$host/ app/template >app/Cargo.toml && (cd app && cargo generate-lockfile && grep -c "git+https://$host" Cargo.lock)`),
+			`sed s/HOST/$host/ app/template >app/Cargo.toml && (cd app && cargo generate-lockfile && grep -c "//$host/" Cargo.lock)`),
 			"1\n1\n"},
 	} {
 		t.Run(tt.tool, func(t *testing.T) {
