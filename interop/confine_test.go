@@ -13,6 +13,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
@@ -326,14 +327,20 @@ func serveUnix(t *testing.T, paths ...string) {
 	}
 }
 
-// BenchmarkRunStart measures all of `svcbproxy run -- true`, from its start to its exit.
+// BenchmarkRunStart measures `svcbproxy run -- date`: until the command reads the clock, and as ns/op until run has ended.
 func BenchmarkRunStart(b *testing.B) {
 	dns := labtest.New(b).DNS.Addr.String()
 	for _, confine := range []string{"--confine=false", "--confine=true"} {
 		b.Run(confine[2:], func(b *testing.B) {
+			var untilCommand time.Duration
 			for b.Loop() {
-				run(b, binary, "run", confine, "--dns", dns, "--", "true")
+				began := time.Now()
+				var clock int64
+				_, err := fmt.Sscan(run(b, binary, "run", confine, "--dns", dns, "--", "date", "+%s%N"), &clock)
+				labtest.Check(b, err)
+				untilCommand += time.Unix(0, clock).Sub(began)
 			}
+			b.ReportMetric(untilCommand.Seconds()*1000/float64(b.N), "ms-to-start")
 		})
 	}
 }
