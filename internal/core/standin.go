@@ -30,11 +30,9 @@ type standIn struct {
 // run returns nil if the client has not begun to speak HTTP, and has then closed the connection and the entry.
 func (s *standIn) run(ctx context.Context, client TunnelClient) *InnerHTTP {
 	var inner *InnerHTTP
-	conn, err := client.Accept("")
+	conn, err := accept(client, "")
 	if err == nil {
 		inner, err = s.awaitHTTP(ctx, conn)
-	} else {
-		err = fault.FromClient(err, fault.ClientGone)
 	}
 	if err == nil {
 		inner.State.failure = deferFailure(s.request, s.failure, s.tunneler.handshakeTimeout)

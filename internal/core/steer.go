@@ -44,11 +44,9 @@ func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, er
 		s.permit.noteNextHop(s.preferred.conn.Route)
 	}
 	var inner *InnerHTTP
-	conn, err := client.Accept("")
+	conn, err := accept(client, "")
 	if err == nil {
 		inner, err = s.route(ctx, conn)
-	} else {
-		err = fault.FromClient(err, fault.ClientGone)
 	}
 	if err != nil {
 		// The client has heard "connected", so only a reset can tell it.

@@ -18,6 +18,15 @@ type TunnelClient interface {
 	Accept(nextHop string) (ClientConn, error)
 }
 
+// accept is Accept with a failure put down to the client.
+func accept(client TunnelClient, nextHop string) (ClientConn, error) {
+	conn, err := client.Accept(nextHop)
+	if err != nil {
+		return conn, fault.FromClient(err, fault.ClientGone)
+	}
+	return conn, nil
+}
+
 // An InnerHTTP is a tunnel in which the proxy has to speak HTTP itself: to upgrade, intercept or route its requests, or
 // to say why they fail. Each request inside gets a journal entry, and the tunnel gets none.
 type InnerHTTP struct {
@@ -56,14 +65,13 @@ type Tunneler struct {
 // nothing, and the caller serves that.
 func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port uint16, client TunnelClient) (*InnerHTTP, error) {
 	intercepted := port != httpPort && t.interception.Hosts.Match(host, port)
-	routed := t.admission.Routes.Find(host, port) != nil
 	stand := standIn{tunneler: t, request: req, host: host, port: port}
 
 	var inner *InnerHTTP
 	permit, err := t.admission.admit(req, Origin{Host: host, Port: port})
 	switch {
 	case err != nil:
-	case routed:
+	case permit.target != nil:
 		req.withholdRecords()
 		inner = stand.run(ctx, client)
 	default:
@@ -74,6 +82,7 @@ func (t *Tunneler) Serve(ctx context.Context, req *Request, host string, port ui
 	}
 
 	stand.failure = fault.From(err, fault.Internal)
+	routed := t.admission.Routes.Find(host, port) != nil // a denied request has no permit to say so
 	canShowPage := routed || intercepted && t.interception.Issuer.Covers(host)
 	if !canShowPage || !concernsDestination(stand.failure) {
 		return nil, stand.failure
@@ -122,11 +131,11 @@ func (t *Tunneler) connectDirectly(ctx context.Context, permit *permit, plan tun
 		return err
 	}
 	permit.noteNextHop(server.Route)
-	conn, err := client.Accept(server.Authority())
+	conn, err := accept(client, server.Authority())
 	if err != nil {
 		sock.Reset(server.Stream)
 		conn.close()
-		permit.request.finishUnjoined(fault.FromClient(err, fault.ClientGone))
+		permit.request.finishUnjoined(err)
 		return nil
 	}
 	permit.connected(server.Route)
