@@ -25,7 +25,7 @@ func (c Config) Check() error {
 }
 
 func (c *Config) logSettings() accesslog.Settings {
-	return accesslog.Settings{Destination: c.AccessLog}
+	return accesslog.Settings{Destination: c.AccessLog, Format: c.LogFormat, TunnelOpen: c.LogTunnelOpen}
 }
 
 func (c *Config) listeners() []bindable.Listener {

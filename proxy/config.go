@@ -78,6 +78,9 @@ type Config struct {
 	AccessLog  string    // a file, "-" for Stdout, "stderr", or "off"
 	Stdout     io.Writer // nil means os.Stdout
 
+	LogFormat     string // "auto", "json", "text", "squid" or "combined"
+	LogTunnelOpen bool
+
 	MaxConnections   int
 	MaxHead          int
 	HandshakeTimeout time.Duration
@@ -120,6 +123,7 @@ func (c Config) WithDefaults() Config {
 	c.IPFamily = cmp.Or(c.IPFamily, auto)
 	c.Admin = cmp.Or(c.Admin, off)
 	c.AccessLog = cmp.Or(c.AccessLog, off)
+	c.LogFormat = cmp.Or(c.LogFormat, auto)
 	c.Stdout = cmp.Or[io.Writer](c.Stdout, os.Stdout)
 	c.MaxConnections = cmp.Or(c.MaxConnections, 20000)
 	c.MaxHead = cmp.Or(c.MaxHead, 64<<10)

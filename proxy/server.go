@@ -131,5 +131,8 @@ func (s *Server) isOwn(dest netip.AddrPort, udp bool) bool {
 	return s.listeners.ownTCP.Contains(dest)
 }
 
+// ReopenLog opens the access log's file anew if it has been moved, as by logrotate. It reads no configuration.
+func (s *Server) ReopenLog() { s.log.Reopen() }
+
 // Resolver returns the resolver in use, until the next reload.
 func (s *Server) Resolver() *svcbresolve.Resolver { return s.current.Load().outbound.Resolver }

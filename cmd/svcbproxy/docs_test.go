@@ -53,7 +53,7 @@ func TestRFCTableNamesTestsThatExist(t *testing.T) {
 func TestManualListsEveryName(t *testing.T) {
 	for _, tt := range []struct{ source, pattern, page string }{
 		{"internal/observe/metrics/metrics.go", `(?:counter|histogram|total|gauge)\("(\w+)"`, "monitoring"},
-		{"internal/observe/accesslog/json.go", `(?:event\.\w+\(|addText\(event, )"(\w+)"`, "monitoring"},
+		{"internal/observe/accesslog/json.go", `(?:event\.\w+\(|addText\(event, )"(\w+)"`, "access-log"},
 		{"internal/fault/fault.go", `&Kind\{"(\w+)"`, "protocols"},
 		{"internal/tool/check/report.go", `(?m)^\tcode\w+ += "([a-z3-]+)"`, "developers"},
 	} {

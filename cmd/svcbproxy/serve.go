@@ -103,6 +103,8 @@ func (d *daemon) run(stopping, aborted context.Context, sighup <-chan os.Signal)
 	if err != nil {
 		return err
 	}
+	stopReopening := onReopenSignal(server.ReopenLog)
+	defer stopReopening()
 	b := newBanner(server, settings)
 	if d.onStart != nil {
 		d.onStart(b)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnsclient"
+	"github.com/svcbproxy/svcbproxy/internal/observe/accesslog"
 )
 
 var upgradeModes = []string{"auto", "redirect", "originate", "off"}
@@ -105,7 +106,9 @@ func (s *Settings) table() Flags {
 			Text(&s.AdminToken, "admin-token", "TOKEN",
 				"secret for the page's data and pprof; they need one off loopback").checkedBy(checkNotEmpty),
 			accessLog(&s.AccessLog, "access-log", "FILE|-|off",
-				"text on a terminal, otherwise JSON lines; stdout and stderr work too"),
+				"where each request gets a line; stdout and stderr work too"),
+			Choice(&s.LogFormat, "log-format", "of those lines; auto is text on a terminal, otherwise json", accesslog.Formats...),
+			Switch(&s.LogTunnelOpen, "log-tunnel-open", "also log each tunnel and UDP flow when it opens; for json and text"),
 			Number(&s.History, "history", "N", 0,
 				"closed connections to keep in memory for the page; 0 keeps none, live or closed"),
 			Switch(&s.Pprof, "pprof", "serve Go profiles at /debug/pprof/ on the admin port"),

@@ -146,6 +146,9 @@ func originOfRecords(asked *proxydns.Request, tunnelPort uint16) (host string, p
 // moveTo makes another origin the subject, if the permit's client may have that too.
 func (s *subject) moveTo(p *permit, host string, port uint16) (err error) {
 	s.asked.Host, s.asked.Port = host, port
+	if s.asked != p.asked {
+		p.request.Entry.RecordsOf = hostname.Join(host, port)
+	}
 	s.decision, err = p.checkBeside(p.request.Entry, s.asked, "the name "+s.name)
 	return err
 }

@@ -43,7 +43,7 @@ func (x *exchange) run(ctx context.Context) error {
 		return err
 	}
 
-	entry.Status = resp.Status
+	noteResponse(entry, &resp.Response)
 	x.permit.connected(x.out.Route)
 	promisesLogins := resp.OffersConnectionLogin() && !x.intercepted()
 	x.forwarder.hop.rewriteResponse(&resp.Response, x.intercepted())

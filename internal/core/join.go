@@ -30,8 +30,9 @@ type joiner struct {
 func (j joiner) join(req *Request, client ClientConn, server relay.Side) {
 	entry, journal, release := req.Entry, req.journal, client.Release
 	server.Count = &entry.Received
+	journal.Open(entry)
 	j.relay.Start(relay.Tunnel{
-		Client: relay.Side{Conn: client.Conn, Early: client.Early, Count: &entry.Sent},
+		Client: relay.Side{Conn: client.Conn, Early: client.Early, Count: &entry.Sent, Watch: watchServerName(req)},
 		Server: server,
 		Idle:   j.idleTimeout,
 		Done: func(endedBy fault.Party, err error) {

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -101,6 +102,7 @@ func (p *permit) fillUpstreamRequest(req *upstream.Request, plan *svcbresolve.Re
 func (p *permit) connected(route dial.Route) {
 	entry := p.request.Entry
 	entry.Route = route
+	entry.Status = cmp.Or(entry.Status, p.request.OpenStatus)
 	if p.parent != nil {
 		entry.Parent = p.parent.String()
 	}

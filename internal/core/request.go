@@ -2,6 +2,7 @@ package core
 
 import (
 	"context"
+	"net/http"
 	"sync/atomic"
 	"time"
 
@@ -27,6 +28,8 @@ type Request struct {
 	// Tunnel is the State of the InnerHTTP that the request has come through, if any.
 	Tunnel TunnelState
 	Entry  *journal.Entry
+	// OpenStatus is the status that tells the client of a tunnel or a flow that it is open.
+	OpenStatus int
 
 	// SVCB is set if the client of a tunnel or a flow asks for records. SVCBResponse is then set before the client is
 	// answered, unless it is denied.
@@ -40,10 +43,18 @@ type Request struct {
 
 // NewRequest opens the journal entry of a request that came on the given connection.
 func (e *Engine) NewRequest(connection context.Context, client *access.Client, door journal.Door) *Request {
+	entry := &journal.Entry{
+		RequestID: journal.NewRequestID(),
+		Start:     time.Now(),
+		Door:      door,
+		Client:    client.Addr,
+		User:      e.gate.CertifiedName(client),
+	}
 	return &Request{
 		Client:     *client,
 		Connection: connection,
-		Entry:      &journal.Entry{Start: time.Now(), Door: door, Client: client.Addr, User: e.gate.CertifiedName(client)},
+		Entry:      entry,
+		OpenStatus: http.StatusOK,
 		gate:       e.gate,
 		journal:    e.journal,
 	}
@@ -66,15 +77,19 @@ func (r *Request) Authenticate() error {
 func (r *Request) Finish(err error) { r.journal.Close(r.Entry, err) }
 
 // finishUnjoined closes the entry of a tunnel that failed or was left before the relay had it, though the client was to
-// hear "connected".
+// hear "connected". That stays its status, unless its destination was then denied or could not be reached.
 func (r *Request) finishUnjoined(err error) {
 	failure := fault.From(err, fault.Terminated)
+	if failure.Kind == fault.Idle || !concernsDestination(failure) {
+		r.Entry.Status = r.OpenStatus
+	}
 	r.journal.CloseRelayed(r.Entry, failure.Party(), failure)
 }
 
 // Refuse closes the request's entry as a failure, and returns what to tell the client.
 func (r *Request) Refuse(err error) *fault.Error {
 	failure := fault.From(err, fault.Internal)
+	failure.RequestID = r.Entry.RequestID.String()
 	r.Finish(failure)
 	return failure
 }

@@ -61,6 +61,7 @@ func (s *standIn) awaitHTTP(ctx context.Context, client ClientConn) (*InnerHTTP,
 		return s.innerHTTP(client, Origin{Scheme: "http", Host: s.host, Port: s.port}, first)
 	}
 	client.Early = first.Bytes
+	s.request.NoteFirstBytes(first)
 	return s.terminateTLS(ctx, client)
 }
 

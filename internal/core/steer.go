@@ -168,6 +168,7 @@ func (s *steering) route(ctx context.Context, client ClientConn) (*InnerHTTP, er
 		return nil, err
 	}
 	client.Early = first.Bytes
+	s.permit.request.NoteFirstBytes(first)
 	switch {
 	case s.upgrades(first):
 		return &InnerHTTP{Client: client, Origin: s.origin("http")}, nil

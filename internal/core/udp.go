@@ -48,6 +48,7 @@ func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, por
 	}
 
 	permit.connected(server.Route)
+	req.journal.Open(req.Entry)
 	endedBy, err := relay.Packets(ctx, packets, server.Stream, &req.Entry.Sent, &req.Entry.Received, u.idleTimeout)
 	if fault.Refused.Has(err) {
 		u.dialer.NoteUnreachable(server.Route, err)

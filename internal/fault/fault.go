@@ -84,6 +84,8 @@ type Error struct {
 
 	Addr    netip.Addr // the address that the rule denied, if it was one
 	Setting string     // the setting that refused the client, if one did, as its flag is named
+
+	RequestID string // for the client to quote; set once the failure is in the log
 }
 
 // BySetting notes which setting has refused the client, and returns e.

@@ -15,9 +15,7 @@ import (
 
 // refuseHTTP closes the call's entry as a failure, and tells the client, if it is still there. A browser gets a page.
 func (c call) refuseHTTP(msg *message.Request, client core.HTTPClient, err error) {
-	failure := fault.From(err, fault.Internal)
-	c.Entry.Status = failure.Status
-	c.Finish(failure)
+	failure := c.Refuse(err)
 	if failure.Kind == fault.ClientGone {
 		return
 	}

@@ -113,6 +113,7 @@ func refusalResponse(failure *fault.Error) *message.Response {
 	resp := message.Text(failure.Status, core.Name+": "+failure.Line())
 	status := connect.Status{Proxy: core.Name, Error: failure.ProxyStatus, Details: failure.Line()}
 	resp.Header.Set("Proxy-Status", status.String())
+	resp.Header.Set("X-Request-Id", failure.RequestID)
 	if failure.Kind == fault.Unauthenticated {
 		resp.Header.Set("Proxy-Authenticate", basicChallenge)
 	}

@@ -73,6 +73,7 @@ func (c *http1Client) dispatch(msg *message.Request) {
 		c.handler.serveConnect(c.ctx, call, strings.Clone(msg.Target), c)
 	case c.knowsOfProxy() && asksForUDP(msg):
 		call := c.handler.newConnectCall(&c.peer, journal.DoorConnectUDP, msg, &c.reply)
+		call.OpenStatus = http.StatusSwitchingProtocols
 		call.serveConnectUDP(c.ctx, strings.Clone(msg.Target), c)
 	default:
 		call := c.handler.newHTTPCall(&c.peer, c.httpDoor(), msg)
@@ -122,7 +123,7 @@ func (c *http1Client) rejectHead(err error) {
 	case failure.Kind == fault.Terminated:
 		return
 	}
-	c.handler.logFailure(&c.peer, c.httpDoor(), failure)
+	failure = c.handler.logFailure(&c.peer, c.httpDoor(), failure)
 	bodyMayFollow := c.req.Method != "" && failure.Kind != fault.SlowClient
 	c.req = h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
 	c.refuse(failure)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/core"
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
@@ -24,6 +25,7 @@ type peer struct {
 	tunnel      core.Origin
 	absolute    bool // the tunnel's host had a final dot
 	tunnelState core.TunnelState
+	tunnelSNI   string // the server name in the TLS that the proxy has ended
 	// destination is set on a transparent listener.
 	destination *originalDestination
 }
@@ -59,12 +61,15 @@ type call struct {
 
 func (h *Handler) newCall(p *peer, door journal.Door) call {
 	settings := h.settings()
-	return call{Request: settings.Engine.NewRequest(p.ctx, &p.client, door), peer: p, settings: settings}
+	req := settings.Engine.NewRequest(p.ctx, &p.client, door)
+	req.Entry.ServerName = p.tunnelSNI
+	return call{Request: req, peer: p, settings: settings}
 }
 
 // newHTTPCall is newCall for a request in any version of HTTP.
 func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) call {
 	c := h.newCall(p, door)
+	c.NoteHead(msg)
 	c.Tunnel = p.tunnelState
 	c.Via = msg.Header.Values("Via")
 	if msg.Header.Has("Proxy-Authorization") && p.knowsOfProxy() {
@@ -73,9 +78,9 @@ func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) 
 	return c
 }
 
-// logFailure records what went wrong before there was a request.
-func (h *Handler) logFailure(p *peer, door journal.Door, err error) {
+// logFailure records what went wrong before there was a request, and returns what to tell the client.
+func (h *Handler) logFailure(p *peer, door journal.Door, err error) *fault.Error {
 	c := h.newCall(p, door)
 	c.Entry.Origin = p.tunnel
-	c.Finish(err)
+	return c.Refuse(fault.From(err, fault.Terminated))
 }

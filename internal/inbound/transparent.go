@@ -145,6 +145,7 @@ func (c *transparentClient) serve() {
 // serveTunnel joins the client to the host that its first bytes name, or else to the address that it dialled.
 func (c *transparentClient) serveTunnel(first sniff.FirstBytes) {
 	call := c.newCall()
+	call.NoteFirstBytes(first)
 	host, err := c.destination.hostFor(first.Host)
 	if err == nil && first.Protocol == sniff.TLS {
 		call.Entry.Origin = core.Origin{Host: host, Port: c.destination.addr.Port()}

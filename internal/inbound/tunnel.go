@@ -66,6 +66,7 @@ func (h *Handler) serveTunnel(ctx context.Context, c call, host string, port uin
 func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.InnerHTTP) {
 	conn := sock.WithPrefix(inner.Client.Conn, inner.Client.Early)
 	p := peer{client: opener.Client, tunnel: inner.Origin, absolute: opener.Absolute, tunnelState: inner.State}
+	p.tunnelSNI = opener.Entry.ServerName
 	s := h.newSession(conn, p, inner.Client.Release)
 	defer s.end()
 	defer inner.State.Close()

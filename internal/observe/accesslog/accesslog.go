@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
@@ -21,6 +22,8 @@ var errBlocked = errors.New("its destination does not take the lines as fast as 
 
 // A Log owns one goroutine, which does the writing.
 type Log struct {
+	needs   atomic.Uint32 // of the output's format
+	opens   atomic.Bool   // the output takes lines for tunnels that open
 	alarm   *alarm
 	wake    chan struct{}
 	stopped chan struct{}
@@ -51,6 +54,12 @@ func (l *Log) SetOutput(out *Output) {
 func (l *Log) replaceOutput(out *Output) {
 	old := l.out
 	l.out = out
+	var needs journal.Needs
+	if out != nil {
+		needs = out.format.needs
+	}
+	l.needs.Store(uint32(needs))
+	l.opens.Store(out != nil && out.settings.TunnelOpen)
 	if old == nil {
 		return
 	}
@@ -77,7 +86,7 @@ func (l *Log) Reopen() {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.out != old {
+	if l.out != old { // a reload, or Close, has come between
 		out.Close()
 		return
 	}
@@ -92,6 +101,21 @@ func (l *Log) Record(e *journal.Entry) {
 		l.queue(l.out.format.closed, e)
 	}
 }
+
+// RecordOpen implements journal.OpenSink.
+func (l *Log) RecordOpen(e *journal.Entry) {
+	if !l.opens.Load() {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.opens.Load() { // a reload may have come between
+		l.queue(l.out.format.opened, e)
+	}
+}
+
+// Needs implements journal.DemandingSink.
+func (l *Log) Needs() journal.Needs { return journal.Needs(l.needs.Load()) }
 
 func (l *Log) queue(appendLine lineFunc, e *journal.Entry) {
 	if len(l.out.backlog) >= maxBacklog {

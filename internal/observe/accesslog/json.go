@@ -3,8 +3,10 @@ package accesslog
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"time"
 	"unicode"
+	"unicode/utf16"
 	"unicode/utf8"
 
 	"github.com/rs/zerolog"
@@ -25,18 +27,44 @@ func newJSONFormat() *jsonFormat {
 	return f
 }
 
-// append appends an entry's line. Times and addresses are formatted here, since zerolog's formats are global variables,
-// which a program that embeds the proxy may have set.
+// append appends the line of an entry that has been closed.
 func (f *jsonFormat) append(b []byte, e *journal.Entry) []byte {
+	event := f.begin(e)
+	event.Int64("sent", e.Sent.Load())
+	event.Int64("received", e.Received.Load())
+	event.Int64("duration_us", e.Duration.Microseconds())
+	addRules(event, e)
+	addText(event, "ended_by", e.EndedBy.String())
+	addText(event, "outcome", e.Outcome())
+	if e.Err != nil {
+		addText(event, "error", e.Err.Line())
+	}
+	return f.end(b, event)
+}
+
+// appendOpened appends the line of a tunnel or a flow that has just opened.
+func (f *jsonFormat) appendOpened(b []byte, e *journal.Entry) []byte {
+	event := f.begin(e)
+	addRules(event, e)
+	addText(event, "event", "open")
+	return f.end(b, event)
+}
+
+// begin starts a line with who asked for what, and where that went. Times and addresses are formatted here, since zerolog's
+// formats are global variables, which a program that embeds the proxy may have set.
+func (f *jsonFormat) begin(e *journal.Entry) *zerolog.Event {
 	var scratch [64]byte
 	event := f.logger.Log()
 	event.Bytes("time", e.Start.UTC().AppendFormat(scratch[:0], time.RFC3339Nano))
+	event.Bytes("id", e.RequestID.AppendTo(scratch[:0]))
 	addText(event, "door", string(e.Door))
 	event.Bytes("client", e.Client.AppendTo(scratch[:0]))
 	addText(event, "user", e.User)
 	addText(event, "method", e.Method)
 	addText(event, "origin", e.OriginText())
 	addText(event, "path", e.Path)
+	addText(event, "sni", e.ServerName)
+	addText(event, "records_of", e.RecordsOf)
 	if endpoint := e.Route.Endpoint; endpoint != nil {
 		addText(event, "endpoint", hostname.Join(endpoint.Target, endpoint.Port))
 		if e.Route.Addr.IsValid() {
@@ -50,23 +78,18 @@ func (f *jsonFormat) append(b []byte, e *journal.Entry) []byte {
 	addText(event, "route", e.RoutedTo)
 	addText(event, "upgrade", e.Upgrade)
 	addText(event, "not_intercepted", e.NotIntercepted)
-	if e.Status != 0 {
-		event.Int("status", e.Status)
-	}
-	event.Int64("sent", e.Sent.Load())
-	event.Int64("received", e.Received.Load())
-	event.Int64("duration_us", e.Duration.Microseconds())
-	addText(event, "rule", e.DecidingRule())
-	addText(event, "would_deny", e.WouldDeny)
-	addText(event, "ended_by", e.EndedBy.String())
-	addText(event, "outcome", e.Outcome())
-	if e.Err != nil {
-		addText(event, "error", e.Err.Line())
-	}
+	return event.Int("status", e.Status)
+}
 
+func (f *jsonFormat) end(b []byte, event *zerolog.Event) []byte {
 	f.line.Reset()
 	event.Send()
-	return appendTerminalSafe(b, f.line.Bytes())
+	return appendEscapedJSON(b, f.line.Bytes())
+}
+
+func addRules(event *zerolog.Event, e *journal.Entry) {
+	addText(event, "rule", e.DecidingRule())
+	addText(event, "would_deny", e.WouldDeny)
 }
 
 // addText adds a string member, unless the value is empty.
@@ -76,17 +99,20 @@ func addText(event *zerolog.Event, key, value string) {
 	}
 }
 
-// appendTerminalSafe appends a line of JSON, and escapes the control characters that JSON allows: DEL and the C1 set.
-func appendTerminalSafe(b, line []byte) []byte {
-	const del, firstByteOfC1 = 0x7f, 0xc2
-	if bytes.IndexByte(line, del) < 0 && bytes.IndexByte(line, firstByteOfC1) < 0 {
+// appendEscapedJSON appends a line of JSON, and escapes the characters that JSON allows although they are not printable.
+// Among them are those that split a line, reorder it, or steer a terminal.
+func appendEscapedJSON(b, line []byte) []byte {
+	const del = 0x7f
+	if !slices.ContainsFunc(line, func(c byte) bool { return c >= del }) {
 		return append(b, line...)
 	}
 	for _, c := range string(line) {
-		if c >= del && unicode.IsControl(c) {
-			b = fmt.Appendf(b, `\u%04x`, c)
-		} else {
+		if c < del || unicode.IsPrint(c) {
 			b = utf8.AppendRune(b, c)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, c) {
+			b = fmt.Appendf(b, `\u%04x`, unit)
 		}
 	}
 	return b

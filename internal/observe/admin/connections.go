@@ -58,8 +58,9 @@ func (q query) spans(id uint64) bool { return id > q.after && id <= q.until }
 
 func (q query) filters() bool { return len(q.words) > 0 || q.errorsOnly || q.changedOnly }
 
+// matches takes a request id only whole, or its digits would match any short word.
 func (q query) matches(r *row) bool {
-	isError := r.Failed || r.Status >= http.StatusBadRequest
+	isError := r.Failed || r.Method != "" && r.Status >= http.StatusBadRequest
 	switch {
 	case q.errorsOnly && !isError, q.changedOnly && len(r.Effects) == 0:
 		return false
@@ -67,7 +68,7 @@ func (q query) matches(r *row) bool {
 		return true
 	}
 	text := r.searchText()
-	missing := func(word string) bool { return !strings.Contains(text, word) }
+	missing := func(word string) bool { return word != r.RequestID && !strings.Contains(text, word) }
 	return !slices.ContainsFunc(q.words, missing)
 }
 

@@ -11,62 +11,64 @@ import (
 
 // A row is one line of the page's table of connections.
 type row struct {
-	ID       uint64       `json:"id"`
-	Live     bool         `json:"live"`
-	Start    time.Time    `json:"time"`
-	Door     journal.Door `json:"door"`
-	Client   string       `json:"client"`
-	User     string       `json:"user,omitempty"`
-	Method   string       `json:"method,omitempty"`
-	Origin   string       `json:"origin"`
-	Path     string       `json:"path,omitempty"`
-	Endpoint string       `json:"endpoint,omitempty"`
-	Address  netip.Addr   `json:"address,omitzero"`
-	SVCB     string       `json:"svcb"`
-	Protocol string       `json:"protocol,omitempty"`
-	Upgrade  string       `json:"upgrade,omitempty"`
-	ECH      string       `json:"ech,omitempty"`
-	Reused   bool         `json:"reused"`
-	Status   int          `json:"status,omitempty"`
-	Sent     int64        `json:"sent"`
-	Received int64        `json:"received"`
-	Duration int64        `json:"duration_us"`
-	Rule     string       `json:"rule,omitempty"`
-	EndedBy  string       `json:"ended_by,omitempty"`
-	Failed   bool         `json:"failed"`
-	Outcome  string       `json:"outcome"`
-	Error    string       `json:"error,omitempty"`
-	RoutedTo string       `json:"routed_to,omitempty"`
-	Effects  []effect     `json:"effects,omitempty"`
+	ID        uint64       `json:"id"`
+	RequestID string       `json:"request_id"`
+	Live      bool         `json:"live"`
+	Start     time.Time    `json:"time"`
+	Door      journal.Door `json:"door"`
+	Client    string       `json:"client"`
+	User      string       `json:"user,omitempty"`
+	Method    string       `json:"method,omitempty"`
+	Origin    string       `json:"origin"`
+	Path      string       `json:"path,omitempty"`
+	Endpoint  string       `json:"endpoint,omitempty"`
+	Address   netip.Addr   `json:"address,omitzero"`
+	SVCB      string       `json:"svcb"`
+	Protocol  string       `json:"protocol,omitempty"`
+	Upgrade   string       `json:"upgrade,omitempty"`
+	ECH       string       `json:"ech,omitempty"`
+	Reused    bool         `json:"reused"`
+	Status    int          `json:"status,omitempty"`
+	Sent      int64        `json:"sent"`
+	Received  int64        `json:"received"`
+	Duration  int64        `json:"duration_us"`
+	Rule      string       `json:"rule,omitempty"`
+	EndedBy   string       `json:"ended_by,omitempty"`
+	Failed    bool         `json:"failed"`
+	Outcome   string       `json:"outcome"`
+	Error     string       `json:"error,omitempty"`
+	RoutedTo  string       `json:"routed_to,omitempty"`
+	Effects   []effect     `json:"effects,omitempty"`
 }
 
 func newRow(id uint64, e *journal.Entry, live bool) row {
 	r := row{
-		ID:       id,
-		Live:     live,
-		Start:    e.Start,
-		Door:     e.Door,
-		Client:   e.Client.String(),
-		User:     e.User,
-		Method:   e.Method,
-		Origin:   e.OriginText(),
-		Path:     e.Path,
-		Address:  e.Route.Addr,
-		SVCB:     e.SVCB(),
-		Protocol: e.Protocol(),
-		Upgrade:  e.Upgrade,
-		ECH:      string(e.Route.ECH),
-		Reused:   e.Reused,
-		Status:   e.Status,
-		Sent:     e.Sent.Load(),
-		Received: e.Received.Load(),
-		Duration: e.Duration.Microseconds(),
-		Rule:     e.DecidingRule(),
-		EndedBy:  e.EndedBy.String(),
-		Failed:   e.Failed(),
-		Outcome:  e.Outcome(),
-		RoutedTo: e.RoutedTo,
-		Effects:  newAccount(e).effects(),
+		ID:        id,
+		RequestID: e.RequestID.String(),
+		Live:      live,
+		Start:     e.Start,
+		Door:      e.Door,
+		Client:    e.Client.String(),
+		User:      e.User,
+		Method:    e.Method,
+		Origin:    e.OriginText(),
+		Path:      e.Path,
+		Address:   e.Route.Addr,
+		SVCB:      e.SVCB(),
+		Protocol:  e.Protocol(),
+		Upgrade:   e.Upgrade,
+		ECH:       string(e.Route.ECH),
+		Reused:    e.Reused,
+		Status:    e.Status,
+		Sent:      e.Sent.Load(),
+		Received:  e.Received.Load(),
+		Duration:  e.Duration.Microseconds(),
+		Rule:      e.DecidingRule(),
+		EndedBy:   e.EndedBy.String(),
+		Failed:    e.Failed(),
+		Outcome:   e.Outcome(),
+		RoutedTo:  e.RoutedTo,
+		Effects:   newAccount(e).effects(),
 	}
 	if live {
 		r.Duration = time.Since(e.Start).Microseconds()

@@ -2,6 +2,7 @@
 package journal
 
 import (
+	"net/http"
 	"net/netip"
 	"sync/atomic"
 	"time"
@@ -29,8 +30,11 @@ const (
 )
 
 // An Entry is the record of one tunnel, UDP flow or HTTP request. The goroutine that serves the request fills it in,
-// and may then publish it. Between Publish and Close only Sent and Received may change.
+// and may then publish it. Between Publish and Close only Sent and Received may change, and
+// ServerName, which nobody may read meanwhile.
 type Entry struct {
+	RequestID RequestID
+
 	Start  time.Time
 	Door   Door
 	Client netip.AddrPort
@@ -38,6 +42,10 @@ type Entry struct {
 	Origin svcbresolve.Origin // as asked for; a tunnel's has no scheme
 	Method string
 	Path   string // without the query
+
+	ServerName string  // in the client's TLS handshake
+	RecordsOf  string  // the host and port whose records the client asked for, if it named others than its origin's
+	Fields     *Fields // nil unless a sink needs them
 
 	Rule      string // that allowed or denied it
 	WouldDeny string // the report-only rule that matched it
@@ -48,7 +56,7 @@ type Entry struct {
 	Reused    bool
 	EndedBy   fault.Party // set at the close of a tunnel or a flow
 	Upgrade   string      // "redirect" or "originate", if it was upgraded
-	Status    int
+	Status    int         // in HTTP's terms, whatever the door; Close sets it if nothing else has
 
 	RoutedTo string // the host and port of a route's target, if the origin has a route
 
@@ -59,6 +67,7 @@ type Entry struct {
 	Duration time.Duration
 	Err      *fault.Error
 
+	opened   bool // Journal.Open has had it
 	id       uint64
 	previous *Entry // in the history's list of live entries
 	next     *Entry
@@ -66,6 +75,9 @@ type Entry struct {
 
 // ID returns the number by which the live page knows a published or closed entry. It is zero if no history is kept.
 func (e *Entry) ID() uint64 { return e.id }
+
+// Opened reports whether a closed entry is that of a tunnel or a flow that was relayed.
+func (e *Entry) Opened() bool { return e.opened }
 
 // OriginText returns what was asked for, or nothing if the request did not get that far.
 func (e *Entry) OriginText() string {
@@ -102,6 +114,16 @@ func (e *Entry) Failed() bool {
 	return !clientsChoice && !unusedTunnel
 }
 
+// IsRefusal reports whether an outcome means that the proxy turned the request away, as opposed to trying and failing.
+func IsRefusal(outcome string) bool {
+	switch outcome {
+	case fault.Denied.Reason, fault.AddressDenied.Reason, fault.Unauthenticated.Reason, fault.RateLimited.Reason,
+		fault.Overloaded.Reason, fault.Loop.Reason, fault.Misdirected.Reason:
+		return true
+	}
+	return false
+}
+
 // SVCB names what the records did for the connection: the kind of endpoint that it reached, or "none".
 func (e *Entry) SVCB() string {
 	if e.Route.Endpoint == nil || e.Route.Endpoint.Kind == svcbresolve.KindOrigin {
@@ -121,15 +143,37 @@ func (e *Entry) Protocol() string {
 // A Sink receives each entry when it is closed. It must not block.
 type Sink interface{ Record(*Entry) }
 
+// An OpenSink is a Sink that also receives the entry of each tunnel or flow, just before that begins to carry bytes.
+type OpenSink interface{ RecordOpen(*Entry) }
+
 // A Journal hands entries to its sinks, and keeps the recent ones.
 type Journal struct {
-	sinks []Sink
+	sinks     []Sink
+	openSinks []OpenSink
+	demanding []DemandingSink
 	history
 }
 
 // New returns a journal that keeps up to keep closed entries. With zero it keeps no live ones either.
 func New(keep int, sinks ...Sink) *Journal {
-	return &Journal{sinks: sinks, history: history{recent: make([]*Entry, keep)}}
+	j := &Journal{sinks: sinks, history: history{recent: make([]*Entry, keep)}}
+	for _, sink := range sinks {
+		if open, ok := sink.(OpenSink); ok {
+			j.openSinks = append(j.openSinks, open)
+		}
+		if demanding, ok := sink.(DemandingSink); ok {
+			j.demanding = append(j.demanding, demanding)
+		}
+	}
+	return j
+}
+
+// Open tells the sinks of a tunnel or a flow that is about to be relayed.
+func (j *Journal) Open(e *Entry) {
+	e.opened = true
+	for _, sink := range j.openSinks {
+		sink.RecordOpen(e)
+	}
 }
 
 // Close ends an entry. An error of no known kind counts as a connection that was cut.
@@ -137,8 +181,19 @@ func (j *Journal) Close(e *Entry, err error) { j.CloseRelayed(e, fault.Nobody, e
 
 // CloseRelayed is Close for a tunnel or a flow that was open.
 func (j *Journal) CloseRelayed(e *Entry, endedBy fault.Party, err error) {
-	j.markClosed(e, time.Since(e.Start), endedBy, fault.From(err, fault.Terminated))
+	failure := fault.From(err, fault.Terminated)
+	if e.Status == 0 { // so it has not been published
+		e.Status = statusOf(failure)
+	}
+	j.markClosed(e, time.Since(e.Start), endedBy, failure)
 	for _, sink := range j.sinks {
 		sink.Record(e)
 	}
+}
+
+func statusOf(failure *fault.Error) int {
+	if failure == nil {
+		return http.StatusOK
+	}
+	return failure.Status
 }

@@ -37,7 +37,7 @@ type Metrics struct {
 	upgrades  *prometheus.CounterVec
 	ech       *prometheus.CounterVec
 	protocols *prometheus.CounterVec
-	bytes     *prometheus.CounterVec
+	bytes     *byteCounter
 	reloads   *prometheus.CounterVec
 	records   *prometheus.CounterVec
 	wouldDeny prometheus.Counter
@@ -60,9 +60,8 @@ type labelSet struct {
 
 // series holds the time series that an entry with one labelSet updates.
 type series struct {
-	counters       []prometheus.Counter // each goes up by one
-	sent, received prometheus.Counter
-	dials          prometheus.Observer
+	counters []prometheus.Counter // each goes up by one
+	dials    prometheus.Observer
 }
 
 // New returns metrics with a registry of their own.
@@ -78,7 +77,7 @@ func New(gauges Gauges) *Metrics {
 	m.upgrades = add.counter("upgrades_total", "Requests upgraded from http to https.", "mode")
 	m.ech = add.counter("ech_total", "Requests on a connection that offered ECH.", "result")
 	m.protocols = add.counter("protocol_total", "Requests by the protocol spoken to the destination.", "protocol")
-	m.bytes = add.counter("bytes_total", "Payload bytes of requests that have ended.", "direction")
+	m.bytes = newByteCounter(m.registry)
 	m.reloads = add.counter("reloads_total", "Reloads of the configuration.", "result")
 	m.records = add.counter("records_reloads_total", "Reloads of the records file alone, after an edit.", "result")
 	m.wouldDeny = add.counter("would_deny_total", "Requests that would be denied if report were deny.").WithLabelValues()
@@ -138,8 +137,7 @@ func (m *Metrics) Record(e *journal.Entry) {
 	for _, counter := range s.counters {
 		counter.Inc()
 	}
-	s.sent.Add(float64(e.Sent.Load()))
-	s.received.Add(float64(e.Received.Load()))
+	m.bytes.noteClosed(e)
 	took, connected := timeToConnect(e.Attempts)
 	if connected && s.dials != nil {
 		s.dials.Observe(took.Seconds())
@@ -169,7 +167,7 @@ func (m *Metrics) seriesOf(labels labelSet) *series {
 }
 
 func (m *Metrics) newSeries(labels labelSet) *series {
-	s := &series{sent: m.bytes.WithLabelValues("sent"), received: m.bytes.WithLabelValues("received")}
+	s := new(series)
 	s.counters = append(s.counters, m.requests.WithLabelValues(string(labels.door), labels.outcome))
 	if labels.endedBy != fault.Nobody {
 		s.counters = append(s.counters, m.ends.WithLabelValues(labels.endedBy.String(), labels.outcome))

@@ -65,6 +65,7 @@ type page struct {
 	Status     int
 	StatusText string
 	Detail     string
+	RequestID  string
 	Link       string // to the connection on the live page
 	Reloads    bool   // by itself, once the wait is over
 	ProbePath  string
@@ -86,6 +87,7 @@ func Explain(resp *message.Response, visit Visit) {
 		Status:     failure.Status,
 		StatusText: http.StatusText(failure.Status),
 		Detail:     failure.Line(),
+		RequestID:  visit.Entry.RequestID.String(),
 		Reloads:    visit.Entry.Method == http.MethodGet,
 		ProbePath:  ProbePath,
 		ProbeField: probeField,

@@ -129,7 +129,7 @@ func (c *eventCopier) copyOnce(d *direction) (err error) {
 	// A read that found the socket empty says nothing about the size of the next, so it keeps the mode.
 	foundEmpty := sock.WouldBlock(err) && !d.from.Readable()
 	if !foundEmpty {
-		d.useSplice = n >= spliceThreshold
+		d.useSplice = n >= spliceThreshold && d.source.watch == nil
 	}
 	c.flush(d)
 	if len(d.backlog) > 0 {

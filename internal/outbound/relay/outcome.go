@@ -25,6 +25,7 @@ var alertHeaders = [...][5]byte{
 
 // noteInput is called by the copier with the result of each read.
 func (s *side) noteInput(data []byte) {
+	s.show(data)
 	if len(data) > 0 {
 		s.sentAlert = endsInAlert(data)
 	}

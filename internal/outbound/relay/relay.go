@@ -34,6 +34,8 @@ type Side struct {
 	Conn  net.Conn
 	Early []byte        // already read from Conn, and still to be passed on
 	Count *atomic.Int64 // of the bytes read from Conn
+	// Watch, if not nil, is shown Early and then each read, until it is done. It must not block, or keep data.
+	Watch func(data []byte) (done bool)
 }
 
 // A Relay runs tunnels. Its zero value is ready to use.
@@ -52,11 +54,13 @@ func (r *Relay) Start(joined Tunnel) {
 	server.Count.Add(int64(len(server.Early)))
 	t := &tunnel{
 		relay:  r,
-		client: side{party: fault.Client, conn: client.Conn, count: client.Count},
-		server: side{party: fault.Server, conn: server.Conn, count: server.Count},
+		client: side{party: fault.Client, conn: client.Conn, count: client.Count, watch: client.Watch},
+		server: side{party: fault.Server, conn: server.Conn, count: server.Count, watch: server.Watch},
 		idle:   joined.Idle,
 		done:   joined.Done,
 	}
+	t.client.show(client.Early)
+	t.server.show(server.Early)
 	t.prepareEventCopier(client.Early, server.Early)
 	t.startIdleClock()
 	open := r.add(t)

@@ -56,13 +56,21 @@ const (
 type side struct {
 	conn    net.Conn
 	count   *atomic.Int64
-	failure error // the first
-	dropped int32 // bytes for this side that it did not get
+	watch   func([]byte) bool // nil once it is done; the copier owns it
+	failure error             // the first
+	dropped int32             // bytes for this side that it did not get
 	party   fault.Party
 	sentEOF bool
 	copied  bool // the copier is through with this side's input
 	// sentAlert says that its last bytes were a TLS alert. The copier owns it until copied is set.
 	sentAlert bool
+}
+
+// show passes the side's input to its watcher, for as long as there is one.
+func (s *side) show(data []byte) {
+	if s.watch != nil && len(data) > 0 && s.watch(data) {
+		s.watch = nil
+	}
 }
 
 func (t *tunnel) opposite(s *side) *side {

@@ -91,3 +91,29 @@ func FuzzRead(f *testing.F) {
 		}
 	})
 }
+
+func TestWatcherFindsTheNameHoweverTheHelloIsCut(t *testing.T) {
+	hello := clientHello(t)
+	for _, size := range []int{1, 5, 1024, len(hello)} {
+		var watcher HelloWatcher
+		var name string
+		var done bool
+		buffer := make([]byte, size) // reused, as the relay's is
+		for piece := range slices.Chunk(hello, size) {
+			if done {
+				t.Fatalf("in pieces of %d: done before the end", size)
+			}
+			name, done = watcher.Feed(buffer[:copy(buffer, piece)])
+		}
+		if name != "a.test" || !done {
+			t.Errorf("in pieces of %d: got %q, %v", size, name, done)
+		}
+	}
+}
+
+func TestWatcherGivesUpOnOtherProtocolsAtOnce(t *testing.T) {
+	name, done := new(HelloWatcher).Feed([]byte("S"))
+	if name != "" || !done {
+		t.Errorf("got %q, %v", name, done)
+	}
+}

@@ -26,6 +26,7 @@ function factsOf(c) {
     "Would deny": c.would_deny,
     "Not intercepted": c.not_intercepted,
     "Ended by": c.ended_by && `the ${c.ended_by}`,
+    "Request id": c.request_id,
   };
 }
 

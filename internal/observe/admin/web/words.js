@@ -15,7 +15,7 @@ export const methodOf = (c) => c.method ?? tunnelMethods[c.door] ?? "";
 
 export const targetOf = (c) => c.origin + (c.path ?? "") || `from ${c.client}`;
 
-export const isError = (c) => c.failed || c.status >= 400;
+export const isError = (c) => c.failed || ("method" in c && c.status >= 400);
 
 // targetParts cuts the target into scheme, host, folders and file, so that a narrow column can drop the least telling.
 export function targetParts(c) {
@@ -30,10 +30,10 @@ function stateOf(c) {
   if (c.failed) return c.outcome.replaceAll("_", " ");
   if (c.live) return "open";
   if (c.outcome === "client_gone" || c.outcome === "cancelled") return "cancelled";
-  return c.status ? "" : "closed";
+  return c.method ? "" : "closed";
 }
 
-// statusParts returns the HTTP status and the state, or whichever there is.
-export const statusParts = (c) => [c.status, stateOf(c)].filter(Boolean).map(String);
+// statusParts returns the status of an HTTP request and the state, or whichever there is. A tunnel's state says it all.
+export const statusParts = (c) => [c.method && c.status, stateOf(c)].filter(Boolean).map(String);
 
 export const tagsOf = (c) => (c.routed_to ? ["route"] : (c.effects ?? []));
