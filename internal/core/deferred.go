@@ -12,7 +12,7 @@ import (
 func concernsDestination(failure *fault.Error) bool {
 	switch failure.Status {
 	case http.StatusForbidden, http.StatusBadGateway, http.StatusGatewayTimeout:
-		return true
+		return failure.Setting == "" // a client that may not use the proxy gets no certificate made for it
 	}
 	return false
 }
