@@ -24,6 +24,13 @@ import (
 
 var errGaveUp = errors.New("the caller gave up")
 
+func silentUDPPort(t testing.TB) int {
+	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
+	labtest.Check(t, err)
+	t.Cleanup(func() { conn.Close() })
+	return conn.LocalAddr().(*net.UDPAddr).Port
+}
+
 func TestCancellationBeforeAConnection(t *testing.T) {
 	t.Parallel()
 	silentPort := func(f *fixture) uint16 { return f.TCP(func(conn *net.TCPConn) { io.Copy(io.Discard, conn) }) }
@@ -42,7 +49,7 @@ func TestCancellationBeforeAConnection(t *testing.T) {
 			trace.TLSHandshakeStart = func() { go cancel() }
 		},
 		"QUIC": func(f *fixture, trace *httptrace.ClientTrace, cancel func()) {
-			f.Zone("site.test HTTPS 1 . ipv4hint=127.0.0.1 alpn=h3 port=%d", f.Origin(new(lab.Origin)).Port)
+			f.Zone("site.test HTTPS 1 . ipv4hint=127.0.0.1 alpn=h3 no-default-alpn port=%d", silentUDPPort(f.T))
 			trace.TLSHandshakeStart = func() { go cancel() }
 		},
 	} {

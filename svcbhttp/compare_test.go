@@ -237,6 +237,19 @@ func TestHTTP1ResponsesArriveAsWithNetHTTP(t *testing.T) {
 	}
 }
 
+// Clients that sign their requests spell the target out in this way.
+func TestOpaqueURLWithAHost(t *testing.T) {
+	forEachProtocol(t, func(t *testing.T, f *fixture, protocol string) {
+		f.serve(protocol, func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Host, " ", r.RequestURI) })
+		for path, want := range map[string]string{"/a%2fb": "bucket.test /a%2fb?x", "": "bucket.test /?x"} {
+			req := f.request("GET", nil)
+			req.Host, req.URL.Opaque, req.URL.RawQuery = "bucket.test", "//bucket.test"+path, "x"
+			_, seen := f.do(req)
+			labtest.Equal(t, "host and target", seen, want)
+		}
+	})
+}
+
 func TestGETWithAnEmptyBodyHasNoFraming(t *testing.T) {
 	f := newFixture(t)
 	origin := f.serve(cleartext, describeRequest)

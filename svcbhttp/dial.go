@@ -8,13 +8,14 @@ import (
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/hostname"
+	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
 )
 
 // DialContext connects as [net.Dialer.DialContext] does, to the best endpoint that the address's records give. The
-// network is "tcp" or "udp", with an optional 4 or 6. The connection is the caller's, and has no TLS: a caller that
-// starts that must name the address's host, and never the endpoint (RFC 9460 §9.4).
+// network is "tcp" or "udp", with an optional 4 or 6. The connection is a [*net.TCPConn] or a [*net.UDPConn], and the
+// caller's. A caller that starts TLS on it must name the address's host, and never the endpoint (RFC 9460 §9.4).
 //
 // The records are those of the port's scheme in Schemes, or else the HTTPS records for that port. A wildcard record
 // counts only on port 443, or for a host without an address, so that it does not divert a protocol such as SSH.
@@ -43,7 +44,7 @@ func (t *Transport) DialContext(ctx context.Context, network, address string) (n
 	if err != nil {
 		return nil, newError(ctx, origin, network, err)
 	}
-	return conn, nil
+	return sock.Standard(conn), nil
 }
 
 // parseAddress takes what package net takes: the port may be a service's name, and no host means this machine.

@@ -3,6 +3,7 @@ package svcbhttp_test
 import (
 	"cmp"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
+	"github.com/svcbproxy/svcbproxy/svcbhttp"
 )
 
 func TestAliasPortAndFailover(t *testing.T) {
@@ -80,6 +82,37 @@ func TestECH(t *testing.T) {
 				f.client.CloseIdleConnections()
 			}
 			labtest.Equal(t, "the caller's MinVersion", f.transport.TLSClientConfig.MinVersion, tls.VersionTLS12)
+		})
+	}
+}
+
+func TestClientThatVerifiesNothingRecoversFromAStaleECHKey(t *testing.T) {
+	t.Parallel()
+	for name, o := range map[string]*lab.Origin{
+		"TCP":     {Protocols: []string{"h2"}},
+		"QUIC":    {Protocols: []string{"h3"}},
+		"TLS 1.2": {Protocols: []string{"h2"}, AdjustTLS: func(c *tls.Config) { c.MaxVersion = tls.VersionTLS12 }},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFixture(t)
+			o.Name = "site"
+			f.Origin(o)
+			stale := f.ECH(o)
+			f.ECH(o)
+			f.Zone("site.test HTTPS 1 . ipv4hint=127.0.0.1 alpn=%s no-default-alpn port=%d ech=%s", o.Protocols[0], o.Port, stale)
+			noRoots := x509.NewCertPool()
+			f.transport.TLSClientConfig = &tls.Config{RootCAs: noRoots, InsecureSkipVerify: true}
+			f.expectGet("https://site.test", "site")
+
+			// Whoever checks in a way of their own does not let just any server switch ECH off.
+			ownCheck := func(tls.ConnectionState) error { return nil }
+			f.client.Transport = &svcbhttp.Transport{
+				Resolver:        f.transport.Resolver,
+				TLSClientConfig: &tls.Config{RootCAs: noRoots, InsecureSkipVerify: true, VerifyConnection: ownCheck},
+				ConnectTimeout:  forever,
+			}
+			defer f.client.CloseIdleConnections()
+			labtest.ErrorContains(t, f.getError("https://site.test"), "unknown authority")
 		})
 	}
 }
@@ -187,6 +220,7 @@ func TestDialContextKeepsToItsNetwork(t *testing.T) {
 		conn, err := f.transport.DialContext(f.context(), network, "site.test:443")
 		labtest.Check(t, err)
 		labtest.Equal(t, "peer", conn.RemoteAddr().Network()+" "+conn.RemoteAddr().String(), network[:3]+" "+o.Addr.String())
+		labtest.Equal(t, "type", fmt.Sprintf("%T", conn), "*net."+strings.ToUpper(network[:3])+"Conn")
 		conn.Close()
 	}
 	for _, tt := range []struct{ network, address, want string }{

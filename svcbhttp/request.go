@@ -56,13 +56,25 @@ func newMessage(req *http.Request) (message.Request, error) {
 	if err != nil || !httpguts.ValidHostHeader(host) {
 		return message.Request{}, errors.New("invalid Host header")
 	}
-	// An opaque URL gives the absolute form, which only HTTP/1 could carry.
-	target := strings.TrimPrefix(req.URL.RequestURI(), req.URL.Scheme+"://"+req.URL.Host)
+	target := targetOf(req)
 	if !message.ValidTarget(target) {
 		return message.Request{}, errors.New("the URL has a space or a control character that is not escaped")
 	}
 	method := cmp.Or(req.Method, http.MethodGet)
 	return message.Request{Method: method, Target: target, Host: host, Version: "1.1", Header: headerOf(req)}, nil
+}
+
+// targetOf takes the request's own host out of an opaque URL. That gives the absolute form, which only HTTP/1 could carry.
+func targetOf(req *http.Request) string {
+	target := req.URL.RequestURI()
+	for _, host := range []string{req.Host, req.URL.Host} {
+		rest, found := strings.CutPrefix(target, req.URL.Scheme+"://"+host)
+		hostEnds := rest == "" || rest[0] == '/' || rest[0] == '?'
+		if found && hostEnds {
+			return "/" + strings.TrimPrefix(rest, "/")
+		}
+	}
+	return target
 }
 
 func checkRequest(req *http.Request) error {

@@ -76,6 +76,14 @@ type portableConn struct {
 	inspecting sync.Mutex
 }
 
+// Standard returns a connection of Portable as the type of package net, which other programs test for. Any other stays as it is.
+func Standard(conn net.Conn) net.Conn {
+	if portable, ok := conn.(*portableConn); ok {
+		return portable.TCPConn
+	}
+	return conn
+}
+
 func (c *portableConn) Read(p []byte) (int, error) {
 	n, err := c.TCPConn.Read(p)
 	if err == io.EOF {

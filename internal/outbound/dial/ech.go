@@ -87,7 +87,7 @@ func (d *Dialer) lacksTLS13(ctx context.Context, req *Request, route Route, publ
 	if err != nil {
 		return false, err
 	}
-	outer := tls.Client(stream, &tls.Config{ServerName: publicName, RootCAs: d.roots(), NextProtos: req.ALPN})
+	outer := tls.Client(stream, d.publicNameConfig(req, publicName))
 	defer outer.Close()
 	if err := outer.HandshakeContext(ctx); err != nil {
 		return false, err

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"net"
 
 	"github.com/svcbproxy/svcbproxy/internal/wire/renegotiation"
@@ -28,15 +27,30 @@ func (d *Dialer) tlsConfig(req *Request, echList []byte) *tls.Config {
 		config.MinVersion = tls.VersionTLS13 // crypto/tls refuses ECH with a lower one
 		// A session ticket from an earlier handshake without ECH would give the origin's name away.
 		config.ClientSessionCache = nil
+		if d.trustsAnyServer() { // crypto/tls verifies the public name regardless, so a stale key would lock the client out
+			config.EncryptedClientHelloRejectionVerify = func(tls.ConnectionState) error { return nil }
+		}
 	}
 	return config
 }
 
-func (d *Dialer) roots() *x509.CertPool {
-	if d.cfg.TLS != nil {
-		return d.cfg.TLS.RootCAs
+// publicNameConfig returns the configuration of a handshake that only verifies an ECH public name.
+func (d *Dialer) publicNameConfig(req *Request, publicName string) *tls.Config {
+	config := &tls.Config{ServerName: publicName, RootCAs: d.cfg.RootCAs, NextProtos: req.ALPN}
+	if own := d.cfg.TLS; own != nil {
+		config.RootCAs, config.Time = own.RootCAs, own.Time
+		config.InsecureSkipVerify = d.trustsAnyServer()
 	}
-	return d.cfg.RootCAs
+	return config
+}
+
+// trustsAnyServer is true for a client that has switched verification off, and has put no check of its own in its place.
+func (d *Dialer) trustsAnyServer() bool {
+	own := d.cfg.TLS
+	if own == nil || !own.InsecureSkipVerify {
+		return false
+	}
+	return own.VerifyConnection == nil && own.VerifyPeerCertificate == nil && own.EncryptedClientHelloRejectionVerify == nil
 }
 
 // speaksTLS13 is false for a client that has ruled that version out, and with it QUIC and ECH.
