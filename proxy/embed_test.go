@@ -3,7 +3,10 @@ package proxy_test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
+	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab"
@@ -45,6 +48,55 @@ func TestHandedListenerServesEveryDoor(t *testing.T) {
 		_, err := f.tryTunnel(door, f.addr())
 		labtest.Equal(t, "a tunnel to the listener itself is refused", err != nil, true)
 	})
+}
+
+// A maskingListener's connections have bytes of their own, and yet all the methods of a socket.
+type maskingListener struct{ net.Listener }
+
+func (l maskingListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return maskedConn{conn.(*net.TCPConn)}, nil
+}
+
+type maskedConn struct{ *net.TCPConn }
+
+func (c maskedConn) Read(p []byte) (int, error) {
+	n, err := c.TCPConn.Read(p)
+	copy(p, masked(p[:n]))
+	return n, err
+}
+
+func (c maskedConn) Write(p []byte) (int, error) { return c.TCPConn.Write(masked(p)) }
+
+func masked(data []byte) []byte {
+	inverted := make([]byte, len(data))
+	for i, b := range data {
+		inverted[i] = ^b
+	}
+	return inverted
+}
+
+func TestHandedListenersConnectionsAreNotBypassed(t *testing.T) {
+	f := newFixture(t)
+	l := f.handListener()
+	f.cfg.Listeners[0] = maskingListener{l}
+	text := strings.Repeat("0123456789", 300_000)
+	server := loopback(f.TCP(func(conn *net.TCPConn) { io.WriteString(conn, text) }))
+	site := loopback(f.devServer(func(w http.ResponseWriter, _ *http.Request) { io.WriteString(w, text) }))
+	dial := func() *rawConn {
+		conn, err := net.Dial("tcp", f.addr())
+		labtest.Check(t, err)
+		return f.newRawConn(struct{ net.Conn }{maskedConn{conn.(*net.TCPConn)}})
+	}
+
+	tunnel := dial()
+	tunnel.send("CONNECT %s HTTP/1.1\r\n\r\n", server)
+	labtest.Equal(t, "status", tunnel.readHead().StatusCode, 200)
+	labtest.Equal(t, "the tunnel's bytes arrive", tunnel.readToEnd() == text, true)
+	labtest.Equal(t, "the response arrives", dial().exchange("GET http://%s/ HTTP/1.0\r\n\r\n", site).body == text, true)
 }
 
 func TestHandedListenerOutlastsAReloadAndClosesWithTheServer(t *testing.T) {
