@@ -239,6 +239,21 @@ func TestTransparentClientIsToldToDropItsECHIfThePublicNameIsIntercepted(t *test
 	}
 }
 
+// On the wire, GREASE is ECH under the real name with a key that the server lacks. That is all of it that crypto/tls can send.
+func TestTransparentHelloWithGREASEFollowsTheRecordsOfItsName(t *testing.T) {
+	f := newFixture(t)
+	own, service := f.http1Origin("own"), f.http1Origin("service")
+	f.Zone("%[1]s A 127.0.0.1\n_%[2]d._https.%[1]s HTTPS 1 %[1]s port=%[3]d", lab.PublicName, own.Port, service.Port)
+	config := f.clientTLS("hidden.test")
+	config.EncryptedClientHelloConfigList = f.echConfigs(own) // so only the wrong server would accept it
+
+	conn := f.withFirewall(nil).dial(elsewhere(own.Port))
+	_, ignored := errors.AsType[*tls.ECHRejectionError](tls.Client(conn, config).Handshake())
+	labtest.Equal(t, "a server with the name's certificate ignores the extension", ignored, true)
+	conn.Close()
+	f.awaitLog(transparentDoor, hostPort(lab.PublicName, own.Port), hostPort(lab.PublicName, service.Port))
+}
+
 // echConfigs gives an origin a new key, and returns it as a client takes it.
 func (f *fixture) echConfigs(origin *lab.Origin) []byte {
 	list, err := base64.StdEncoding.DecodeString(f.ECH(origin))
