@@ -40,10 +40,11 @@ type Config struct {
 	ProxyProtocol   []netip.Prefix
 
 	// Who may use it.
-	Clients           []netip.Prefix
-	Htpasswd          string
-	ClientConnections int
-	ClientRate        int
+	Clients            []netip.Prefix
+	TransparentClients []netip.Prefix
+	Htpasswd           string
+	ClientConnections  int
+	ClientRate         int
 
 	// How it finds destinations. The Server sets the hooks and the roots in DNS.
 	DNS     svcbresolve.Config
@@ -157,7 +158,7 @@ func (c *Config) warnf(format string, args ...any) {
 // hasRemoteClients reports whether other machines can use the proxy. The PROXY protocol and TPROXY bring them to loopback too.
 func (c *Config) hasRemoteClients() bool {
 	isRemote := func(network netip.Prefix) bool { return !network.Masked().Addr().IsLoopback() }
-	byFirewall := len(c.ListenTransparent) > 0 && slices.ContainsFunc(c.Clients, isRemote)
+	byFirewall := len(c.ListenTransparent) > 0 && slices.ContainsFunc(slices.Concat(c.Clients, c.TransparentClients), isRemote)
 	byAddress := slices.ContainsFunc(slices.Concat(c.plainAddresses(), c.ListenTLS, c.ListenTransparent), offLoopback)
 	return len(c.ProxyProtocol) > 0 || byFirewall || byAddress
 }

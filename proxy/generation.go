@@ -130,7 +130,7 @@ func (c *Config) loadInbound() (*inbound.Settings, error) {
 	if err != nil {
 		return nil, err
 	}
-	gate := &access.Gate{Networks: c.Clients, RequireCertificate: c.needsCertificate()}
+	gate := &access.Gate{Networks: c.Clients, TransparentNetworks: c.TransparentClients, RequireCertificate: c.needsCertificate()}
 	if c.Htpasswd != "" {
 		gate.Passwords, err = access.LoadPasswords(c.Htpasswd)
 		if err != nil {

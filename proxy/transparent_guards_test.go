@@ -149,15 +149,50 @@ func TestTransparentListenerClosesPrivateAddressesToOtherMachines(t *testing.T) 
 	} {
 		cfg := proxy.Config{ListenTransparent: []string{tt.address}, Clients: networks(tt.clients...)}
 		labtest.Equal(t, fmt.Sprint("private addresses for ", tt.address, tt.clients), cfg.Policy().Guard.AllowPrivate, tt.want)
+		cfg.Clients, cfg.TransparentClients = nil, cfg.Clients
+		labtest.Equal(t, fmt.Sprint("with transparent-clients ", tt.address, tt.clients), cfg.Policy().Guard.AllowPrivate, tt.want)
 	}
+}
+
+func TestTransparentClientsNeedNoPasswordOnThatPortAlone(t *testing.T) {
+	f := newFixture(t).withUsers()
+	f.withRoute("a.test=%d", f.plainOrigin("dev").Port)
+	f.cfg.TransparentClients = networks("127.0.0.1/32")
+	inClear := f.dialTransparent()
+	config := f.interceptedClient("HTTP/1.1").TLSClientConfig
+	config.ServerName = "a.test"
+	inTLS := f.newRawConn(tls.Client(f.dialTransparent(), config))
+
+	labtest.Equal(t, "http", inClear.exchange(getFromHost, "a.test").summary(), "200 dev")
+	labtest.Equal(t, "https", inTLS.exchange(getFromHost, "a.test").summary(), "200 dev")
+	labtest.Equal(t, "on the ordinary port", f.dial(f.addr()).exchange("GET http://a.test/ HTTP/1.0\r\n\r\n").StatusCode, 407)
+
+	f.cfg.TransparentClients = networks("127.0.0.2/32")
+	f.reload()
+	labtest.Contains(t, f.dialTransparent().exchange(getFromHost, "a.test").body, "(--transparent-clients)")
+	labtest.ErrorContains(t, f.dialTransparent().handshake("a.test"), "access denied")
+
+	f.cfg.TransparentClients, f.cfg.Clients = networks("127.0.0.1/32"), networks("127.0.0.2/32")
+	f.reload()
+	labtest.Contains(t, f.dialTransparent().exchange(getFromHost, "a.test").body, "(--clients)")
+}
+
+func TestStrangerIsRefusedBeforeAnyInterception(t *testing.T) {
+	f := newFixture(t).withInterception()
+	f.cfg.Clients = networks("127.0.0.2/32")
+	labtest.ErrorContains(t, f.dialTransparent().handshake("a.test"), "access denied")
+	labtest.Equal(t, "status of CONNECT", f.ask("a.test:443").StatusCode, 403)
 }
 
 func TestTransparentSettingsAreChecked(t *testing.T) {
 	for want, change := range map[string]func(*fixture){
-		"with --clients CIDR": func(f *fixture) { f.cfg.ListenTransparent = []string{":0"} },
-		"want HOST:PORT":      func(f *fixture) { f.cfg.ListenTransparent, f.cfg.Clients = []string{"x"}, networks("::1/128") },
-		"neither a password":  func(f *fixture) { f.withUsers() },
-		"nor a certificate":   func(f *fixture) { f.withTLS().cfg.TLSClientCA = f.CAFile() },
+		"with --clients CIDR":             func(f *fixture) { f.cfg.ListenTransparent = []string{":0"} },
+		"want HOST:PORT":                  func(f *fixture) { f.cfg.ListenTransparent, f.cfg.Clients = []string{"x"}, networks("::1/128") },
+		"neither a password":              func(f *fixture) { f.withUsers() },
+		"nor a certificate":               func(f *fixture) { f.withTLS().cfg.TLSClientCA = f.CAFile() },
+		"with --transparent-clients CIDR": func(f *fixture) { f.withUsers().cfg.Clients = networks("127.0.0.0/8") },
+		"needs --listen-transparent":      func(f *fixture) { f.cfg.ListenTransparent, f.cfg.TransparentClients = nil, networks("::1/128") },
+		"or --htpasswd FILE":              func(f *fixture) { f.cfg.Listen, f.cfg.TransparentClients = []string{":0"}, networks("::1/128") },
 		"cannot both have that port": func(f *fixture) {
 			f.cfg.Listen, f.cfg.ListenTransparent = []string{loopback(3128)}, []string{loopback(3128)}
 		},

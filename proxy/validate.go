@@ -50,29 +50,39 @@ func oneOf(name, value string, choices ...string) error {
 }
 
 func (c *Config) validateListeners() error {
-	for i, address := range slices.Concat(c.plainAddresses(), c.ListenTLS, c.ListenTransparent) {
+	const remedy = "--clients CIDR or --htpasswd FILE"
+	guarded := len(c.Clients) > 0 || c.Htpasswd != ""
+	return cmp.Or(
+		validateAddresses(c.plainAddresses(), guarded, remedy),
+		validateAddresses(c.ListenTLS, guarded || c.needsCertificate(), remedy),
+		validateAddresses(c.ListenTransparent, len(c.Clients)+len(c.TransparentClients) > 0, "--clients CIDR"),
+	)
+}
+
+// validateAddresses lets listeners off loopback only if they are guarded. remedy names the flags that would do that.
+func validateAddresses(addresses []string, guarded bool, remedy string) error {
+	for _, address := range addresses {
 		if _, _, err := net.SplitHostPort(address); err != nil {
 			return fmt.Errorf("cannot listen on %q: want HOST:PORT, such as 127.0.0.1:3128", address)
 		}
-		isTLS := i >= len(c.plainAddresses())
-		guarded := len(c.Clients) > 0 || c.Htpasswd != "" || isTLS && c.needsCertificate()
 		if offLoopback(address) && !guarded {
-			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, "+
-				"so say who may use it, with --clients CIDR or --htpasswd FILE", address)
+			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, so say who may use it, with %s", address, remedy)
 		}
 	}
 	return nil
 }
 
+// validateTransparent keeps a transparent listener from being a way around the login that nobody has asked for.
 func (c *Config) validateTransparent() error {
-	for _, address := range c.ListenTransparent {
-		switch {
-		case c.Htpasswd != "" || c.needsCertificate():
-			return errors.New("the clients of --listen-transparent can give neither a password nor a certificate, " +
-				"which --htpasswd or --tls-client-ca demands; serve them with a proxy of their own")
-		case offLoopback(address) && len(c.Clients) == 0:
-			return fmt.Errorf("refusing to be an open proxy: %s is not on loopback, so say who may use it, with --clients CIDR", address)
-		}
+	listens := len(c.ListenTransparent) > 0
+	exempts := len(c.TransparentClients) > 0
+	needsLogin := c.Htpasswd != "" || c.needsCertificate()
+	switch {
+	case exempts && !listens:
+		return errors.New("--transparent-clients needs --listen-transparent")
+	case listens && needsLogin && !exempts:
+		return errors.New("the clients of --listen-transparent can give neither a password nor a certificate, " +
+			"which --htpasswd or --tls-client-ca demands; say who may do without, with --transparent-clients CIDR")
 	}
 	return nil
 }

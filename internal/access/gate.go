@@ -11,11 +11,12 @@ import (
 
 // The settings that refuse clients, as fault.Error names them.
 const (
-	SettingClients           = "clients"
-	SettingClientCA          = "tls-client-ca"
-	SettingMaxConnections    = "max-connections"
-	SettingClientConnections = "client-connections"
-	SettingClientRate        = "client-rate"
+	SettingClients            = "clients"
+	SettingTransparentClients = "transparent-clients"
+	SettingClientCA           = "tls-client-ca"
+	SettingMaxConnections     = "max-connections"
+	SettingClientConnections  = "client-connections"
+	SettingClientRate         = "client-rate"
 )
 
 var errNoCertificate = fault.Unauthenticated.Errorf("this proxy needs a client certificate").BySetting(SettingClientCA)
@@ -25,6 +26,7 @@ var errNoCertificate = fault.Unauthenticated.Errorf("this proxy needs a client c
 type Client struct {
 	Addr        netip.AddrPort
 	Secure      bool         // it came through a TLS listener
+	Transparent bool         // it came through a transparent listener, so it cannot log in
 	Certificate *Certificate // nil if it showed none
 	Credentials Credentials
 	Refusal     error // why its connection was not admitted; it is served only to be told so
@@ -48,16 +50,25 @@ func ParseBasic(field string) Credentials {
 
 // A Gate is one configuration's answer to who may use the proxy. The zero Gate admits everyone.
 type Gate struct {
-	Networks           []netip.Prefix // empty means any
-	Passwords          *Passwords     // nil if none are needed
-	ClientCAs          *x509.CertPool // nil if certificates are not asked for
-	RequireCertificate bool           // on the TLS listeners, unless a password stands in
+	Networks            []netip.Prefix // empty means any
+	TransparentNetworks []netip.Prefix // if any, the only clients of transparent listeners, who need no login there
+	Passwords           *Passwords     // nil if none are needed
+	ClientCAs           *x509.CertPool // nil if certificates are not asked for
+	RequireCertificate  bool           // on the TLS listeners, unless a password stands in
 }
 
 // CheckAddr refuses a client outside the allowed networks.
 func (g *Gate) CheckAddr(client netip.Addr) error {
 	if len(g.Networks) > 0 && !hostname.InNetworks(g.Networks, client) {
 		return fault.Denied.Errorf("%s may not use this proxy (--clients)", client).BySetting(SettingClients)
+	}
+	return nil
+}
+
+// CheckTransparentAddr refuses a client outside the networks to which transparent listeners are limited.
+func (g *Gate) CheckTransparentAddr(client netip.Addr) error {
+	if len(g.TransparentNetworks) > 0 && !hostname.InNetworks(g.TransparentNetworks, client) {
+		return fault.Denied.Errorf("%s may not use this port (--transparent-clients)", client).BySetting(SettingTransparentClients)
 	}
 	return nil
 }
@@ -84,6 +95,8 @@ func (g *Gate) Authenticate(c *Client) (user string, err error) {
 	switch {
 	case name != "":
 		return name, nil
+	case c.Transparent && len(g.TransparentNetworks) > 0: // with an empty list, a password is still demanded
+		return "", g.CheckTransparentAddr(c.Addr.Addr())
 	case g.Passwords != nil:
 		return g.checkPassword(c)
 	case g.RequireCertificate && c.Secure:

@@ -23,7 +23,7 @@ func (s *Settings) MakePrivate(cfg *proxy.Config) {
 		cfg.TLSCert, cfg.TLSKey, cfg.TLSClientCA = "", "", ""
 	}
 	if !s.OnCommandLine("listen-transparent") {
-		cfg.ListenTransparent = nil
+		cfg.ListenTransparent, cfg.TransparentClients = nil, nil
 	}
 	if !s.OnCommandLine("admin") {
 		cfg.Admin = "off"

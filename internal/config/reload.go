@@ -57,6 +57,8 @@ func (s *Settings) checkGuardsRemain(running *Settings) error {
 		return fmt.Errorf("%s is now empty; to run without settings, restart the proxy", s.configFile)
 	case len(s.Clients) == 0 && len(running.Clients) > 0:
 		return fmt.Errorf(gone, "clients", `to admit every address, write clients: [0.0.0.0/0, "::/0"]`)
+	case len(s.TransparentClients) == 0 && len(running.TransparentClients) > 0:
+		return fmt.Errorf(gone, "transparent-clients", restart)
 	case s.Htpasswd == "" && running.Htpasswd != "":
 		return fmt.Errorf(gone, "htpasswd", restart)
 	case s.TLSClientCA == "" && running.TLSClientCA != "" && s.Htpasswd == "":

@@ -55,7 +55,9 @@ func TestRemovingTheACLOpensNothing(t *testing.T) {
 }
 
 func TestReloadRefusesToDropAGuard(t *testing.T) {
-	for name, value := range map[string]string{"clients": "127.0.0.1", "htpasswd": "users", "tls-client-ca": "ca", "admin-token": "t"} {
+	for name, value := range map[string]string{
+		"clients": "127.0.0.1", "transparent-clients": "127.0.0.1", "htpasswd": "users", "tls-client-ca": "ca", "admin-token": "t",
+	} {
 		r := startWith(t, t.TempDir(), name+": "+value)
 		labtest.ErrorContains(t, r.reload("history: 1"), name+" is gone")
 		labtest.ErrorContains(t, r.reload("# nothing"), "is now empty")

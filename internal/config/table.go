@@ -47,6 +47,8 @@ func (s *Settings) table() Flags {
 		group("Who may use it",
 			networkList(&s.Clients, "clients", "networks that may connect; if none is given, all may"),
 			fileList(&s.clientFiles, "clients-file", "FILE", "list of more such networks"),
+			networkList(&s.TransparentClients, "transparent-clients",
+				"the only networks that may use --listen-transparent; there they need no password or certificate"),
 			File(&s.Htpasswd, "htpasswd", "FILE", "users and their password hashes, for HTTP Basic and SOCKS5"),
 			Number(&s.ClientConnections, "client-connections", "N", 0, "open connections for each client; 0 is no limit"),
 			Number(&s.ClientRate, "client-rate", "N", 0, "new connections a second for each client; 0 is no limit"),

@@ -68,6 +68,7 @@ func (d *TransparentDoor) Serve(conn net.Conn) {
 func (d *TransparentDoor) serveConn(conn net.Conn) {
 	h := d.handler
 	p := peer{client: access.Client{Addr: sock.RemoteAddrPort(conn)}, destination: d.destinationOf(conn)}
+	p.client.Transparent = d.nameOf == nil // a NamingListener's owner has chosen its clients
 	if p.client.Addr.Addr().IsLoopback() { // TPROXY lets any other client choose the socket's own address
 		p.socket = conn
 	}
@@ -100,8 +101,11 @@ func (d *TransparentDoor) destinationOf(conn net.Conn) *originalDestination {
 
 // refuseStranger keeps a listener on loopback from being an open proxy, since TPROXY and DNAT bring other machines there too.
 func (d *TransparentDoor) refuseStranger(gate *access.Gate, client netip.Addr) error {
-	if len(gate.Networks) > 0 || d.nameOf != nil {
+	if d.nameOf != nil {
 		return nil
+	}
+	if len(gate.Networks)+len(gate.TransparentNetworks) > 0 {
+		return gate.CheckTransparentAddr(client)
 	}
 	if isLocal, _ := d.machine.IsLocal(client); isLocal {
 		return nil

@@ -22,9 +22,9 @@ const (
 
 func (f facts) denied() advice {
 	switch {
-	case f.failure.Setting == access.SettingClients:
+	case f.failure.Setting == access.SettingClients, f.failure.Setting == access.SettingTransparentClients:
 		client := f.Entry.Client.Addr().WithZone("")
-		allow := f.flag("To let this address in, beside the networks that it lists now", "--clients", onlyAddress(client))
+		allow := f.flag("To let this address in, beside the networks that it lists now", "--"+f.failure.Setting, onlyAddress(client))
 		return lead("Your address may not use this proxy").try(allow, f.askOperator())
 	case f.attempt != nil: // our own rules deny before any attempt
 		return lead("The next proxy on the way does not allow %s", f.host).
