@@ -186,13 +186,13 @@ func TestStrangerIsRefusedBeforeAnyInterception(t *testing.T) {
 
 func TestTransparentSettingsAreChecked(t *testing.T) {
 	for want, change := range map[string]func(*fixture){
-		"with --clients CIDR":             func(f *fixture) { f.cfg.ListenTransparent = []string{":0"} },
-		"want HOST:PORT":                  func(f *fixture) { f.cfg.ListenTransparent, f.cfg.Clients = []string{"x"}, networks("::1/128") },
-		"neither a password":              func(f *fixture) { f.withUsers() },
-		"nor a certificate":               func(f *fixture) { f.withTLS().cfg.TLSClientCA = f.CAFile() },
-		"with --transparent-clients CIDR": func(f *fixture) { f.withUsers().cfg.Clients = networks("127.0.0.0/8") },
-		"needs --listen-transparent":      func(f *fixture) { f.cfg.ListenTransparent, f.cfg.TransparentClients = nil, networks("::1/128") },
-		"or --htpasswd FILE":              func(f *fixture) { f.cfg.Listen, f.cfg.TransparentClients = []string{":0"}, networks("::1/128") },
+		"with --clients CIDR":        func(f *fixture) { f.cfg.ListenTransparent = []string{":0"} },
+		"want HOST:PORT":             func(f *fixture) { f.cfg.ListenTransparent, f.cfg.Clients = []string{"x"}, networks("::1/128") },
+		"neither a password":         func(f *fixture) { f.withUsers() },
+		"nor a certificate":          func(f *fixture) { f.withTLS().cfg.TLSClientCA = f.CAFile() },
+		"may do without":             func(f *fixture) { f.withUsers().cfg.Clients = networks("127.0.0.0/8") },
+		"needs --listen-transparent": func(f *fixture) { f.cfg.ListenTransparent, f.cfg.TransparentClients = nil, networks("::1/128") },
+		"or --htpasswd FILE":         func(f *fixture) { f.cfg.Listen, f.cfg.TransparentClients = []string{":0"}, networks("::1/128") },
 		"cannot both have that port": func(f *fixture) {
 			f.cfg.Listen, f.cfg.ListenTransparent = []string{loopback(3128)}, []string{loopback(3128)}
 		},
