@@ -34,7 +34,10 @@ func TestDifferential(t *testing.T) {
 }
 
 // startPlainSquid returns the address of a Squid that is given only addresses, and so looks nothing up.
-func startPlainSquid(t *testing.T) string {
+func startPlainSquid(t *testing.T) string { return startSquid(t, "access_log none") }
+
+// startSquid returns the address of a Squid that allows whatever the given directives do not deny.
+func startSquid(t *testing.T, directives string) string {
 	need(t, "squid")
 	port := freePort(t)
 	name := fmt.Sprint("interop", port)
@@ -46,10 +49,10 @@ func startPlainSquid(t *testing.T) string {
 	})
 	config := fmt.Sprintf(`
 		http_port %s
+		%s
 		http_access allow all
 		cache deny all
 		cache_mem 0
-		access_log none
 		cache_log /dev/null
 		pid_filename none
 		pinger_enable off
@@ -58,7 +61,7 @@ func startPlainSquid(t *testing.T) string {
 		max_filedescriptors 1024
 		dns_nameservers 127.0.0.1
 		udp_incoming_address 127.0.0.1
-	`, local(port))
+	`, local(port), directives)
 	// A few scripts make Squid fail an assertion, and the rest still need it.
 	const keepRunning = `ulimit -c 0; while sleep 0.1; do squid -N -d 1 -n "$0" -f "$1"; rm -f /dev/shm/"$0"-*; done`
 	start(t, "sh", "-c", keepRunning, name, labtest.File(t, "squid.conf", strings.ReplaceAll(config, "\t", "")))

@@ -21,7 +21,8 @@ func TestGuides(t *testing.T) {
 	docs, err := filepath.Abs("../docs")
 	labtest.Check(t, err)
 	guides := []string{
-		"access-log", "browsers", "client-svcb", "confine", "developers", "files", "gateway", "publishing", "routes", "run", "zones",
+		"access-log", "browsers", "client-svcb", "confine", "developers", "files", "gateway", "learn",
+		"publishing", "routes", "run", "zones",
 	}
 	for _, guide := range guides {
 		t.Run(guide, func(t *testing.T) {

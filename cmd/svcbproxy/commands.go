@@ -1,6 +1,8 @@
 package main
 
 import (
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/svcbproxy/svcbproxy/internal/config"
@@ -39,7 +41,7 @@ svcbproxy demo                                  see it work, with no network`,
 		a.convertCommand(),
 		a.publishCommand(),
 		parentCommand("config", a.configCheckCommand()),
-		parentCommand("policy", a.policyTestCommand()),
+		parentCommand("policy", a.policyTestCommand(), a.policyLearnCommand()),
 		a.caCommand(),
 		a.serviceCommand(),
 		a.healthCommand(),
@@ -68,16 +70,20 @@ func unknownCommand(root *cobra.Command, args []string) error {
 }
 
 // parentCommand returns the first word of a two-word command, such as the "config" of "config check".
-func parentCommand(name string, child *cobra.Command) *cobra.Command {
+func parentCommand(name string, children ...*cobra.Command) *cobra.Command {
 	parent := &cobra.Command{
 		Use:                name,
-		Short:              child.Short,
+		Short:              children[0].Short,
 		DisableFlagParsing: true,
 		RunE: func(*cobra.Command, []string) error {
-			return usagef("did you mean %s?", child.CommandPath())
+			var paths []string
+			for _, child := range children {
+				paths = append(paths, child.CommandPath())
+			}
+			return usagef("did you mean %s?", strings.Join(paths, " or "))
 		},
 	}
-	parent.AddCommand(child)
+	parent.AddCommand(children...)
 	return parent
 }
 
