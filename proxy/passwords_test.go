@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"os"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 
@@ -90,18 +91,20 @@ func TestWrongPasswordsAreRateLimited(t *testing.T) {
 	f.as("apr1").expectGet(url, "200") // who had logged in from that address before
 }
 
-// Otherwise the limit would tell a right guess from a wrong one.
-func TestRateLimitHoldsBackARightPasswordToo(t *testing.T) {
-	base := newFixture(t).withUsers()
-	url := base.plainURL("")
-	for range 3 { // the client can earn another try just before the last request
-		f := base.anotherProxy()
-		f.guessUntilHeldBack(url)
-		if f.as("sha").get(url).StatusCode == http.StatusTooManyRequests {
-			return
-		}
+func TestRateLimitSaysWhenToRetry(t *testing.T) {
+	f := newFixture(t).withUsers()
+	url := f.plainURL("")
+	for _, accept := range []string{"*/*", "text/html"} {
+		var got response
+		labtest.Eventually(t, "a 429", func() bool {
+			got = f.as("stale").get(url, "Accept: "+accept)
+			return got.StatusCode == http.StatusTooManyRequests
+		})
+		wait, err := time.ParseDuration(got.Header.Get("Retry-After") + "s")
+		labtest.Check(t, err)
+		labtest.Equal(t, "the wait is within one interval", wait > 0 && wait <= wrongPasswordInterval, true)
 	}
-	t.Error("the right password was never held back")
+	f.as("sha").expectGet(url, "200") // who is new at that address
 }
 
 func TestReloadRevokesAPassword(t *testing.T) {
@@ -120,18 +123,19 @@ func TestReloadRevokesAPassword(t *testing.T) {
 
 func TestReloadRemembersWhoHasLoggedIn(t *testing.T) {
 	f := newFixture(t).withUsers()
-	url := f.plainURL("")
-	f.as("apr1").expectGet(url, "200")
+	site := f.plainURL("")
+	f.as("apr1").expectGet(site, "200")
 
 	f.reload()
-	for range maxWrongPasswords {
-		f.as("stale").expectGet(url, "407")
+	for guess := range maxWrongPasswords {
+		f.user = url.UserPassword("apr1", strconv.Itoa(guess))
+		f.expectGet(site, "407")
 	}
-	f.as("apr1").expectGet(url, "200")
+	f.as("apr1").expectGet(site, "200")
 
 	f.cfg.Htpasswd = labtest.File(t, "changed", "apr1:{SHA}AAAAAAAAAAAAAAAAAAAAAAAAAAA=")
 	f.reload()
-	status := f.as("apr1").get(url).StatusCode
+	status := f.as("apr1").get(site).StatusCode
 	if status != http.StatusTooManyRequests && status != http.StatusProxyAuthRequired { // 407 if it has earned another try
 		t.Errorf("the old password got status %d", status)
 	}

@@ -12,27 +12,19 @@ import (
 	"sync/atomic"
 
 	"github.com/tg123/go-htpasswd"
-	"golang.org/x/time/rate"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/lru"
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 )
 
-// Wrong passwords allowed from one client.
-const (
-	failureBurst      = 10
-	failuresPerSecond = 0.2
-	maxClients        = 1 << 16
-)
+// maxClients is of how many addresses the right logins are remembered.
+const maxClients = 1 << 16
 
 // ErrNoPassword refuses a client that needs a password and gave none.
 var ErrNoPassword = fault.Unauthenticated.Errorf("this proxy needs a user name and password")
 
-var (
-	errWrong   = fault.Unauthenticated.Errorf("wrong user name or password")
-	errTooMany = fault.RateLimited.Errorf("too many wrong passwords; try again later")
-)
+var errWrong = fault.Unauthenticated.Errorf("wrong user name or password")
 
 var hashParsers = []htpasswd.PasswdParser{htpasswd.AcceptBcrypt, htpasswd.AcceptMd5, htpasswd.AcceptSha, htpasswd.AcceptCryptSha}
 
@@ -46,11 +38,12 @@ var wholeHash = regexp.MustCompile(`^(?:` + strings.Join([]string{
 
 // Passwords checks users against an htpasswd file. A password is hashed the slow way only until it has been right once.
 type Passwords struct {
-	users   map[string]*user
-	decoy   htpasswd.EncodedPasswd // hashed for unknown users, so that timing does not tell who exists
-	key     []byte
-	hashing chan struct{} // a semaphore, so that hashing leaves processors for traffic
-	clients *lru.Cache[netip.Addr, *loginHistory]
+	users    map[string]*user
+	decoy    htpasswd.EncodedPasswd // hashed for unknown users, so that timing does not tell who exists
+	key      []byte
+	hashing  chan struct{} // a semaphore, so that hashing leaves processors for traffic
+	clients  *lru.Cache[netip.Addr, *digestSet]
+	throttle *throttle
 }
 
 type user struct {
@@ -67,11 +60,8 @@ func (u *user) remembers(sum digest) bool {
 // matching when the password is changed there.
 type digest = [sha256.Size]byte
 
-// A loginHistory is what one client address has tried.
-type loginHistory struct {
-	failures *rate.Limiter
-	known    *lru.Cache[digest, struct{}] // credentials that were right from this client
-}
+// A digestSet has the credentials that were right from one client.
+type digestSet = lru.Cache[digest, struct{}]
 
 // LoadPasswords reads an htpasswd file.
 func LoadPasswords(path string) (*Passwords, error) {
@@ -84,10 +74,11 @@ func LoadPasswords(path string) (*Passwords, error) {
 
 func parsePasswords(path, text string) (*Passwords, error) {
 	p := &Passwords{
-		users:   map[string]*user{},
-		key:     []byte(rand.Text()),
-		clients: lru.New[netip.Addr, *loginHistory](maxClients),
-		hashing: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
+		users:    map[string]*user{},
+		key:      []byte(rand.Text()),
+		clients:  lru.New[netip.Addr, *digestSet](maxClients),
+		throttle: newThrottle(),
+		hashing:  make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
 	}
 	for i, line := range strings.Split(text, "\n") {
 		line = strings.TrimSpace(line)
@@ -120,7 +111,7 @@ func (p *Passwords) Has(name string) bool { return p.users[name] != nil }
 // those who share its address.
 func (p *Passwords) Inherit(old *Passwords) {
 	if p != nil && old != nil {
-		p.key, p.clients = old.key, old.clients
+		p.key, p.clients, p.throttle = old.key, old.clients, old.throttle
 	}
 }
 
@@ -141,19 +132,16 @@ func parseHash(encoded string) htpasswd.EncodedPasswd {
 func (p *Passwords) Check(from netip.Addr, name, password string) error {
 	sum := p.digestOf(name, password)
 
-	// A client that is being rate-limited learns nothing, unless it has shown this very password before: one guesser
+	// A client that is being throttled learns nothing, unless it has shown this very password before: one guesser
 	// behind a NAT must not lock out the people who are already at work there.
-	c := p.historyOf(from)
-	if _, known := c.known.Get(sum); known {
+	known := p.knownFrom(from)
+	if _, isKnown := known.Get(sum); isKnown {
 		return nil
 	}
-	if c.failures.Tokens() < 1 {
-		return errTooMany
-	}
-	if err := p.verify(c, name, password, sum); err != nil {
+	if err := p.verify(newLogin(from, name, sum), p.users[name], password); err != nil {
 		return err
 	}
-	c.known.Put(sum, struct{}{}, 1)
+	known.Put(sum, struct{}{}, 1)
 	return nil
 }
 
@@ -166,37 +154,38 @@ func (p *Passwords) digestOf(name, password string) digest {
 	return digest(mac.Sum(nil))
 }
 
-func (p *Passwords) historyOf(from netip.Addr) *loginHistory {
+func (p *Passwords) knownFrom(from netip.Addr) *digestSet {
 	key := clientKey(from)
-	c, ok := p.clients.Get(key)
+	known, ok := p.clients.Get(key)
 	if !ok {
-		c = &loginHistory{
-			failures: rate.NewLimiter(failuresPerSecond, failureBurst),
-			known:    lru.New[digest, struct{}](2*len(p.users) + 2),
-		}
-		p.clients.Put(key, c, 1)
+		known = lru.New[digest, struct{}](2*len(p.users) + 2)
+		p.clients.Put(key, known, 1)
 	}
-	return c
+	return known
 }
 
-func (p *Passwords) verify(c *loginHistory, name, password string, sum digest) error {
-	u := p.users[name]
-	if u.remembers(sum) {
+// verify takes a nil user for a name that is not listed.
+func (p *Passwords) verify(l login, u *user, password string) error {
+	if err := p.throttle.refusal(l); err != nil {
+		return err
+	}
+	if u.remembers(l.credentials) {
 		return nil
 	}
 	p.hashing <- struct{}{}
 	defer func() { <-p.hashing }()
+	if err := p.throttle.refusal(l); err != nil { // it may have come to that during the wait
+		return err
+	}
 	switch {
-	case c.failures.Tokens() < 1: // used up while this one waited
-		return errTooMany
-	case u.remembers(sum): // a browser opens many connections at once
+	case u.remembers(l.credentials): // a browser opens many connections at once
 		return nil
 	case u != nil && u.hash.MatchesPassword(password):
-		u.verified.Store(&sum)
+		u.verified.Store(&l.credentials)
 		return nil
 	case u == nil && p.decoy != nil:
 		p.decoy.MatchesPassword(password)
 	}
-	c.failures.Allow()
+	p.throttle.noteWrong(l)
 	return errWrong
 }

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/netip"
 	"syscall"
+	"time"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/dns/dnscache"
@@ -85,7 +86,8 @@ type Error struct {
 	Addr    netip.Addr // the address that the rule denied, if it was one
 	Setting string     // the setting that refused the client, if one did, as its flag is named
 
-	RequestID string // for the client to quote; set once the failure is in the log
+	RequestID  string        // for the client to quote; set once the failure is in the log
+	RetryAfter time.Duration // how long a client that is rate-limited has to wait, if that is known
 }
 
 // BySetting notes which setting has refused the client, and returns e.
@@ -116,7 +118,7 @@ func From(err error, fallback *Kind) *Error {
 		return nil
 	}
 	if e, ok := errors.AsType[*Error](err); ok {
-		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule, Addr: e.Addr, Setting: e.Setting}
+		return &Error{Kind: e.Kind, Err: err, Rule: e.Rule, Addr: e.Addr, Setting: e.Setting, RetryAfter: e.RetryAfter}
 	}
 	if kind := classify(err); kind != nil {
 		return &Error{Kind: kind, Err: err}

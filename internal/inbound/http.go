@@ -2,6 +2,8 @@ package inbound
 
 import (
 	"context"
+	"math"
+	"strconv"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -116,6 +118,10 @@ func refusalResponse(failure *fault.Error) *message.Response {
 	resp.Header.Set("X-Request-Id", failure.RequestID)
 	if failure.Kind == fault.Unauthenticated {
 		resp.Header.Set("Proxy-Authenticate", basicChallenge)
+	}
+	if failure.Kind == fault.RateLimited {
+		seconds := max(1, int(math.Ceil(failure.RetryAfter.Seconds())))
+		resp.Header.Set("Retry-After", strconv.Itoa(seconds))
 	}
 	return resp
 }
