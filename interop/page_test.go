@@ -29,6 +29,7 @@ func TestPage(t *testing.T) {
 	p.checkKeyboard()
 	p.checkExport()
 	p.checkOpenTunnel()
+	p.checkEndingATunnel()
 	p.checkOverrides()
 	p.checkFailedReload()
 	p.checkExplainAndFlush()
@@ -179,6 +180,23 @@ func (p livePage) checkOpenTunnel() {
 	p.awaitText("#facts", "closed", "18 B sent")
 	p.awaitSelected(p.devServer)
 	p.expect(`document.querySelector("#pictures details").open`)
+}
+
+func (p livePage) checkEndingATunnel() {
+	p.expect(`document.querySelector("#ending").hidden`) // for the tunnel that has closed
+	conn, err := net.Dial("tcp", p.proxy.addr)
+	labtest.Check(p.t, err)
+	defer conn.Close()
+	target := strings.Replace(p.devServer, "127.0.0.1", "localhost", 1)
+	fmt.Fprintf(conn, "CONNECT %s HTTP/1.1\r\nHost: %[1]s\r\n\r\n", target)
+	p.clickRow(target)
+	p.awaitText("#facts", "so far")
+
+	p.click("#end")
+	p.awaitText("#detail-error", "ended through the admin port")
+	p.expect(`document.querySelector("#ending").hidden`)
+	_, err = io.Copy(io.Discard, conn)
+	labtest.ErrorContains(p.t, err, "reset")
 }
 
 func (p livePage) checkUpdatesLeaveTheViewAlone() {

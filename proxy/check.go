@@ -10,10 +10,11 @@ import (
 func (c Config) Check() error {
 	c = c.WithDefaults()
 	c.DNS.Discover = false
-	g, err := newGeneration(c, sharedParts{}, true)
+	g, err := newGeneration(c, sharedParts{}, new(generation), true)
 	if err != nil {
 		return &ConfigError{err}
 	}
+	g.warnOfRecords()
 	g.outbound.Close()
 	if err := accesslog.Check(c.logSettings()); err != nil {
 		return &ConfigError{err}

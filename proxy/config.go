@@ -58,6 +58,7 @@ type Config struct {
 	Unmatched         policy.Action
 	Private           string // "auto", "allow" or "deny"
 	AllowNet, DenyNet []netip.Prefix
+	RecheckTunnels    bool // a reload ends the tunnels, flows and requests that it would refuse
 
 	// The way out.
 	Parent       string
@@ -88,6 +89,7 @@ type Config struct {
 	ConnectTimeout   time.Duration
 	AttemptDelay     time.Duration
 	IdleTimeout      time.Duration
+	MaxLifetime      time.Duration
 	DrainDelay       time.Duration
 
 	// OnWarning, if not nil, is told of what is valid but looks like an accident, such as a record that was dropped from

@@ -31,6 +31,7 @@ type generation struct {
 	cfg      Config
 	inbound  *inbound.Settings
 	outbound *outbound.Stack
+	parents  map[string]*parent.Proxy
 	issuer   *intercept.Issuer // nil without interception and routes
 }
 
@@ -39,6 +40,7 @@ type sharedParts struct {
 	network   sock.Network
 	relay     *relay.Relay
 	journal   *journal.Journal
+	revoker   *core.Revoker
 	pseudonym string
 	isOwn     func(addr netip.AddrPort, udp bool) bool
 	adminAddr func() netip.AddrPort
@@ -46,12 +48,12 @@ type sharedParts struct {
 }
 
 // newGeneration wires the ways in, the request path and the way out. Every error is the configuration's fault. A dry run
-// creates no file.
-func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, error) {
+// creates no file. The DNS cache and the pool are those of the previous generation, which may be the zero one, if they can be.
+func newGeneration(cfg Config, shared sharedParts, previous *generation, dryRun bool) (*generation, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}
-	rules, err := cfg.loadRules()
+	rules, err := cfg.loadRules(previous.parents)
 	if err != nil {
 		return nil, err
 	}
@@ -63,12 +65,9 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 	if err != nil {
 		return nil, err
 	}
-	stack, err := outbound.New(cfg.outboundConfig(shared))
+	stack, err := previous.outbound.Successor(cfg.outboundConfig(shared))
 	if err != nil {
 		return nil, err
-	}
-	for _, warning := range stack.Resolver.Warnings() {
-		cfg.warnf("%s", warning)
 	}
 	settings.ErrorPages = cfg.errorPages(settings.Limits, shared.adminAddr)
 	cfg.warnOfAccidents(settings.Gate)
@@ -78,6 +77,8 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 		Outbound:         stack,
 		Relay:            shared.relay,
 		Journal:          shared.journal,
+		Revoker:          shared.revoker,
+		Revocation:       core.Revocation{Recheck: cfg.RecheckTunnels, MaxLifetime: cfg.MaxLifetime},
 		Pseudonym:        shared.pseudonym,
 		Interception:     interception,
 		Schemes:          cfg.Schemes,
@@ -85,13 +86,20 @@ func newGeneration(cfg Config, shared sharedParts, dryRun bool) (*generation, er
 		HandshakeTimeout: cfg.HandshakeTimeout,
 		IdleTimeout:      cfg.IdleTimeout,
 	})
-	return &generation{cfg: cfg, inbound: settings, outbound: stack, issuer: interception.Issuer}, nil
+	return &generation{cfg: cfg, inbound: settings, outbound: stack, parents: rules.Parents, issuer: interception.Issuer}, nil
 }
 
-func (c *Config) loadRules() (core.Rules, error) {
+// warnOfRecords follows TakeOver, before which a resolver that is kept has its old records.
+func (g *generation) warnOfRecords() {
+	for _, warning := range g.outbound.Resolver.Warnings() {
+		g.cfg.warnf("%s", warning)
+	}
+}
+
+func (c *Config) loadRules(knownParents map[string]*parent.Proxy) (core.Rules, error) {
 	noSVCB, noSVCBErr := hostname.NewSet(c.NoSVCB...)
 	bypass, bypassErr := hostname.NewBypass(c.ParentBypass...)
-	parents, parentsErr := c.loadParents()
+	parents, parentsErr := c.loadParents(knownParents)
 	routes, routesErr := routing.NewTable(c.Routes)
 	rules := core.Rules{
 		Policy:       c.Policy(),
@@ -105,7 +113,8 @@ func (c *Config) loadRules() (core.Rules, error) {
 	return rules, cmp.Or(noSVCBErr, bypassErr, parentsErr, routesErr)
 }
 
-func (c *Config) loadParents() (map[string]*parent.Proxy, error) {
+// loadParents keeps the known ones, since the pool tells parents apart by identity.
+func (c *Config) loadParents(known map[string]*parent.Proxy) (map[string]*parent.Proxy, error) {
 	urls := []string{c.Parent}
 	for _, rule := range c.Rules {
 		urls = append(urls, rule.Parent)
@@ -119,7 +128,7 @@ func (c *Config) loadParents() (map[string]*parent.Proxy, error) {
 		if err != nil {
 			return nil, err
 		}
-		parents[url] = parsed
+		parents[url] = cmp.Or(known[url], parsed)
 	}
 	return parents, nil
 }

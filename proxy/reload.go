@@ -17,10 +17,15 @@ type ReloadResult struct {
 	Edited      []string // the files whose change caused it; none for a call of Reload
 	RecordsOnly bool     // no other file was read
 	Err         error    // if it is not nil, nothing has changed
+
+	// What a reload of everything has done, if it has succeeded.
+	KeptDNSCache bool
+	KeptPool     bool
+	Revoked      int // the tunnels, flows and requests that it has ended
 }
 
 // Reload switches to the configuration that load returns, and reads every file that it names again. No connection is
-// dropped. After an error, from load or from here, the old configuration stays, and its log is reopened.
+// dropped, but by Config.RecheckTunnels. After an error, from load or from here, the old configuration stays, and its log is reopened.
 func (s *Server) Reload(load func() (Config, error)) error { return s.reloader.Reload(s.drafts(load)) }
 
 // drafts turns a source of configurations into one that the reloader can use.
@@ -68,17 +73,25 @@ type candidate struct {
 	logOutput  *accesslog.Output
 }
 
-func (c candidate) Apply() {
-	s := c.server
+func (c candidate) Apply() reload.Result {
+	s, next := c.server, c.generation
 	old := s.current.Load()
-	c.generation.inbound.Gate.Passwords.Inherit(old.inbound.Gate.Passwords)
-	s.current.Store(c.generation)
+	next.inbound.Gate.Passwords.Inherit(old.inbound.Gate.Passwords)
+	flushes := old.outbound.Resolver.Flushes()
+	next.outbound.TakeOver()
+	s.current.Store(next)
 	s.log.SetOutput(c.logOutput)
-	s.retire(old)
+	s.retire(old, next)
+	next.warnOfRecords()
+	return reload.Result{
+		Revoked:      s.shared.revoker.Recheck(old.inbound.Engine),
+		KeptDNSCache: next.outbound.Resolver == old.outbound.Resolver,
+		KeptPool:     next.outbound.Pool == old.outbound.Pool && next.outbound.Resolver.Flushes() == flushes,
+	}
 }
 
 func (c candidate) Discard() {
-	c.generation.outbound.Close()
+	c.generation.outbound.CloseExcept(c.server.current.Load().outbound)
 	c.logOutput.Close()
 }
 
@@ -142,11 +155,17 @@ func (c *Config) changeNeedingRestart(old *Config) string {
 	return ""
 }
 
-// retire empties a generation's pool at once. Its resolver stays as long as a request may take to find its way.
-func (s *Server) retire(old *generation) {
+// retire closes what the next generation has not taken over: the pool at once, and the resolver when every request has had
+// time to find its way.
+func (s *Server) retire(old, next *generation) {
 	stack := old.outbound
 	grace := old.cfg.ConnectTimeout + 4*old.cfg.DNS.Timeout
-	stack.Pool.Close()
+	if stack.Pool != next.outbound.Pool {
+		stack.Pool.Close()
+	}
+	if stack.Resolver == next.outbound.Resolver {
+		return
+	}
 	s.retiring.Go(func() {
 		select {
 		case <-time.After(grace):

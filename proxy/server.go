@@ -5,6 +5,7 @@
 package proxy
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/tls"
 	"log/slog"
@@ -55,6 +56,7 @@ func Start(cfg Config) (*Server, error) {
 		s.release()
 		return nil, err
 	}
+	first.warnOfRecords()
 	s.current.Store(first)
 	s.log.SetOutput(logOutput)
 
@@ -86,6 +88,7 @@ func newServer(cfg *Config) *Server {
 		network:   chooseNetwork(cfg),
 		relay:     new(relay.Relay),
 		journal:   journal.New(cfg.History, s.log, s.metrics, journal.OnDenial(cfg.OnDenial)),
+		revoker:   core.NewRevoker(func() *core.Engine { return s.current.Load().inbound.Engine }),
 		pseudonym: core.Name + "-" + strings.ToLower(rand.Text()[:8]),
 		isOwn:     s.isOwn,
 		adminAddr: func() netip.AddrPort { return s.Addrs().Admin },
@@ -111,13 +114,14 @@ func chooseNetwork(cfg *Config) sock.Network {
 
 // build reads every file that a configuration names, and opens its log.
 func (s *Server) build(cfg Config) (*generation, *accesslog.Output, error) {
-	g, err := newGeneration(cfg, s.shared, false)
+	previous := cmp.Or(s.current.Load(), new(generation))
+	g, err := newGeneration(cfg, s.shared, previous, false)
 	if err != nil {
 		return nil, nil, &ConfigError{err}
 	}
 	logOutput, err := accesslog.Open(cfg.logSettings(), cfg.Stdout)
 	if err != nil {
-		g.outbound.Close()
+		g.outbound.CloseExcept(previous.outbound)
 		return nil, nil, &ConfigError{err}
 	}
 	return g, logOutput, nil
@@ -134,5 +138,5 @@ func (s *Server) isOwn(dest netip.AddrPort, udp bool) bool {
 // ReopenLog opens the access log's file anew if it has been moved, as by logrotate. It reads no configuration.
 func (s *Server) ReopenLog() { s.log.Reopen() }
 
-// Resolver returns the resolver in use, until the next reload.
+// Resolver returns the resolver in use. A reload may replace it.
 func (s *Server) Resolver() *svcbresolve.Resolver { return s.current.Load().outbound.Resolver }

@@ -113,7 +113,7 @@ func (c *Config) validateRules() error {
 }
 
 func (c *Config) validateLimits() error {
-	shortestTime := min(c.HandshakeTimeout, c.ConnectTimeout, c.AttemptDelay, c.IdleTimeout, c.DrainDelay)
+	shortestTime := min(c.HandshakeTimeout, c.ConnectTimeout, c.AttemptDelay, c.IdleTimeout, c.MaxLifetime, c.DrainDelay)
 	lowestLimit := min(c.MaxConnections, c.MaxHead, c.History, c.ClientConnections, c.ClientRate)
 	if shortestTime < 0 || lowestLimit < 0 {
 		return errors.New("a limit or a time cannot be negative")

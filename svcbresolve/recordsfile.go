@@ -2,6 +2,7 @@ package svcbresolve
 
 import (
 	"errors"
+	"reflect"
 	"strings"
 
 	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
@@ -48,7 +49,9 @@ func (r *Resolver) ReadRecords() (apply func(), err error) {
 		return nil, err
 	}
 	return func() {
-		r.records.Store(records)
-		r.flushResults()
+		old := r.records.Swap(records)
+		if !reflect.DeepEqual(old.all, records.all) {
+			r.flushResults()
+		}
 	}, nil
 }

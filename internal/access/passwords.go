@@ -50,10 +50,14 @@ type user struct {
 	stored   string
 	hash     htpasswd.EncodedPasswd
 	verified atomic.Pointer[digest]
+	outdated atomic.Pointer[digest] // a password that open tunnels have, and that no longer matches
 }
 
-func (u *user) remembers(sum digest) bool {
-	return u != nil && u.verified.Load() != nil && *u.verified.Load() == sum
+func (u *user) remembers(sum digest) bool { return u != nil && holds(&u.verified, sum) }
+
+func holds(memo *atomic.Pointer[digest], sum digest) bool {
+	held := memo.Load()
+	return held != nil && *held == sum
 }
 
 // A digest is a fast keyed hash of a name and a password. It also covers the hash in the file, so that it stops
@@ -110,8 +114,14 @@ func (p *Passwords) Has(name string) bool { return p.users[name] != nil }
 // Inherit takes over what old knows of clients, before p is used: a reload must neither forgive a guesser, nor lock out
 // those who share its address.
 func (p *Passwords) Inherit(old *Passwords) {
-	if p != nil && old != nil {
-		p.key, p.clients, p.throttle = old.key, old.clients, old.throttle
+	if p == nil || old == nil {
+		return
+	}
+	p.key, p.clients, p.throttle = old.key, old.clients, old.throttle
+	for name, u := range p.users {
+		if before := old.users[name]; before != nil {
+			u.verified.Store(before.verified.Load()) // which matches nothing if the hash has changed
+		}
 	}
 }
 

@@ -46,7 +46,11 @@ func (a *admission) admit(req *Request, origin Origin) (*permit, error) {
 	if a.hasLooped(req.Via) {
 		return nil, fault.Loop.Errorf("the request has been through this proxy before")
 	}
+	return a.authorize(req, origin)
+}
 
+// authorize is admit for a request whose user is known.
+func (a *admission) authorize(req *Request, origin Origin) (*permit, error) {
 	user := req.Entry.User
 	asked := policy.Request{Client: req.Client.Addr.Addr(), User: user, Role: user, Host: origin.Host, Port: origin.Port}
 	decision := a.Policy.Decide(asked)

@@ -35,9 +35,11 @@ type Config struct {
 	Outbound *outbound.Stack
 	Relay    *relay.Relay
 	Journal  *journal.Journal
+	Revoker  *Revoker
 
 	Pseudonym    string // in Via; unique, so that a loop can be told from a chain of these proxies
 	Interception Interception
+	Revocation   Revocation
 	Schemes      map[uint16]string // tunnels to these ports use SVCB records of the scheme
 
 	AttemptDelay     time.Duration
@@ -53,8 +55,11 @@ type Engine struct {
 	UDP     *UDPForwarder
 	DNS     *DNSForwarder
 
-	gate    *access.Gate
-	journal *journal.Journal
+	gate       *access.Gate
+	journal    *journal.Journal
+	admission  *admission
+	revoker    *Revoker
+	revocation Revocation
 }
 
 // New gives each service the parts that it uses.
@@ -89,8 +94,11 @@ func New(cfg Config) *Engine {
 			schemes:     cfg.Schemes,
 			idleTimeout: min(maxUDPIdle, cfg.IdleTimeout),
 		},
-		DNS:     &DNSForwarder{admission: admission, resolver: cfg.Outbound.Resolver},
-		gate:    cfg.Gate,
-		journal: cfg.Journal,
+		DNS:        &DNSForwarder{admission: admission, resolver: cfg.Outbound.Resolver},
+		gate:       cfg.Gate,
+		journal:    cfg.Journal,
+		admission:  admission,
+		revoker:    cfg.Revoker,
+		revocation: cfg.Revocation,
 	}
 }

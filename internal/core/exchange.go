@@ -9,6 +9,7 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/base/sock"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
+	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/upstream"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
@@ -20,6 +21,7 @@ type exchange struct {
 	permit    *permit
 	client    HTTPClient
 	out       upstream.Request
+	grant     *Grant
 
 	interim          atomic.Int64 // how many interim responses have come
 	upload, download countedBody
@@ -29,6 +31,14 @@ func (x *exchange) run(ctx context.Context) error {
 	req, entry := x.permit.request, x.permit.request.Entry
 	x.out.Body = x.upload.wrap(x.out.Body, &entry.Sent)
 	x.out.Inform = x.inform
+	if req.isRevocable() { // an upload, or the wait for a response, may last long
+		x.out.CheckRoute = func(route dial.Route) error {
+			entry.Route = route
+			x.setGrant(req.Grant(x))
+			return context.Cause(ctx)
+		}
+	}
+	defer x.setGrant(nil)
 	req.exchange.Store(x)
 	resp, err := x.roundTrip(ctx)
 	entry.Route = x.out.Route
@@ -45,6 +55,7 @@ func (x *exchange) run(ctx context.Context) error {
 
 	noteResponse(entry, &resp.Response)
 	x.permit.connected(x.out.Route)
+	x.setGrant(req.goLive(x))
 	promisesLogins := resp.OffersConnectionLogin() && !x.intercepted()
 	x.forwarder.hop.rewriteResponse(&resp.Response, x.intercepted())
 	if promisesLogins {
@@ -56,6 +67,17 @@ func (x *exchange) run(ctx context.Context) error {
 		req.Finish(x.respond(ctx, resp))
 	}
 	return nil
+}
+
+// Abort implements journal.Aborter.
+func (x *exchange) Abort(cause error) {
+	req := x.permit.request
+	req.Carrier.AbortRequest(req, cause)
+}
+
+func (x *exchange) setGrant(grant *Grant) {
+	x.grant.Release()
+	x.grant = grant
 }
 
 func (x *exchange) roundTrip(ctx context.Context) (*upstream.Response, error) {

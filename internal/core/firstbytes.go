@@ -15,6 +15,33 @@ import (
 // firstReadSize is the size of a read that only has to show that someone has spoken.
 const firstReadSize = 2048
 
+// content is what the rules ask of a tunnel's first bytes.
+type content struct {
+	isTLS      bool
+	serverName string
+}
+
+func contentOf(first sniff.FirstBytes) content {
+	if first.Protocol != sniff.TLS {
+		return content{}
+	}
+	return content{isTLS: true, serverName: first.Host}
+}
+
+// checkContent applies the rule's demands on what a tunnel carries.
+func (p *permit) checkContent() error {
+	options, seen := p.decision.Options, p.request.content
+	switch {
+	case options.RefuseCleartext && !seen.isTLS:
+		return p.forbid("a tunnel that does not start with TLS")
+	case !options.RequireSNI:
+		return nil
+	case seen.serverName == "":
+		return p.forbid("a tunnel without a TLS server name")
+	}
+	return p.checkServerName(p.request.Entry, seen.serverName)
+}
+
 // readFirstBytes finds out what the client speaks. The result is empty if the server may speak first, and did.
 func (s *steering) readFirstBytes(client ClientConn, serverMaySpeak bool) (sniff.FirstBytes, error) {
 	if len(client.Early) == 0 {

@@ -64,8 +64,8 @@ func (f *Forwarder) Serve(ctx context.Context, req *Request, origin Origin, msg 
 		req.Answer(client, redirect(origin, msg.Target))
 		return nil
 	}
-	if origin.Scheme == "http" && permit.decision.RefuseCleartext {
-		return permit.forbid("clear text to " + origin.Authority())
+	if err := permit.checkCleartext(origin); err != nil {
+		return err
 	}
 	if final := applyMaxForwards(msg); final != nil {
 		req.Answer(client, final)
@@ -81,6 +81,13 @@ func (f *Forwarder) Serve(ctx context.Context, req *Request, origin Origin, msg 
 		aimAtTarget(&x.out, permit.target, origin, req)
 	}
 	return x.run(ctx)
+}
+
+func (p *permit) checkCleartext(origin Origin) error {
+	if origin.Scheme == "http" && p.decision.RefuseCleartext {
+		return p.forbid("clear text to " + origin.Authority())
+	}
+	return nil
 }
 
 // Answer gives the client a response of the proxy's own, and closes the entry.

@@ -133,6 +133,7 @@ func (s *steering) routeDecrypted(ctx context.Context, client ClientConn) (*Inne
 	if first.Protocol == sniff.HTTP {
 		return &InnerHTTP{Client: client, Origin: s.origin("https")}, nil
 	}
+	s.permit.request.content.serverName = s.permit.asked.Host // in the proxy's own ClientHello
 	return nil, s.join(client, s.fallback)
 }
 

@@ -31,13 +31,22 @@ func (j joiner) join(req *Request, client ClientConn, server relay.Side) {
 	entry, journal, release := req.Entry, req.journal, client.Release
 	server.Count = &entry.Received
 	journal.Open(entry)
-	j.relay.Start(relay.Tunnel{
+	tunnel := j.relay.Prepare(relay.Tunnel{
 		Client: relay.Side{Conn: client.Conn, Early: client.Early, Count: &entry.Sent, Watch: watchServerName(req)},
 		Server: server,
 		Idle:   j.idleTimeout,
-		Done: func(endedBy fault.Party, err error) {
-			defer release()
-			journal.CloseRelayed(entry, endedBy, err)
-		},
+	})
+	done := func(endedBy fault.Party, err error) {
+		defer release()
+		journal.CloseRelayed(entry, endedBy, err)
+	}
+	grant := req.goLive(tunnel.Handle())
+	if grant == nil {
+		tunnel.Start(done)
+		return
+	}
+	tunnel.Start(func(endedBy fault.Party, err error) {
+		grant.Release()
+		done(endedBy, err)
 	})
 }

@@ -98,7 +98,7 @@ func (p *permit) fillUpstreamRequest(req *upstream.Request, plan *svcbresolve.Re
 	req.Client = p.request.Connection
 }
 
-// connected records the route that the request got, and shows its entry as live.
+// connected records the route that the request got.
 func (p *permit) connected(route dial.Route) {
 	entry := p.request.Entry
 	entry.Route = route
@@ -106,5 +106,4 @@ func (p *permit) connected(route dial.Route) {
 	if p.parent != nil {
 		entry.Parent = p.parent.String()
 	}
-	p.request.journal.Publish(entry)
 }

@@ -36,9 +36,20 @@ type Request struct {
 	SVCB         *proxydns.Request
 	SVCBResponse *proxydns.Response
 
+	// Carrier must be set for a request that is to be forwarded.
+	Carrier Carrier
+
 	gate     *access.Gate
+	revoker  *Revoker
+	content  content // of a tunnel, if it has been looked at
 	journal  *journal.Journal
 	exchange atomic.Pointer[exchange] // once a forwarded request is going out
+}
+
+// A Carrier is the client's side of forwarded requests.
+type Carrier interface {
+	// AbortRequest ends the request's context with the cause, and any wait for its client, unless the request is over.
+	AbortRequest(req *Request, cause error)
 }
 
 // NewRequest opens the journal entry of a request that came on the given connection.
@@ -56,6 +67,7 @@ func (e *Engine) NewRequest(connection context.Context, client *access.Client, d
 		Entry:      entry,
 		OpenStatus: http.StatusOK,
 		gate:       e.gate,
+		revoker:    e.revoker,
 		journal:    e.journal,
 	}
 }
@@ -71,6 +83,12 @@ func (r *Request) Authenticate() error {
 	}
 	r.Entry.User = user
 	return nil
+}
+
+// goLive shows the entry of a request that is connected, and returns its Grant.
+func (r *Request) goLive(holder journal.Aborter) *Grant {
+	r.journal.Publish(r.Entry, holder) // first, so that a reload which switches rechecking on finds one or the other
+	return r.Grant(holder)
 }
 
 // Finish closes the request's entry, as a success if err is nil.

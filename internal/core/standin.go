@@ -31,6 +31,8 @@ type standIn struct {
 func (s *standIn) run(ctx context.Context, client TunnelClient) *InnerHTTP {
 	var inner *InnerHTTP
 	conn, err := accept(client, "")
+	ctx, release := s.request.grantWhileWaiting(ctx, conn.Conn)
+	defer release()
 	if err == nil {
 		inner, err = s.awaitHTTP(ctx, conn)
 	}

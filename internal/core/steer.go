@@ -45,6 +45,8 @@ func (s *steering) run(ctx context.Context, client TunnelClient) (*InnerHTTP, er
 	}
 	var inner *InnerHTTP
 	conn, err := accept(client, "")
+	ctx, release := s.permit.request.grantWhileWaiting(ctx, conn.Conn)
+	defer release()
 	if err == nil {
 		inner, err = s.route(ctx, conn)
 	}
@@ -169,6 +171,7 @@ func (s *steering) route(ctx context.Context, client ClientConn) (*InnerHTTP, er
 	}
 	client.Early = first.Bytes
 	s.permit.request.NoteFirstBytes(first)
+	s.permit.request.content = contentOf(first)
 	switch {
 	case s.upgrades(first):
 		return &InnerHTTP{Client: client, Origin: s.origin("http")}, nil
@@ -190,7 +193,7 @@ func (s *steering) origin(scheme string) Origin {
 
 // relay joins the client to the server that its first bytes are for.
 func (s *steering) relay(ctx context.Context, client ClientConn, first sniff.FirstBytes) error {
-	if err := s.checkContent(first); err != nil {
+	if err := s.permit.checkContent(); err != nil {
 		return err
 	}
 	chosen := s.dialFor(ctx, first)
@@ -239,21 +242,6 @@ func (s *steering) dialFor(ctx context.Context, first sniff.FirstBytes) *specula
 		s.fallback = startDial(ctx, 0, s.dialFallback)
 	}
 	return s.fallback
-}
-
-// checkContent applies the rule's demands on what a tunnel carries.
-func (s *steering) checkContent(first sniff.FirstBytes) error {
-	options := s.permit.decision.Options
-	if options.RefuseCleartext && first.Protocol != sniff.TLS {
-		return s.permit.forbid("a tunnel that does not start with TLS")
-	}
-	if !options.RequireSNI {
-		return nil
-	}
-	if first.Protocol != sniff.TLS || first.Host == "" {
-		return s.permit.forbid("a tunnel without a TLS server name")
-	}
-	return s.permit.checkServerName(s.permit.request.Entry, first.Host)
 }
 
 // dialForALPN returns a dial to the best endpoint that shares an ALPN id with the client.

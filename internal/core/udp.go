@@ -6,6 +6,7 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/connect"
 	"github.com/svcbproxy/svcbproxy/internal/fault"
+	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/dial"
 	"github.com/svcbproxy/svcbproxy/internal/outbound/relay"
 	"github.com/svcbproxy/svcbproxy/svcbresolve"
@@ -49,6 +50,10 @@ func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, por
 
 	permit.connected(server.Route)
 	req.journal.Open(req.Entry)
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	grant := req.goLive(journal.AbortFunc(cancel))
+	defer grant.Release()
 	endedBy, err := relay.Packets(ctx, packets, server.Stream, &req.Entry.Sent, &req.Entry.Received, u.idleTimeout)
 	if fault.Refused.Has(err) {
 		u.dialer.NoteUnreachable(server.Route, err)
@@ -57,15 +62,22 @@ func (u *UDPForwarder) Serve(ctx context.Context, req *Request, host string, por
 	return nil
 }
 
+// checkUDP refuses the terms that a flow cannot keep.
+func (p *permit) checkUDP() error {
+	switch {
+	case p.inspectsContent():
+		return p.forbid("UDP, whose content cannot be checked,")
+	case p.target != nil: // so a QUIC client falls back to TCP
+		return fault.Unsupported.Errorf("%s has a route, which carries no UDP", p.asked.Host)
+	case p.parent != nil:
+		return fault.Denied.Errorf("UDP cannot go through the parent, and may not go around it")
+	}
+	return nil
+}
+
 func (u *UDPForwarder) dial(ctx context.Context, permit *permit) (*dial.Conn, error) {
-	if permit.inspectsContent() {
-		return nil, permit.forbid("UDP, whose content cannot be checked,")
-	}
-	if permit.target != nil { // so a QUIC client falls back to TCP
-		return nil, fault.Unsupported.Errorf("%s has a route, which carries no UDP", permit.asked.Host)
-	}
-	if permit.parent != nil {
-		return nil, fault.Denied.Errorf("UDP cannot go through the parent, and may not go around it")
+	if err := permit.checkUDP(); err != nil {
+		return nil, err
 	}
 	plan, err := u.plan(ctx, permit)
 	if err != nil {

@@ -73,6 +73,8 @@ var (
 	Terminated  = &Kind{"terminated", http.StatusBadGateway, "connection_terminated", socksFailure}
 	BadResponse = &Kind{"bad_response", http.StatusBadGateway, "http_protocol_error", socksFailure}
 	Idle        = &Kind{"idle", http.StatusGatewayTimeout, "connection_read_timeout", socksTTLExpired}
+	Revoked     = &Kind{"revoked", http.StatusForbidden, "http_request_denied", socksNotAllowed}
+	Expired     = &Kind{"expired", http.StatusGatewayTimeout, "http_response_timeout", socksTTLExpired}
 	Shutdown    = &Kind{"shutdown", http.StatusServiceUnavailable, "proxy_internal_response", socksFailure}
 	Internal    = &Kind{"internal", http.StatusInternalServerError, "proxy_internal_error", socksFailure}
 )

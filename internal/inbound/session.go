@@ -70,6 +70,12 @@ func (h *Handler) newSession(conn net.Conn, p peer, release func()) *session {
 // cancel ends the session's context, and with it the request in progress.
 func (s *session) cancel(cause error) { s.shutdown.cancel(cause) }
 
+// Abort implements journal.Aborter.
+func (s *session) Abort(cause error) {
+	s.cancel(cause)
+	go s.shutdown.cutOff() // a stream may have to wait its turn
+}
+
 func (s *session) end() {
 	s.handler.sessions.remove(&s.shutdown)
 	s.cancel(nil)

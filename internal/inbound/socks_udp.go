@@ -71,6 +71,8 @@ func (c socksClient) serveAssociate(call call) {
 		sender:  netip.AddrPortFrom(c.client.Addr.Addr(), c.req.Port),
 		flows:   map[destination]*socksFlow{},
 	}
+	grant := call.Grant(c.session)
+	defer grant.Release()
 	a.run(c.conn, call.settings.IdleTimeout)
 }
 

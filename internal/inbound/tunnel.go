@@ -76,6 +76,8 @@ func (h *Handler) serveInnerHTTP(ctx context.Context, opener call, inner *core.I
 	// If the tunnel is a stream, only its context shows that the client has left.
 	stop := context.AfterFunc(ctx, func() { s.cancel(context.Cause(ctx)) })
 	defer stop()
+	grant := opener.Grant(s)
+	defer grant.Release()
 
 	read, serve := s.wire.AwaitMessage, s.serveHTTP1
 	if inner.HTTP2 {

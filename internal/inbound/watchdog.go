@@ -44,6 +44,7 @@ func (w *watchdog) start(c call, client watchedClient) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.request = c.Request
+	w.request.Carrier = w
 	w.client = client
 	w.idleTimeout = c.settings.IdleTimeout
 	w.progress = 0
@@ -65,6 +66,15 @@ func (w *watchdog) stop() {
 	defer w.mu.Unlock()
 	w.request = nil
 	w.timer.Stop()
+}
+
+// AbortRequest implements core.Carrier.
+func (w *watchdog) AbortRequest(req *core.Request, cause error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.request == req {
+		w.client.abort(cause)
+	}
 }
 
 func (w *watchdog) check() {

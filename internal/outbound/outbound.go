@@ -23,26 +23,42 @@ type Stack struct {
 	Resolver *svcbresolve.Resolver
 	Dialer   *dial.Dialer
 	Pool     *upstream.Pool
+
+	cfg          Config
+	dns          *sharedDNS
+	applyRecords func() // until TakeOver, if the resolver is a predecessor's
+}
+
+// sharedDNS is what the Stacks of one resolver have in common.
+type sharedDNS struct {
+	user    atomic.Pointer[Stack] // the one in force; nil at first, when the resolver's goroutine may flush already
+	machine string                // its fingerprint from before the resolver started
+}
+
+func (d *sharedDNS) onFlush() {
+	if s := d.user.Load(); s != nil {
+		s.Forget()
+	}
 }
 
 // New starts a Stack. Close it when done.
 func New(cfg Config) (*Stack, error) {
-	// The resolver's goroutine starts, and may flush, before the other parts exist.
-	var started atomic.Pointer[Stack]
-	cfg.DNS.OnFlush = func() {
-		if s := started.Load(); s != nil {
-			s.Forget()
-		}
-	}
+	dns := &sharedDNS{machine: machineFingerprint()}
+	cfg.DNS.OnFlush = dns.onFlush
 	resolver, err := svcbresolve.New(cfg.DNS)
 	if err != nil {
 		return nil, err
 	}
-	cfg.Dial.Resolver = resolver
-	dialer := dial.New(cfg.Dial)
-	s := &Stack{Resolver: resolver, Dialer: dialer, Pool: upstream.NewPool(dialer, cfg.PoolIdle)}
-	started.Store(s)
+	s := &Stack{Resolver: resolver, cfg: cfg, dns: dns}
+	s.openPool()
+	dns.user.Store(s)
 	return s, nil
+}
+
+func (s *Stack) openPool() {
+	s.cfg.Dial.Resolver = s.Resolver
+	s.Dialer = dial.New(s.cfg.Dial)
+	s.Pool = upstream.NewPool(s.Dialer, s.cfg.PoolIdle)
 }
 
 // Forget drops what the dialler and the pool have learned. It should follow a flush of the resolver.

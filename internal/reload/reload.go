@@ -23,7 +23,7 @@ type Draft struct {
 
 // A Candidate is a configuration that is ready for use. One of its methods is called, once.
 type Candidate interface {
-	Apply()
+	Apply() Result
 	Discard()
 }
 
@@ -132,11 +132,13 @@ func (a attempt) discard() {
 
 // conclude puts an attempt in force unless it has failed, and reports which.
 func (r *Reloader) conclude(next attempt, edited []string) {
+	result := Result{Err: next.err}
 	if next.err == nil {
-		next.candidate.Apply()
+		result = next.candidate.Apply()
 		r.noteApplied(next.files)
 	} else {
 		r.noteRefused(next.files)
 	}
-	r.report(Result{Edited: edited, Err: next.err})
+	result.Edited = edited
+	r.report(result)
 }

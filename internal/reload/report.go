@@ -7,6 +7,11 @@ type Result struct {
 	Edited      []string // the files whose change caused it; none for a call of Reload
 	RecordsOnly bool     // no other file was read
 	Err         error    // if it is not nil, nothing has changed
+
+	// What a reload of everything has done, if it has succeeded.
+	KeptDNSCache bool
+	KeptPool     bool
+	Revoked      int // the tunnels, flows and requests that it has ended
 }
 
 // failures are those that no later reload has made good. Records that apply say nothing about the rest.

@@ -70,6 +70,7 @@ func Handler(cfg Config) http.Handler {
 	mux.HandleFunc("GET /api/status", s.authorized(s.status))
 	mux.HandleFunc("GET /api/connections", s.authorized(s.connections))
 	mux.HandleFunc("GET /api/connections/{id}", s.authorized(s.connection))
+	mux.HandleFunc("DELETE /api/connections/{id}", s.authorized(s.endConnection))
 	mux.HandleFunc("GET /api/overrides", s.authorized(s.overrides))
 	mux.HandleFunc("GET /api/ca.pem", s.authorized(s.certificate))
 	mux.HandleFunc("POST /api/explain", s.authorized(s.explain))

@@ -9,7 +9,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
+	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 )
 
@@ -167,4 +169,30 @@ func (s server) connection(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	writeJSON(w, found)
+}
+
+var errEndedByOperator = fault.Revoked.Errorf("ended through the admin port")
+
+// endConnection ends an open connection. Ids begin again with each start of the proxy, so the caller may also give the
+// connection's time, which then has to match.
+func (s server) endConnection(w http.ResponseWriter, r *http.Request) {
+	wanted, _ := strconv.ParseUint(r.PathValue("id"), 10, 64)
+	var start time.Time
+	if query := r.URL.Query(); query.Has("time") && start.UnmarshalText([]byte(query.Get("time"))) != nil {
+		http.Error(w, "time must be the connection's own, as the API gives it", http.StatusBadRequest)
+		return
+	}
+	var holder journal.Aborter
+	s.Journal.Each(func(id uint64, e *journal.Entry, live bool) bool {
+		if live && id == wanted && (start.IsZero() || start.Equal(e.Start)) {
+			holder = e.Holder()
+		}
+		return live && holder == nil
+	})
+	if holder == nil {
+		http.Error(w, "no such connection is open", http.StatusNotFound)
+		return
+	}
+	holder.Abort(errEndedByOperator)
+	w.WriteHeader(http.StatusNoContent)
 }

@@ -13,7 +13,7 @@ func FuzzQuery(f *testing.F) {
 	}
 	history := journal.New(4)
 	for range 3 {
-		history.Publish(&journal.Entry{Method: "GET"})
+		history.Publish(&journal.Entry{Method: "GET"}, nil)
 		history.Close(&journal.Entry{Method: "GET", Path: "/a", Status: 404}, nil)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

@@ -16,13 +16,17 @@ type history struct {
 	closed int      // how many entries have ever been put in the ring
 }
 
-// Publish shows an entry as live. Nothing but its counts may change afterwards.
-func (h *history) Publish(e *Entry) {
+// Publish shows an entry as live. Nothing but its counts may change afterwards. A second call changes only its holder.
+func (h *history) Publish(e *Entry, holder Aborter) {
 	if !h.Keeps() {
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	e.holder = holder
+	if e.id != 0 {
+		return
+	}
 	e.id = h.newID()
 	e.next = h.live
 	if e.next != nil {
@@ -66,7 +70,7 @@ func (h *history) unlink(e *Entry) {
 	if e.next != nil {
 		e.next.previous = e.previous
 	}
-	e.previous, e.next = nil, nil
+	e.previous, e.next, e.holder = nil, nil, nil
 }
 
 // Keeps reports whether the journal keeps any history.

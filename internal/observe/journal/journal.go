@@ -69,7 +69,8 @@ type Entry struct {
 
 	opened   bool // Journal.Open has had it
 	id       uint64
-	previous *Entry // in the history's list of live entries
+	holder   Aborter // while it is live
+	previous *Entry  // in the history's list of live entries
 	next     *Entry
 }
 
@@ -78,6 +79,21 @@ func (e *Entry) ID() uint64 { return e.id }
 
 // Opened reports whether a closed entry is that of a tunnel or a flow that was relayed.
 func (e *Entry) Opened() bool { return e.opened }
+
+// Holder returns what can end a live entry. It may be called only during a visit of Each, and its result used afterwards.
+func (e *Entry) Holder() Aborter { return e.holder }
+
+// An Aborter is whatever serves a request at the moment, such as the relay.
+type Aborter interface {
+	// Abort ends the request with the cause, unless it is over. Any goroutine may call it, and it does not block.
+	Abort(cause error)
+}
+
+// AbortFunc makes an Aborter of a function.
+type AbortFunc func(cause error)
+
+// Abort calls f.
+func (f AbortFunc) Abort(cause error) { f(cause) }
 
 // OriginText returns what was asked for, or nothing if the request did not get that far.
 func (e *Entry) OriginText() string {

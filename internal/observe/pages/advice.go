@@ -114,6 +114,11 @@ func (f facts) adviseOnKind() advice {
 		return f.badResponse()
 	case fault.Idle:
 		return f.idle()
+	case fault.Revoked:
+		return lead("The proxy's operator has ended this request").try(f.askOperator())
+	case fault.Expired:
+		return lead("The request took longer than the proxy allows").
+			try(f.operator("To allow more time, raise --max-lifetime.", ""), f.askOperator())
 	case fault.Shutdown:
 		return lead("The proxy is shutting down").try(step{Text: "Reload the page when the proxy runs again."})
 	}

@@ -27,7 +27,7 @@ func (t *tunnel) startGoroutineCopier(fromClient, fromServer []byte) {
 // copy moves one direction to its end, starting with data.
 func (t *tunnel) copy(from, to *side, data []byte) {
 	defer t.noteCopied(from)
-	defer fault.Contain(t.abort)
+	defer fault.Contain(t.Abort)
 	watch := &resetWatch{tunnel: t, side: from}
 	buf := readBuffer{small: make([]byte, smallBuffer)}
 	var readErr error

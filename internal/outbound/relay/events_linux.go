@@ -197,7 +197,7 @@ func (c *eventCopier) dropBacklog(d *direction) {
 
 // giveUp resets both connections after a panic, and ends both directions.
 func (c *eventCopier) giveUp(err error) {
-	c.abort(err)
+	c.Abort(err)
 	for i := range c.directions {
 		c.dropBacklog(&c.directions[i])
 		c.end(&c.directions[i])

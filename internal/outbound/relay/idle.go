@@ -18,12 +18,6 @@ const (
 	pauseWhenStuck = 4 * time.Second
 )
 
-func (t *tunnel) startIdleClock() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.idleTimer = time.AfterFunc(t.idle/idleChecks, t.checkIdle)
-}
-
 // idleLimit returns how long the tunnel may make no progress in its present state. The caller holds t.mu.
 func (t *tunnel) idleLimit() time.Duration {
 	limit := t.idle
@@ -58,7 +52,7 @@ func (t *tunnel) adjustIdleClock(oldLimit time.Duration) {
 
 func (t *tunnel) checkIdle() {
 	if t.countCheck() {
-		t.abort(fault.ErrIdle)
+		t.Abort(fault.ErrIdle)
 	}
 }
 

@@ -69,7 +69,7 @@ func flowOutcome(cause error) (fault.Party, error) {
 	switch fault.From(cause, fault.ClientGone).Kind {
 	case fault.Idle:
 		return fault.Proxy, nil
-	case fault.Shutdown, fault.Internal:
+	case fault.Shutdown, fault.Revoked, fault.Expired, fault.Internal:
 		return fault.Proxy, cause
 	case fault.BadRequest:
 		return fault.Client, cause

@@ -25,8 +25,6 @@ type Tunnel struct {
 	Client, Server Side
 	// Idle ends the tunnel when no byte has moved either way for that long, or at most a quarter longer.
 	Idle time.Duration
-	// Done is called once, after both connections are closed. err is nil unless something was cut short. It must not block.
-	Done func(endedBy fault.Party, err error)
 }
 
 // A Side is one connection of a tunnel.
@@ -47,8 +45,14 @@ type Relay struct {
 	closed  bool
 }
 
-// Start takes both connections over, and returns at once.
-func (r *Relay) Start(joined Tunnel) {
+// A Prepared is a tunnel that can be aborted already, and has yet to be started.
+type Prepared struct {
+	tunnel                 *tunnel
+	fromClient, fromServer []byte
+}
+
+// Prepare takes both connections over. Start must follow.
+func (r *Relay) Prepare(joined Tunnel) Prepared {
 	client, server := joined.Client, joined.Server
 	client.Count.Add(int64(len(client.Early)))
 	server.Count.Add(int64(len(server.Early)))
@@ -57,20 +61,32 @@ func (r *Relay) Start(joined Tunnel) {
 		client: side{party: fault.Client, conn: client.Conn, count: client.Count, watch: client.Watch},
 		server: side{party: fault.Server, conn: server.Conn, count: server.Count, watch: server.Watch},
 		idle:   joined.Idle,
-		done:   joined.Done,
 	}
 	t.client.show(client.Early)
 	t.server.show(server.Early)
-	t.prepareEventCopier(client.Early, server.Early)
-	t.startIdleClock()
-	open := r.add(t)
+	return Prepared{t, client.Early, server.Early}
+}
+
+// Handle returns what can end the tunnel, at any time. If that is before Start, no byte passes.
+func (p Prepared) Handle() interface{ Abort(cause error) } { return p.tunnel }
+
+// Start returns while the tunnel goes on. done is called once, after both connections are closed, with an error if something
+// was cut short. It must not block.
+func (p Prepared) Start(done func(endedBy fault.Party, err error)) {
+	t := p.tunnel
+	t.done = done
+	t.prepareEventCopier(p.fromClient, p.fromServer)
+	open := t.relay.add(t)
 	if !open {
-		t.abort(fault.ErrShutdown)
+		t.Abort(fault.ErrShutdown)
+	}
+	if aborted := t.begin(); aborted {
+		t.closeSides()
 	}
 	if t.onEvent != nil {
 		t.startEventCopier()
 	} else {
-		t.startGoroutineCopier(client.Early, server.Early)
+		t.startGoroutineCopier(p.fromClient, p.fromServer)
 	}
 }
 
@@ -98,6 +114,6 @@ func (r *Relay) Close() {
 	open := slices.Collect(maps.Keys(r.tunnels))
 	r.mu.Unlock()
 	for _, t := range open {
-		t.abort(fault.ErrShutdown)
+		t.Abort(fault.ErrShutdown)
 	}
 }

@@ -44,7 +44,7 @@ func startTunnel(t *testing.T, network sock.Network) testTunnel {
 	t.Cleanup(r.Close)
 	done := make(chan error, 1)
 	report := func(_ fault.Party, err error) { done <- err }
-	r.Start(Tunnel{Client: clientSide, Server: serverSide, Idle: time.Hour, Done: report})
+	r.Prepare(Tunnel{Client: clientSide, Server: serverSide, Idle: time.Hour}).Start(report)
 	return testTunnel{client: client, server: server, fromServer: serverSide.Count, done: done}
 }
 

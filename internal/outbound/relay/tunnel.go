@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"math"
 	"net"
 	"sync"
@@ -45,10 +46,11 @@ type tunnel struct {
 type phase uint8
 
 const (
-	copying    phase = iota
-	delivering       // a side has failed, and the other is taking the last bytes
-	closing          // one goroutine is closing both connections
-	closed           // which makes the copier stop
+	prepared phase = iota
+	copying
+	delivering // a side has failed, and the other is taking the last bytes
+	closing    // one goroutine is closing both connections
+	closed     // which makes the copier stop
 	finished
 )
 
@@ -158,8 +160,20 @@ func (t *tunnel) deliverAndClose(survivor *side) {
 	}
 }
 
-// abort resets both sides. It does not wait for that, since an HTTP/2 stream has to wait its turn on its connection.
-func (t *tunnel) abort(cause error) {
+// begin starts the idle clock. It reports whether the tunnel has been aborted already, and the caller has to call closeSides.
+func (t *tunnel) begin() (aborted bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.idleTimer = time.AfterFunc(t.idle/idleChecks, t.checkIdle)
+	t.phase = copying
+	if t.aborted != nil {
+		t.phase = closing
+	}
+	return t.aborted != nil
+}
+
+// Abort resets both sides. It does not wait for that, since an HTTP/2 stream has to wait its turn on its connection.
+func (t *tunnel) Abort(cause error) {
 	if t.beginClosing(cause) {
 		go t.closeSides()
 	}
@@ -169,6 +183,10 @@ func (t *tunnel) abort(cause error) {
 func (t *tunnel) beginClosing(abortCause error) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.phase == prepared { // which leaves the closing to Start
+		t.aborted = cmp.Or(t.aborted, abortCause)
+		return false
+	}
 	if t.phase >= closing {
 		return false
 	}

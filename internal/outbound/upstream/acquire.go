@@ -51,6 +51,13 @@ func (p *Pool) acquire(ctx context.Context, req *Request) (lease, error) {
 	return p.dial(ctx, k, req)
 }
 
+// giveBack ends a lease on which nothing has been sent.
+func (p *Pool) giveBack(unused lease, req *Request) {
+	unused.way.stop()
+	unused.conn.Unreserve(req.needs.credit)
+	p.release(unused.conn)
+}
+
 // takeLive is take, past the connections that turn out to have ended.
 func (p *Pool) takeLive(ctx context.Context, k key, req *Request) (lease, bool) {
 	for ctx.Err() == nil {

@@ -42,6 +42,8 @@ type Request struct {
 	Switch bool
 	// Inform, if set, is called with each interim response, one at a time, before RoundTrip returns.
 	Inform func(*message.Response)
+	// CheckRoute, if set, is called when a try has its connection. An error ends the request before anything is sent.
+	CheckRoute func(dial.Route) error
 	// Client lasts as long as the client's connection, and tells it from every other.
 	Client context.Context
 	// OwnPool is set if the pool serves this client alone. Pooling is then the client's choice, with its usual risks: any
@@ -114,6 +116,12 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 		return nil, false, err
 	}
 	req.Route = lease.route
+	if req.CheckRoute != nil {
+		if err := req.CheckRoute(lease.route); err != nil {
+			p.giveBack(lease, req)
+			return nil, false, err
+		}
+	}
 	req.traceGotConn(lease)
 	if req.Last {
 		lease.conn.refused.Store(true)

@@ -1,6 +1,6 @@
 // The detail of one connection.
 
-import { api } from "./api.js";
+import { api, request } from "./api.js";
 import { byId, bytes, duration, element, setText } from "./dom.js";
 import { resolution, timeline } from "./picture.js";
 import { methodOf, statusParts, targetOf } from "./words.js";
@@ -54,12 +54,14 @@ function showConnection(c) {
   if (!shown) { // an open connection keeps its pictures
     byId("pictures").replaceChildren(...pictures(c));
     byId("detail-body").scrollTop = 0;
+    setText(byId("end-error"), "");
   }
   shown = c;
   setText(byId("detail-title"), `${methodOf(c)} ${targetOf(c)}`.trim());
   setText(byId("summary"), c.summary);
   setText(byId("detail-error"), c.error ?? "");
   byId("detail-error").className = c.failed ? "bad" : "quiet";
+  byId("ending").hidden = !c.live;
   showFacts(factsOf(c));
 }
 
@@ -68,6 +70,7 @@ function showAbsence(text) {
   setText(byId("summary"), text);
   setText(byId("detail-error"), "");
   byId("pictures").replaceChildren();
+  byId("ending").hidden = true;
   showFacts({});
 }
 
@@ -84,6 +87,18 @@ export async function refresh() {
     if (id === wanted && !shown) showAbsence(error.status === 404 ? gone : error.message);
   }
 }
+
+byId("end").addEventListener("click", async () => {
+  const c = shown;
+  if (c === null) return; // another is being fetched
+  try {
+    await request(`connections/${c.id}?${new URLSearchParams({ time: c.time })}`, { method: "DELETE" });
+    focus(); // the button is about to go
+  } catch (error) {
+    if (c.id === wanted) setText(byId("end-error"), error.message);
+  }
+  refresh();
+});
 
 export const isOpen = () => wanted !== null;
 
