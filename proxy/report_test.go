@@ -47,6 +47,8 @@ func (f *fixture) setPolicies(enforcing *fixture, unmatched policy.Action, rules
 	}
 	f.reload()
 	enforcing.reload()
+	f.flush() // the zone may have changed too
+	enforcing.flush()
 }
 
 func (n *policyNet) drawRules(t *rapid.T, outer *testing.T) []policy.Rule {
