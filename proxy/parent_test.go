@@ -133,6 +133,14 @@ func TestParentsDenialIsADenial(t *testing.T) {
 	})
 }
 
+func TestParentsTimeoutIsLoggedAsItsAnswer(t *testing.T) {
+	f := newFixture(t)
+	f.cfg.Parent = "http://" + f.scriptedServer("HTTP/1.1 504 Gateway Timeout\r\nContent-Length: 0\r\n\r\n")
+	f.Zone("a.test A 127.0.0.1")
+	f.expectRefusal("connect", hostPort("a.test", f.echoServer()), "504")
+	f.awaitLog("the parent answered 504")
+}
+
 func TestOwnPortsAreNoDestinationThroughAParent(t *testing.T) {
 	f := newFixture(t)
 	f.cfg.Parent = "http://" + f.anotherProxy().addr()

@@ -45,7 +45,9 @@ func attemptError(ctx context.Context, route Route, err error) error {
 	if opErr, ok := err.(*net.OpError); ok { //nolint:errorlint // Only a bare one repeats the address.
 		err = opErr.Err
 	}
-	if kind == fault.Timeout && !errors.Is(err, errSilentInHandshake) {
+	// The system's words for a time-out say little. A parent's 504, or silence in a handshake, has words of its own.
+	var fromSystem net.Error
+	if kind == fault.Timeout && errors.As(err, &fromSystem) {
 		err = errors.New("no answer in time")
 	}
 	resolvedFromName := route.Addr.IsValid() && route.Addr.String() != route.Endpoint.Target
