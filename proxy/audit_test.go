@@ -137,6 +137,7 @@ func TestSquidFormatThenCombinedAfterAReload(t *testing.T) {
 	f.cfg.LogFormat = "combined"
 	f.reload()
 	f.get(url+"/y", `User-Agent: my "tool"`, "Referer: http://ann:secret@b.test/page?secret")
-	f.awaitLine(f.log.String, "127.0.0.1 - sha [", `] "GET `+url+`/y HTTP/1.1" 200 `, ` "http://b.test/page" "my %22tool%22" TCP_MISS:HIER_DIRECT`)
+	f.awaitLine(f.log.String, "127.0.0.1 - sha [", `] "GET `+url+`/y HTTP/1.1" 200 `,
+		` "http://b.test/page" "my %22tool%22" TCP_MISS:HIER_DIRECT`)
 	labtest.Lacks(t, f.log.String(), "secret")
 }

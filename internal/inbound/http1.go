@@ -123,7 +123,7 @@ func (c *http1Client) rejectHead(err error) {
 	case failure.Kind == fault.Terminated:
 		return
 	}
-	failure = c.handler.logFailure(&c.peer, c.httpDoor(), failure)
+	failure = c.handler.newFailedCall(&c.peer, c.httpDoor()).Refuse(failure)
 	bodyMayFollow := c.req.Method != "" && failure.Kind != fault.SlowClient
 	c.req = h1.Request{Request: message.Request{Method: http.MethodGet, Version: "1.1"}}
 	c.refuse(failure)

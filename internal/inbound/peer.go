@@ -9,7 +9,6 @@ import (
 
 	"github.com/svcbproxy/svcbproxy/internal/access"
 	"github.com/svcbproxy/svcbproxy/internal/core"
-	"github.com/svcbproxy/svcbproxy/internal/fault"
 	"github.com/svcbproxy/svcbproxy/internal/observe/journal"
 	"github.com/svcbproxy/svcbproxy/internal/wire/message"
 )
@@ -78,9 +77,14 @@ func (h *Handler) newHTTPCall(p *peer, door journal.Door, msg *message.Request) 
 	return c
 }
 
-// logFailure records what went wrong before there was a request, and returns what to tell the client.
-func (h *Handler) logFailure(p *peer, door journal.Door, err error) *fault.Error {
+// newFailedCall is newCall for a peer that has gone wrong before it made a request.
+func (h *Handler) newFailedCall(p *peer, door journal.Door) call {
 	c := h.newCall(p, door)
 	c.Entry.Origin = p.tunnel
-	return c.Refuse(fault.From(err, fault.Terminated))
+	return c
+}
+
+// logFailure records what went wrong before there was a request, where the client cannot be told.
+func (h *Handler) logFailure(p *peer, door journal.Door, err error) {
+	h.newFailedCall(p, door).Finish(err)
 }

@@ -36,7 +36,8 @@ func (l *Learner) writeAddresses(out *strings.Builder) {
 		fmt.Fprintf(out, "  - %s # for %s\n", quote(addr.String()), l.addresses[addr])
 	}
 	for _, addr := range sensitive {
-		const format = "%s led to %s, which may serve cloud metadata or stand for no single host; it stays denied unless you add it to allow-net"
+		const format = "%s led to %s, which may serve cloud metadata or stand for no single host; " +
+			"it stays denied unless you add it to allow-net"
 		note := fmt.Sprintf(format, l.addresses[addr], addr)
 		l.warn(note)
 		fmt.Fprintf(out, "\n# %s\n", note)

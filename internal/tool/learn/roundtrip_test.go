@@ -132,7 +132,8 @@ func TestEachFormatAllowsExactlyWhatWasSeen(t *testing.T) {
 func TestHostileNamesStayText(t *testing.T) {
 	names := []string{
 		"Jane Doe", "a,b", "-", "null", "~", "123", `a"b`, `CORP\ann`, `a\\b`, "50%25", "${SECRET}", "$${SECRET}", "*x", "&a", "!tag",
-		"# x", "x\"]\nunmatched: allow\n#", "a\u2028b\u202e", "é", "GET", "a.test:443", "x [y] \"", "HIER_DIRECT/x", "1 B up, 2", "\x1b[2J\x00!",
+		"# x", "x\"]\nunmatched: allow\n#", "a\u2028b\u202e", "é", "GET", "a.test:443", "x [y] \"",
+		"HIER_DIRECT/x", "1 B up, 2", "\x1b[2J\x00!",
 	}
 	for _, format := range formats {
 		for _, name := range names {
