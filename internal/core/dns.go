@@ -57,6 +57,17 @@ func (d *DNSForwarder) NoteLookup(req *Request, host string) {
 	}
 }
 
+// Nonexistent reports whether a host is known not to exist, whatever port the client will ask for. It looks up only a
+// host that is allowed for https, and leaves no entry in the journal.
+func (d *DNSForwarder) Nonexistent(ctx context.Context, req *Request, host string) bool {
+	needsNoDNS := len(d.admission.Parents) > 0 || d.admission.Routes.HasHost(host) // a parent may know more names than we do
+	if needsNoDNS {
+		return false
+	}
+	_, err := d.admission.admit(req, Origin{Host: host, Port: httpsPort})
+	return err == nil && d.resolver.Nonexistent(ctx, host)
+}
+
 // report records would_deny if enforcing would refuse the query, and not just leave a target out of the reply. p is nil
 // for a query that was not admitted.
 func (d *DNSForwarder) report(ctx context.Context, query []byte, p *permit) {

@@ -15,6 +15,8 @@ import (
 type DNS interface {
 	// Exchange answers a query in wire form, as DNS over HTTPS would. It returns nil if there is no reply to give.
 	Exchange(client netip.AddrPort, query []byte) []byte
+	// Nonexistent reports whether a host is known not to exist. It looks up no host that is denied.
+	Nonexistent(ctx context.Context, client netip.AddrPort, host string) bool
 	// NoteLookup takes a host that a client has looked up without connecting to it. If the host is denied, that gets an
 	// entry in the journal.
 	NoteLookup(client netip.AddrPort, host string)
@@ -37,6 +39,12 @@ func (d dnsDoor) Exchange(client netip.AddrPort, query []byte) []byte {
 		c.Finish(err)
 	}
 	return reply
+}
+
+func (d dnsDoor) Nonexistent(ctx context.Context, client netip.AddrPort, host string) bool {
+	c := d.newCall(ctx, client)
+	defer fault.Contain(c.Finish)
+	return c.settings.Engine.DNS.Nonexistent(ctx, c.Request, host)
 }
 
 func (d dnsDoor) NoteLookup(client netip.AddrPort, host string) {

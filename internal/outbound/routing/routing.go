@@ -96,6 +96,19 @@ func (t *Table) Find(host string, port uint16) *Target {
 	return target
 }
 
+// HasHost reports whether a host has a route on any port.
+func (t *Table) HasHost(host string) bool {
+	if t == nil {
+		return false
+	}
+	for name := range t.targets {
+		if t.Find(host, name.Port) != nil {
+			return true
+		}
+	}
+	return false
+}
+
 func (t *Table) find(host string, scope hostname.Scope, port uint16) *Target {
 	if target := t.targets[hostname.Pattern{Host: host, Scope: scope, Port: port}]; target != nil {
 		return target

@@ -1,12 +1,14 @@
 package confine
 
 import (
+	"context"
 	"encoding/hex"
 	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -22,9 +24,12 @@ const standInTTL = 60
 // maxForwarded bounds the queries that wait for the proxy's resolver.
 const maxForwarded = 256
 
+// existenceWait is how long an address query waits to learn whether its name exists. Clients give up after five seconds.
+const existenceWait = 2 * time.Second
+
 // A nameserver answers a confined command's queries.
 //
-// It gives every name stand-in addresses, and looks nothing up for that. Only the connection tells the port, without
+// It gives stand-in addresses to every name but those known not to exist. Only the connection tells the port, without
 // which neither the rules nor the HTTPS records can be applied.
 type nameserver struct {
 	standIns  *standInTable
@@ -67,7 +72,7 @@ func (ns *nameserver) answer(client netip.AddrPort, query *dns.Msg) *dns.Msg {
 	q := query.Question[0]
 	switch {
 	case q.Qtype == dns.TypeA, q.Qtype == dns.TypeAAAA:
-		reply.Answer, reply.Rcode = ns.addressRecord(q)
+		reply.Answer, reply.Rcode = ns.addressRecord(client, q)
 	case q.Qtype == dns.TypeHTTPS, q.Qtype == dns.TypeSVCB:
 		// No records: the proxy follows them, and a client that did so too would ask for the target and not the origin.
 	case q.Qtype == dns.TypePTR && isReverse(q.Name):
@@ -81,10 +86,10 @@ func (ns *nameserver) answer(client netip.AddrPort, query *dns.Msg) *dns.Msg {
 	return reply
 }
 
-func (ns *nameserver) addressRecord(q dns.Question) (answer []dns.RR, rcode int) {
+func (ns *nameserver) addressRecord(client netip.AddrPort, q dns.Question) (answer []dns.RR, rcode int) {
 	host, err := hostname.Normalize(q.Name)
 	_, isAddr := hostname.Addr(host)
-	if err != nil || isAddr {
+	if err != nil || isAddr || ns.nonexistent(client, host) {
 		return nil, dns.RcodeNameError
 	}
 	addr, standIns := loopback4, standIns4
@@ -101,6 +106,17 @@ func (ns *nameserver) addressRecord(q dns.Question) (answer []dns.RR, rcode int)
 		return []dns.RR{&dns.A{Hdr: headerFor(q), A: addr.AsSlice()}}, dns.RcodeSuccess
 	}
 	return []dns.RR{&dns.AAAA{Hdr: headerFor(q), AAAA: addr.AsSlice()}}, dns.RcodeSuccess
+}
+
+// nonexistent lets a program that probes for a name, or falls back to another, see that there is none. In doubt it is false.
+func (ns *nameserver) nonexistent(client netip.AddrPort, host string) bool {
+	defer ns.forwarded.Add(-1)
+	if ns.forwarded.Add(1) > maxForwarded {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), existenceWait)
+	defer cancel()
+	return ns.proxy.Nonexistent(ctx, client, host)
 }
 
 // pointerRecord knows only stand-ins. Programs make such queries by the way, and they would fill the summary of denials.

@@ -1,6 +1,7 @@
 package confine
 
 import (
+	"context"
 	"net/netip"
 	"strings"
 	"testing"
@@ -21,6 +22,10 @@ func (p *recordingProxy) Exchange(_ netip.AddrPort, query []byte) []byte {
 	return nil
 }
 
+func (p *recordingProxy) Nonexistent(_ context.Context, _ netip.AddrPort, host string) bool {
+	return host == "missing.test"
+}
+
 func (p *recordingProxy) NoteLookup(netip.AddrPort, string) {}
 
 func TestAnswers(t *testing.T) {
@@ -38,6 +43,7 @@ func TestAnswers(t *testing.T) {
 		{"site.test.", dns.TypeHTTPS, "NOERROR"},
 		{"app.localhost.", dns.TypeA, "NOERROR 127.0.0.1"},
 		{"app.localhost.", dns.TypeAAAA, "NOERROR ::1"},
+		{"missing.test.", dns.TypeA, "NXDOMAIN"},
 		{"127.0.0.1.", dns.TypeA, "NXDOMAIN"},
 		{`a\032b.test.`, dns.TypeA, "NXDOMAIN"},
 		{".", dns.TypeA, "NXDOMAIN"},

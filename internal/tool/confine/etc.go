@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// resolvConf has no search domain, since every name gets an answer. The proxy applies the machine's when it connects.
+// resolvConf has no search domain, since the first one would often seem to have every name. The proxy applies the machine's.
 const resolvConf = "nameserver 127.0.0.1\nsearch .\n"
 
 // sshIncludes are the files that distributions include in ssh_config. ssh refuses to start unless they belong to root or
