@@ -48,16 +48,15 @@ class Fetch {
     }
 }`
 
-// nodeFetch reads https_proxy itself, as libraries must where Node does not know NODE_USE_ENV_PROXY.
+// nodeFetch knows nothing of proxies.
 const nodeFetch = `
-const proxy = new URL(process.env.https_proxy);
-for (const host of ["app.test", "shop.test"]) {
-  require("http").request({host: proxy.hostname, port: proxy.port, method: "CONNECT", path: host + ":443", agent: false})
-    .on("connect", (_, socket) => require("https").get("https://" + host,
-      {createConnection: () => require("tls").connect({socket, servername: host}), headers: {host}},
-      response => response.pipe(process.stdout)))
-    .end();
-}`
+(async () => {
+  for (const url of ["https://app.test/", "https://shop.test/", "http://app.test/"]) {
+    process.stdout.write(await (await fetch(url)).text());
+    const response = await new Promise(done => require(url.split(":")[0]).get(url, done));
+    for await (const chunk of response) process.stdout.write(chunk);
+  }
+})();`
 
 // TestRunWithRealTools has each tool fetch from app.test, which needs the proxy's CA, and from shop.test, which needs its
 // HTTPS record and a root that only the user's own variable names. Where a tool has a file, that names a dead proxy.
@@ -71,7 +70,9 @@ func TestRunWithRealTools(t *testing.T) {
 			"git clone -q https://$host/widget.git $host && git -C $host log --format=%s"), "one\none\n"},
 		{"python3", "SSL_CERT_FILE", fmt.Sprintf(each,
 			`python3 -c "import urllib.request as r; print(r.urlopen('https://$host/').read().decode(), end='')"`), both},
-		{"node", "NODE_EXTRA_CA_CERTS", "node fetch.js | sort", both},
+		{"node", "NODE_EXTRA_CA_CERTS", "node fetch.js",
+			twice("app.test") + twice("shop.test") + twice("app.test")},
+		{"wget", "SSL_CERT_FILE", "wget -qO- https://app.test/ https://shop.test/", both},
 		{"go", "SSL_CERT_FILE", fmt.Sprintf(each,
 			"GOPROXY=https://$host/go GOMODCACHE=$PWD/$host GOSUMDB=off GOFLAGS=-modcacherw go list -m example.test/widget@v1.2.3"),
 			"example.test/widget v1.2.3\nexample.test/widget v1.2.3\n"},
@@ -113,6 +114,38 @@ func TestRunWithRealTools(t *testing.T) {
 	}
 }
 
+// nodeCorners prints what becomes of a denied host, of the program's own servers, and of a library that reads http_proxy.
+const nodeCorners = `
+const http = require("http");
+const get = options => new Promise(done => http.get(options, r => done(r.resume().statusCode)).on("error", () => done("error")));
+const listen = (...at) => new Promise(done => {
+  const server = http.createServer((_, response) => response.writeHead(204).end()).unref().listen(...at, () => done(server));
+});
+(async () => {
+  const own = "http://127.0.0.1:" + (await listen(0, "127.0.0.1")).address().port;
+  const proxy = new URL(process.env.http_proxy);
+  await listen("socket");
+  console.log(
+    await fetch("https://denied.test/").catch(() => "error"),
+    (await fetch(own)).status,
+    await get(own),
+    await get({socketPath: "socket"}),
+    await get({host: proxy.hostname, port: proxy.port, path: "http://shop.test/", headers: {host: "shop.test"}}),
+    process.title);
+})();`
+
+func TestRunLeavesNodeItsOtherWays(t *testing.T) {
+	t.Parallel()
+	need(t, "node")
+	u, _ := newRunUser(t, greeting)
+	u.write("corners.js", nodeCorners)
+	u = u.with("NODE_OPTIONS=--title=own")
+	result := u.sh("svcbproxy run --allow shop.test -- node corners.js")
+	labtest.Equal(t, "stdout", result.stdout, "error 204 204 204 200 own\n")
+	labtest.Contains(t, result.stderr, "denied denied.test:443")
+	labtest.Equal(t, "without a temporary folder", u.with("TMPDIR=/absent").sh("svcbproxy run -- node -p 1").stdout, "1\n")
+}
+
 func TestRunWithJava(t *testing.T) {
 	t.Parallel()
 	need(t, "java", "keytool")
@@ -122,6 +155,7 @@ func TestRunWithJava(t *testing.T) {
 	u = u.with("SVCBPROXY_CA_FILE=", "JAVA_TOOL_OPTIONS=-Dname='my own' -XX:TieredStopAtLevel=1",
 		"_JAVA_OPTIONS=-Djavax.net.ssl.trustStore=own.p12 -Djavax.net.ssl.trustStorePassword=sesame")
 	result := u.sh("svcbproxy run " + route + " -- java Fetch.java https://app.test/ https://shop.test/ http://app.test/")
-	twice := func(host string) string { return strings.Repeat("hello from "+host+"\n", 2) }
 	labtest.Equal(t, "stdout", result.stdout, twice("app.test")+twice("shop.test")+twice("app.test")+"my own")
 }
+
+func twice(host string) string { return strings.Repeat("hello from "+host+"\n", 2) }

@@ -9,8 +9,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -58,17 +56,13 @@ func (a *app) printEnv(ctx context.Context, loader *config.Loader, shell launch.
 			target.Direct = append(target.Direct, host)
 		}
 	}
+	needs := launch.Needs{NodePreload: launch.NodeNeedsPreload(ctx)}
 	if running.ca != nil {
-		cache, err := os.UserCacheDir()
-		if err != nil {
-			return fmt.Errorf("there is no folder for the CA bundle: %w", err)
-		}
-		roots := launch.GatherRoots(ctx, running.ca, settings.CAFiles(), user)
-		a.logWarnings(roots.Warnings)
-		target.Roots, err = roots.WriteLasting(filepath.Join(cache, "svcbproxy"))
-		if err != nil {
-			return err
-		}
+		needs.Roots = launch.GatherRoots(ctx, running.ca, settings.CAFiles(), user)
+	}
+	target.Files, err = a.provide(needs, launch.Needs.WriteLasting)
+	if err != nil {
+		return err
 	}
 	a.logWarnings(target.Conflicts(user))
 	if settings.Htpasswd != "" {

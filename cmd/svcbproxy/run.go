@@ -90,16 +90,16 @@ func (r *runner) run(ctx context.Context, args []string) error {
 		return err
 	}
 	defer server.Close()
-	roots, err := r.writeRoots(ctx, settings)
+	files, err := r.writeFiles(ctx, settings)
 	if err != nil {
 		return err
 	}
-	defer roots.Remove()
+	defer files.Remove()
 
 	private := launch.Proxy{
 		Addr:   dialable(server.Addrs().Plain[0]),
 		Direct: launch.DirectHosts(settings.Policy(), settings.Routes),
-		Roots:  roots,
+		Files:  files,
 	}
 	if r.confined {
 		private.Direct = confinedDirectHosts(settings.Routes)
@@ -170,7 +170,7 @@ func (r *runner) inheritParent(settings *config.Settings) (err error) {
 }
 
 func (r *runner) privateConfig(settings *config.Settings) proxy.Config {
-	cfg := r.configFor(settings)
+	cfg := settings.Config
 	settings.MakePrivate(&cfg)
 	cfg.Listeners = r.listeners
 	if r.confined {
@@ -181,24 +181,48 @@ func (r *runner) privateConfig(settings *config.Settings) proxy.Config {
 	if cfg.Parent == "" {
 		cfg.Parent, cfg.ParentBypass = r.parent.URL, slices.Concat(cfg.ParentBypass, r.parent.Bypass)
 	}
+	inForce := *settings // what a reload reports, since the guard may be stricter than the settings say
+	inForce.Config = cfg
+	cfg.OnReload = func(result proxy.ReloadResult) {
+		r.running.Store(settings)
+		r.reportReload(result, &inForce)
+	}
 	if settings.WatchFiles {
 		cfg.Watch = func() (proxy.Config, error) { return r.reloadWith(r.privateConfig) }
 	}
 	return cfg
 }
 
-// writeRoots returns the zero Bundle if the proxy ends TLS for no host.
-func (r *runner) writeRoots(ctx context.Context, settings *config.Settings) (launch.Bundle, error) {
-	if len(settings.Routes)+len(settings.Intercept) == 0 {
-		return launch.Bundle{}, nil
+// writeFiles writes what the command's tools cannot take from a variable.
+func (r *runner) writeFiles(ctx context.Context, settings *config.Settings) (launch.Files, error) {
+	needs := launch.Needs{NodePreload: !r.confined && launch.NodeNeedsPreload(ctx)}
+	if len(settings.Routes)+len(settings.Intercept) > 0 {
+		issuer, err := intercept.Open(settings.InterceptCA)
+		if err != nil {
+			return launch.Files{}, err
+		}
+		needs.Roots = launch.GatherRoots(ctx, issuer.Anchor(), settings.CAFiles(), r.environ)
 	}
-	issuer, err := intercept.Open(settings.InterceptCA)
-	if err != nil {
-		return launch.Bundle{}, err
+	return r.provide(needs, launch.Needs.WriteTemporary)
+}
+
+// provide writes the files for run or env. Only a missing CA bundle is an error, since most commands run no Node.
+func (a *app) provide(needs launch.Needs, write func(launch.Needs) (launch.Files, error)) (launch.Files, error) {
+	if needs == (launch.Needs{}) {
+		return launch.Files{}, nil
 	}
-	roots := launch.GatherRoots(ctx, issuer.Anchor(), settings.CAFiles(), r.environ)
-	r.logWarnings(roots.Warnings)
-	return roots.WriteTemporary(os.TempDir())
+	if needs.Roots != nil {
+		a.logWarnings(needs.Roots.Warnings)
+	}
+	files, err := write(needs)
+	switch {
+	case err == nil:
+		return files, nil
+	case needs.Roots != nil:
+		return launch.Files{}, fmt.Errorf("cannot write the CA bundle: %w", err)
+	}
+	a.logf("warning: this Node's own fetch and https will ignore the proxy, since their script cannot be written: %v", err)
+	return launch.Files{}, nil
 }
 
 // stopProxy ends every connection, and so has each denial counted.

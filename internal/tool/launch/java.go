@@ -64,11 +64,11 @@ func (p Proxy) javaProperties() []Variable {
 		{"https.proxyHost", host}, {"https.proxyPort", port},
 		{"http.nonProxyHosts", nonProxyHosts(p.Direct)},
 	}
-	if p.Roots.Java == "" {
+	if p.Files.Java == "" {
 		return properties
 	}
 	return append(properties,
-		Variable{trustStore, p.Roots.Java},
+		Variable{trustStore, p.Files.Java},
 		Variable{trustStore + "Type", "JKS"},
 		Variable{trustStore + "Password", trustStorePassword},
 	)

@@ -37,9 +37,9 @@ func FuzzJavaOptionsKeepOurProperties(f *testing.F) {
 	f.Add(`-Da="unclosed`, `C:\Users\a`)
 	f.Fuzz(func(t *testing.T, options, path string) {
 		p := someProxy
-		p.Roots.Java = "/" + path
+		p.Files.Java = "/" + path
 		user := Environment{"JAVA_TOOL_OPTIONS=" + options, "_JAVA_OPTIONS=" + options}
-		labtest.Equal(t, "the store", user.With(p.Variables(user)).javaProperty(trustStore), p.Roots.Java)
+		labtest.Equal(t, "the store", user.With(p.Variables(user)).javaProperty(trustStore), p.Files.Java)
 	})
 }
 
@@ -112,7 +112,8 @@ func TestRootsThatCannotBeReadAreWarnedOf(t *testing.T) {
 	user := Environment{"PIP_CERT=" + bad, "JAVA_TOOL_OPTIONS=-D" + trustStore + "=x", "JAVA_HOME=" + t.TempDir()}
 	roots := GatherRoots(t.Context(), ca, nil, user)
 	labtest.Contains(t, strings.Join(roots.Warnings, "\n"), "the roots of PIP_CERT are left out", "Java keeps your trust store")
-	bundle, err := roots.WriteTemporary(t.TempDir())
+	bundle, err := Needs{Roots: roots}.WriteTemporary()
+	t.Cleanup(bundle.Remove)
 	labtest.Check(t, err)
 	labtest.Equal(t, "Java's store", bundle.Java, "")
 }

@@ -3,9 +3,7 @@ package launch
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -26,11 +24,12 @@ type Roots struct {
 
 	certificates   []*x509.Certificate
 	keepsJavaStore bool // the user has one that could not be read
+	wgetrc         *wgetrc
 }
 
 // GatherRoots returns ours, those in the files, the system's, and those that the user's variables name.
 func GatherRoots(ctx context.Context, ours *x509.Certificate, files []string, user Environment) *Roots {
-	r := new(Roots)
+	r := &Roots{wgetrc: readWgetrc(user)}
 	r.add(ours)
 	system := systemRoots()
 	if len(system) == 0 {
@@ -106,80 +105,4 @@ func (r *Roots) pem() []byte {
 		text.Write(certauth.CertificatePEM(certificate))
 	}
 	return text.Bytes()
-}
-
-// A Bundle is the files that hold a command's roots.
-type Bundle struct {
-	PEM  string
-	Java string // empty if Java is to keep its own
-}
-
-func (r *Roots) bundleIn(dir string) Bundle {
-	bundle := Bundle{PEM: filepath.Join(dir, pemName)}
-	if !r.keepsJavaStore {
-		bundle.Java = filepath.Join(dir, javaStoreName)
-	}
-	return bundle
-}
-
-// Remove deletes the files. It does nothing for the zero Bundle.
-func (b Bundle) Remove() {
-	if b.PEM != "" {
-		_ = os.RemoveAll(filepath.Dir(b.PEM)) // they hold no secret
-	}
-}
-
-// WriteTemporary writes the roots to a new folder in parent, which the caller must remove.
-func (r *Roots) WriteTemporary(parent string) (Bundle, error) {
-	parent, err := filepath.Abs(parent) // the command may change its directory
-	if err != nil {
-		return Bundle{}, err
-	}
-	dir, err := os.MkdirTemp(parent, "svcbproxy-roots-")
-	if err != nil {
-		return Bundle{}, fmt.Errorf("cannot write the CA bundle: %w", err)
-	}
-	// Everyone may read them, since a command such as apt fetches as another user.
-	err = errors.Join(
-		writePublic(filepath.Join(dir, pemName), r.pem()),
-		writePublic(filepath.Join(dir, javaStoreName), encodeJKS(r.certificates)),
-		os.Chmod(dir, 0o755),
-	)
-	bundle := r.bundleIn(dir)
-	if err != nil {
-		bundle.Remove()
-		return Bundle{}, fmt.Errorf("cannot write the CA bundle: %w", err)
-	}
-	return bundle, nil
-}
-
-// writePublic writes a file that all can read, whatever the umask.
-func writePublic(file string, content []byte) error {
-	if err := os.WriteFile(file, content, 0o644); err != nil {
-		return err
-	}
-	return os.Chmod(file, 0o644)
-}
-
-// WriteLasting writes the roots to a folder in parent that is named after them, so that no shell's bundle changes under it.
-func (r *Roots) WriteLasting(parent string) (Bundle, error) {
-	if err := os.MkdirAll(parent, 0o755); err != nil {
-		return Bundle{}, fmt.Errorf("cannot write the CA bundle: %w", err)
-	}
-	fresh, err := r.WriteTemporary(parent)
-	if err != nil {
-		return Bundle{}, err
-	}
-	defer fresh.Remove()
-	freshDir := filepath.Dir(fresh.PEM)
-	dir := filepath.Join(filepath.Dir(freshDir), fmt.Sprintf("roots-%.8x", sha256.Sum256(r.pem())))
-	err = errors.Join(
-		os.MkdirAll(dir, 0o755),
-		os.Rename(filepath.Join(freshDir, pemName), filepath.Join(dir, pemName)),
-		os.Rename(filepath.Join(freshDir, javaStoreName), filepath.Join(dir, javaStoreName)),
-	)
-	if err != nil {
-		return Bundle{}, fmt.Errorf("cannot write the CA bundle: %w", err)
-	}
-	return r.bundleIn(dir), nil
 }

@@ -70,7 +70,7 @@ func (e Environment) spellings(name string) []string {
 type Proxy struct {
 	Addr   netip.AddrPort
 	Direct []string // hosts to reach without it, as no_proxy lists them
-	Roots  Bundle   // zero if it ends TLS for no host
+	Files  Files
 }
 
 // URL returns the value for https_proxy.
@@ -88,11 +88,13 @@ func (p Proxy) Variables(user Environment) []Variable {
 	}
 	set(proxyVariables, p.URL())
 	set(noProxyVariables, strings.Join(p.Direct, ","))
-	if p.Roots.PEM != "" {
-		set(rootsVariables, p.Roots.PEM)
+	if p.Files.PEM != "" {
+		set(rootsVariables, p.Files.PEM)
 	}
-	variables = append(variables, Variable{"NODE_USE_ENV_PROXY", "1"})
-	return slices.Concat(variables, gitSetting(user, "http.proxy", p.URL()), p.javaVariables(user))
+	if p.Files.Wget != "" {
+		variables = append(variables, Variable{wgetrcVariable, p.Files.Wget})
+	}
+	return slices.Concat(variables, p.nodeVariables(user), gitSetting(user, "http.proxy", p.URL()), p.javaVariables(user))
 }
 
 // gitSetting returns the variables that beat a key of git's configuration files. It keeps the user's other keys.
