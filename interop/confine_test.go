@@ -43,10 +43,11 @@ func newConfiner(t *testing.T, uid int) *confiner {
 	return c
 }
 
-// command returns the program and arguments that run a shell script confined.
+// command returns the program and arguments that run a shell script confined. It undoes a nohup or an & that the tests
+// were started with, since a shell cannot trap a signal that it has inherited as ignored.
 func (c *confiner) command(script string, flags ...string) (string, []string) {
 	patience := labtest.Patience.String()
-	line := slices.Concat(c.user, []string{
+	line := slices.Concat([]string{"env", "--default-signal"}, c.user, []string{
 		binary, "run", "--confine", "--dns", c.dns, "--ca-file", c.caFile,
 		"--record-wait", patience, "--dns-timeout", patience, "--connect-timeout", patience, "--drain-timeout", patience,
 	}, flags, []string{"--", "bash", "-c", script})
@@ -75,6 +76,8 @@ func TestConfine(t *testing.T) {
 			"follows records":        confinedFollowsRecords,
 			"literals":               confinedLiterals,
 			"denied names":           confinedDeniedNames,
+			"missing names":          confinedMissingNames,
+			"reload":                 confinedReload,
 			"other queries":          confinedOtherQueries,
 			"machine's loopback":     confinedMachineLoopback,
 			"own servers":            confinedOwnServers,
@@ -141,6 +144,28 @@ func confinedDeniedNames(c *confiner) {
 	output := c.try(script, "--allow=site.test", allowLab)
 	labtest.Contains(c.T, output, "403\nREFUSED\nREFUSED\n", "web.test", "tls.test", "lookup.test", "text.test", "mail.test", "--allow")
 	labtest.Equal(c.T, "look-ups", c.DNS.Lookups(), 0)
+}
+
+func confinedMissingNames(c *confiner) {
+	c.serveSite()
+	// A slow answer counts as doubt, so the script asks until it has one.
+	const script = `while getent hosts missing.test >/dev/null; do :; done
+		for name in site.test routed.test denied.test; do getent hosts $name >/dev/null && echo $name; done`
+	output := c.try(script, "--deny=denied.test", "--route=routed.test:8080=1", "--intercept-ca", c.T.TempDir())
+	labtest.Contains(c.T, output, "site.test\nrouted.test\ndenied.test\n")
+	labtest.Lacks(c.T, strings.Join(c.DNS.Queries(), " "), "routed.test", "denied.test")
+
+	behindParent := c.try("getent hosts missing.test", "--parent=http://127.0.0.1:1")
+	labtest.Contains(c.T, behindParent, "missing.test")
+}
+
+func confinedReload(c *confiner) {
+	file := labtest.File(c.T, "run.yaml", "allow: [other.test]\n")
+	program, args := c.command("echo ready; exec sleep 1000", "--watch", "--config", file)
+	p := start(c.T, program, args...)
+	p.await("ready")
+	labtest.Check(c.T, os.WriteFile(file, []byte("allow: [site.test]\n"), 0o644))
+	labtest.Equal(c.T, "private addresses", p.await(`private addresses are (.*)\n`), "denied")
 }
 
 func confinedOtherQueries(c *confiner) {
