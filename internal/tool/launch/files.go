@@ -111,7 +111,7 @@ func (f file) write() error {
 	if err != nil {
 		return err
 	}
-	defer os.Remove(fresh.Name())
+	defer os.Remove(fresh.Name()) //nolint:errcheck // After the rename there is none.
 	_, err = fresh.Write(f.content)
 	if err := errors.Join(err, fresh.Chmod(f.perm), fresh.Close()); err != nil {
 		return err
