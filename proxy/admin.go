@@ -35,6 +35,7 @@ func (s *Server) adminState() admin.State {
 		Resolver:    g.outbound.Resolver,
 		Routes:      g.cfg.Routes,
 		RecordsFile: g.cfg.DNS.RecordsFile,
+		Reload:      g.cfg.ReloadOnRequest,
 		Intercept:   g.cfg.Intercept,
 	}
 	if g.issuer != nil {

@@ -107,6 +107,9 @@ type Config struct {
 	// OnReload, if not nil, is told how each reload ended, by the configuration that is then in force. It must not call
 	// Reload or Shutdown. With it, OnWarning is also told of edits and of a failing log; without it, package slog is.
 	OnReload func(ReloadResult)
+	// ReloadOnRequest, if not nil, serves POST /api/reload on the admin port. It should call Reload, and return its error, or
+	// lines that tell a person what was applied.
+	ReloadOnRequest func() (report []string, err error)
 }
 
 const (

@@ -54,3 +54,15 @@ func TestFailedReloadKeepsTheOldConfiguration(t *testing.T) {
 	}
 	labtest.Contains(t, f.metrics(), `svcbproxy_reloads_total{result="error"} 3`)
 }
+
+func TestAdminPortReloadsOnlyForItsOwnCallers(t *testing.T) {
+	f := newFixture(t).withAdmin()
+	labtest.Equal(t, "status without the hook", f.admin("POST", "/api/reload").StatusCode, 501)
+
+	f.cfg.ReloadOnRequest = func() ([]string, error) { return []string{"all of it"}, nil }
+	f.reload()
+	labtest.Equal(t, "status for another site", f.admin("POST", "/api/reload", "Origin: http://other.test").StatusCode, 403)
+	labtest.Equal(t, "status for a rebound name", f.admin("POST", "/api/reload", "Host: rebound.test").StatusCode, 403)
+	labtest.Equal(t, "status of a GET", f.admin("GET", "/api/reload").StatusCode, 405)
+	labtest.Contains(t, f.admin("POST", "/api/reload").body, `"report":["all of it"]`)
+}

@@ -1,8 +1,8 @@
 package main
 
 import (
+	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -57,13 +57,27 @@ func getFromAdmin(ctx context.Context, address, path string) (string, error) {
 
 // getWithToken is getFromAdmin for any of the proxy's ports, and sends the token if there is one.
 func getWithToken(ctx context.Context, address, path, token string) (string, error) {
+	return askAdmin(ctx, http.MethodGet, address, path, token)
+}
+
+// An adminRefusal is an answer other than 200.
+type adminRefusal struct {
+	code   int
+	status string
+	text   string // the start of its body
+}
+
+func (r *adminRefusal) Error() string { return r.status }
+
+// askAdmin is getWithToken with any method.
+func askAdmin(ctx context.Context, method, address, path, token string) (string, error) {
 	const maxPage = 16 << 20
 	host, port, _ := net.SplitHostPort(address) // the flag has checked it
 	addr, _ := netip.ParseAddr(host)            // a host name gives the zero Addr, which does not count as unspecified
 	if host == "" || addr.IsUnspecified() {
 		host = "127.0.0.1"
 	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+path, nil)
+	req, err := http.NewRequestWithContext(ctx, method, "http://"+net.JoinHostPort(host, port)+path, nil)
 	if err != nil {
 		return "", err
 	}
@@ -76,9 +90,9 @@ func getWithToken(ctx context.Context, address, path, token string) (string, err
 		return "", err
 	}
 	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return "", errors.New(resp.Status)
-	}
 	page, err := io.ReadAll(io.LimitReader(resp.Body, maxPage))
+	if resp.StatusCode != http.StatusOK {
+		return "", &adminRefusal{code: resp.StatusCode, status: resp.Status, text: fmt.Sprintf("%.2000s", bytes.TrimSpace(page))}
+	}
 	return string(page), err
 }

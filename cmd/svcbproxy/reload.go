@@ -2,8 +2,11 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
+	"net/http"
 	"os"
 	"strconv"
 	"strings"
@@ -12,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/svcbproxy/svcbproxy/internal/base/textfile"
 	"github.com/svcbproxy/svcbproxy/internal/config"
 )
 
@@ -22,38 +26,97 @@ const (
 
 func (a *app) reloadCommand() *cobra.Command {
 	loader := config.NewLoader()
+	var pid int
 	cmd := &cobra.Command{
-		Use:     "reload PID [flags]",
-		Short:   "make a running proxy reload, and fail if it keeps its old configuration",
-		Example: "svcbproxy reload --config gateway.yaml $(pidof svcbproxy)",
-		Args:    argCount(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			pid, err := strconv.ParseInt(args[0], 10, 32)
-			if err != nil || pid <= 0 { // to the system, those are groups of processes
-				return usagef("%.40q is not a process id", args[0])
-			}
-			settings, err := loader.Load(a.environ) // its warnings are the proxy's to print
-			if err != nil {
-				return usageError{err}
-			}
-			return a.requestReload(cmd.Context(), int(pid), settings.Admin)
+		Use:     "reload [flags]",
+		Short:   "make a running proxy reload, and say what it has applied or why it has not",
+		Example: "svcbproxy reload --config gateway.yaml",
+		Args:    argCount(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, cancel := context.WithTimeout(cmd.Context(), reloadTimeout)
+			defer cancel()
+			return a.reload(ctx, loader, pid)
 		},
 	}
-	addFlags(cmd, loader.Flags.Only("admin", "config")...)
+	addFlags(cmd, loader.Flags.Only("admin", "admin-token", "config")...)
+	addFlags(cmd, &config.Flag{
+		Name: "pid",
+		Arg:  "PID",
+		Help: "the proxy's process, which gets SIGHUP if its admin port is off or refuses the token",
+		Set: func(value string) (err error) {
+			pid, err = parsePID(value)
+			return err
+		},
+	})
 	return cmd
 }
 
-// requestReload sends SIGHUP, and learns the result from the proxy's metrics, since a signal has no answer.
-func (a *app) requestReload(ctx context.Context, pid int, admin string) error {
-	if admin == "off" {
+func parsePID(text string) (int, error) {
+	pid, err := strconv.ParseInt(text, 10, 32)
+	if err != nil || pid <= 0 { // to the system, those are groups of processes
+		return 0, fmt.Errorf("%.40q is not a process id", text)
+	}
+	return int(pid), nil
+}
+
+// reload takes zero for no process id.
+func (a *app) reload(ctx context.Context, loader *config.Loader, pid int) error {
+	admin, token, err := loader.LoadAdmin(a.environ)
+	switch {
+	case err != nil:
+		return usagef("nothing was reloaded: %w", err)
+	case admin == "off" && pid == 0:
+		return usagef("the admin port is off; send the proxy SIGHUP instead")
+	case admin == "off":
 		a.logWarning("the admin port is off, so only the proxy's stderr tells whether the reload worked")
 		return hangUp(pid)
 	}
-	ctx, cancel := context.WithTimeout(ctx, reloadTimeout)
-	defer cancel()
+
+	answer, err := askAdmin(ctx, http.MethodPost, admin, "/api/reload", token)
+	refusal, isRefused := errors.AsType[*adminRefusal](err)
+	switch {
+	case err == nil:
+		return a.printReloadReport(answer)
+	case !isRefused && isDialFailure(err):
+		return fmt.Errorf("nothing was reloaded: %w; give the admin address that the proxy was started with", err)
+	case !isRefused:
+		return fmt.Errorf("the result of the reload is not known: %w", err)
+	case refusal.code == http.StatusConflict:
+		return fmt.Errorf("reload failed, so the old configuration stays: %s", refusal.text)
+	case pid != 0:
+		a.logWarning("sending SIGHUP, since the admin port says: " + refusal.text)
+		return a.reloadBySignal(ctx, pid, admin)
+	case refusal.code == http.StatusUnauthorized:
+		return errors.New("nothing was reloaded: this needs the admin-token that the proxy has now, even if the file has a new one")
+	}
+	return fmt.Errorf("nothing was reloaded: %s answers %w: %s", admin, refusal, refusal.text)
+}
+
+func isDialFailure(err error) bool {
+	opErr, ok := errors.AsType[*net.OpError](err)
+	return ok && opErr.Op == "dial"
+}
+
+func (a *app) printReloadReport(answer string) error {
+	var result struct {
+		Reloaded bool
+		Report   []string
+	}
+	if err := json.Unmarshal([]byte(answer), &result); err != nil || !result.Reloaded {
+		return errors.New("nothing was reloaded: what answers there is not the proxy's admin port")
+	}
+	fmt.Fprintln(a.stdout, "reloaded")
+	for _, line := range result.Report {
+		fmt.Fprintln(a.stdout, " ", textfile.Printable(line))
+	}
+	return nil
+}
+
+// reloadBySignal learns the result from the proxy's metrics, which need no token, since a signal has no answer.
+func (a *app) reloadBySignal(ctx context.Context, pid int, admin string) error {
 	before, err := countReloads(ctx, admin)
 	if err != nil {
-		return fmt.Errorf("nothing was reloaded: %w (admin changes only with a restart)", err)
+		return fmt.Errorf("nothing was reloaded: %w", err)
 	}
 	if err := hangUp(pid); err != nil {
 		return err
@@ -66,7 +129,7 @@ func (a *app) requestReload(ctx context.Context, pid int, admin string) error {
 		case after.failed != before.failed:
 			return errors.New("the reload failed, so the old configuration stays; the proxy's stderr says why")
 		case after.applied != before.applied:
-			fmt.Fprintln(a.stdout, "ok")
+			fmt.Fprintln(a.stdout, "reloaded")
 			return nil
 		}
 		time.Sleep(reloadPoll)

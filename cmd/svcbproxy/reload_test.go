@@ -3,34 +3,85 @@
 package main
 
 import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
-	"regexp"
-	"strconv"
 	"testing"
 
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-func TestReloadCommandTellsWhetherTheFileWasApplied(t *testing.T) {
-	file := labtest.File(t, "c.yaml", "deny: ads.test\nallow: a.test")
-	proxy, started := startProxy(t, "--config="+file, "--admin=127.0.0.1:0")
-	labtest.Contains(t, started, "by default, deny what no rule matches")
-	admin := regexp.MustCompile(`admin +http://(\S+)/`).FindStringSubmatch(started)[1]
-	reload := func(text string) (exitCode int, proxySays string) {
-		labtest.Check(t, os.WriteFile(file, []byte(text), 0o600))
-		cmd := exec.CommandContext(t.Context(), "svcbproxy", "reload", "--admin", admin, strconv.Itoa(proxy.cmd.Process.Pid))
-		_ = cmd.Run() // the exit code tells
-		return cmd.ProcessState.ExitCode(), proxy.readThrough("svcbproxy: reload")
-	}
+// startReloadable returns a proxy that runs on a file, and the flag that names its admin port.
+func startReloadable(t *testing.T, file string) (p *runningProxy, banner, adminFlag string) {
+	p, banner = startProxy(t, "--config="+file, "--admin=127.0.0.1:0")
+	return p, banner, "--admin=" + find(t, `admin +http://(\S+)/`, banner)
+}
 
-	for range 2 {
-		exitCode, says := reload("deny: ads.test")
-		labtest.Equal(t, "the exit code of a reload that is applied", exitCode, exitOK)
-		labtest.Contains(t, says, "no allow rule is left", "by default, deny what no rule matches")
+func expectReload(t *testing.T, wantExit int, args ...string) (printed string) {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), "svcbproxy", append([]string{"reload"}, args...)...)
+	output, _ := cmd.CombinedOutput() // the exit code tells
+	labtest.Equal(t, "the exit code after "+string(output), cmd.ProcessState.ExitCode(), wantExit)
+	return string(output)
+}
 
-		exitCode, says = reload("deny: b.test\nhistory: 1")
-		labtest.Equal(t, "the exit code of one that needs a restart", exitCode, exitFailed)
-		labtest.Contains(t, says, "history changes only with a restart")
-	}
+func overwrite(t *testing.T, path, text string) {
+	labtest.Check(t, os.WriteFile(path, []byte(text), 0o600))
+}
+
+func TestReloadCommandSaysWhatWasApplied(t *testing.T) {
+	file := labtest.File(t, "c.yaml", "deny: ads.test\nallow: 127.0.0.1\nrecheck-tunnels: true")
+	_, banner, admin := startReloadable(t, file)
+	client := newTunneller(t, banner)
+	client.expect("127.0.0.1", http.StatusOK)
+
+	printed := expectReload(t, exitOK, admin)
+	labtest.Contains(t, printed, "settings   unchanged", "files      unchanged", "DNS cache  kept", "pool       kept", "and 0 ended")
+
+	overwrite(t, file, "deny: 'ads.test' # the same\nrecheck-tunnels: true\nip-family: ipv4")
+	printed = expectReload(t, exitOK, admin)
+	labtest.Contains(t, printed, "changed allow, ip-family\n", "changed "+file, "pool       emptied", "no allow rule is left")
+	client.expect("127.0.0.1", http.StatusForbidden)
+}
+
+func TestReloadCommandSaysWhyNothingWasApplied(t *testing.T) {
+	file := labtest.File(t, "c.yaml", "deny: ads.test")
+	_, banner, admin := startReloadable(t, file)
+
+	overwrite(t, file, "deny: 127.0.0.1\nhistory: 1")
+	labtest.Contains(t, expectReload(t, exitFailed, admin), "history changes only with a restart")
+	overwrite(t, file, "dney: 127.0.0.1")
+	labtest.Contains(t, expectReload(t, exitFailed, admin), "c.yaml:1", "dney")
+	labtest.Contains(t, expectReload(t, exitUsage, admin, "--config="+file), "nothing was reloaded", "c.yaml:1")
+	newTunneller(t, banner).expect("127.0.0.1", http.StatusOK)
+}
+
+func TestReloadCommandFailsWithoutAProxy(t *testing.T) {
+	other := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { io.WriteString(w, "{}") }))
+	defer other.Close()
+	labtest.Contains(t, expectReload(t, exitFailed, "--admin="+other.Listener.Addr().String()), "not the proxy's admin port")
+	labtest.Contains(t, expectReload(t, exitFailed, fmt.Sprint("--admin=127.0.0.1:", labtest.New(t).ClosedPort())), "nothing was reloaded")
+	labtest.Contains(t, expectReload(t, exitUsage, "--admin=off"), "SIGHUP")
+	labtest.Contains(t, expectReload(t, exitUsage, "--admin=off", "--pid=0"), "not a process id")
+}
+
+func TestReloadCommandNeedsTheTokenOrTheProcess(t *testing.T) {
+	file := labtest.File(t, "c.yaml", "admin-token: first-token")
+	proxy, _, admin := startReloadable(t, file)
+	config, pid := "--config="+file, fmt.Sprint("--pid=", proxy.cmd.Process.Pid)
+	labtest.Contains(t, expectReload(t, exitFailed, admin), "admin-token")
+	expectReload(t, exitOK, admin, config)
+
+	overwrite(t, file, "admin-token: second-token")
+	expectReload(t, exitFailed, admin, config)
+	labtest.Lacks(t, expectReload(t, exitOK, admin, config, "--admin-token=first-token"), "second-token")
+
+	overwrite(t, file, "admin-token: third-token\nhistory: 1")
+	labtest.Contains(t, expectReload(t, exitFailed, admin, config, pid), "SIGHUP", "the reload failed")
+	overwrite(t, file, "admin-token: third-token")
+	expectReload(t, exitOK, admin, config, pid)
+	labtest.Lacks(t, expectReload(t, exitOK, admin, config, pid), "SIGHUP")
 }

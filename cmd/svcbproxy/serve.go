@@ -30,7 +30,7 @@ svcbproxy --dns https://dns.example/dns-query
 svcbproxy --listen 0.0.0.0:3128 --clients 10.0.0.0/8 --allow '*.example.com'`,
 		Args: onlyFlags,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.serve(cmd.Context(), loader, nil)
+			return a.serve(cmd.Context(), loader, serveHooks{})
 		},
 	}
 	addFlags(cmd, loader.Flags...)
@@ -47,8 +47,7 @@ func onlyFlags(_ *cobra.Command, args []string) error {
 }
 
 // serve runs the proxy until a signal stops it. SIGTERM drains it. Ctrl-C, or a second signal, stops it at once.
-// It calls onStart, if there is one, once every port is open.
-func (a *app) serve(ctx context.Context, loader *config.Loader, onStart func(*banner)) error {
+func (a *app) serve(ctx context.Context, loader *config.Loader, hooks serveHooks) error {
 	sighup, stops := make(chan os.Signal, 1), make(chan os.Signal, 2)
 	signal.Notify(sighup, syscall.SIGHUP)
 	signal.Notify(stops, os.Interrupt, syscall.SIGTERM)
@@ -62,7 +61,7 @@ func (a *app) serve(ctx context.Context, loader *config.Loader, onStart func(*ba
 	defer abort()
 	stopping, stop := context.WithCancel(aborted)
 	defer stop()
-	d := &daemon{app: a, loader: loader, onStart: onStart}
+	d := &daemon{app: a, loader: loader, serveHooks: hooks, started: make(chan struct{})}
 	ended := make(chan error, 1)
 	go func() { ended <- d.run(stopping, aborted, sighup) }()
 
@@ -84,12 +83,21 @@ func (a *app) serve(ctx context.Context, loader *config.Loader, onStart func(*ba
 	}
 }
 
+// serveHooks tell whoever runs the proxy how it fares. Each may be nil.
+type serveHooks struct {
+	onStart  func(*banner) // once every port is open
+	onReload func(proxy.ReloadResult)
+}
+
 // A daemon is the proxy of the serve command, with the settings that it runs on.
 type daemon struct {
 	*app
-	loader  *config.Loader
-	onStart func(*banner)
+	loader *config.Loader
+	serveHooks
 	running atomic.Pointer[config.Settings]
+
+	server  *proxy.Server
+	started chan struct{} // closed once server is set; nil if the admin port takes no request to reload
 }
 
 // run starts the proxy, and reloads it on SIGHUP. When stopping ends it drains the proxy, until aborted ends.
@@ -105,6 +113,8 @@ func (d *daemon) run(stopping, aborted context.Context, sighup <-chan os.Signal)
 	}
 	stopReopening := onReopenSignal(server.ReopenLog)
 	defer stopReopening()
+	d.server = server
+	close(d.started)
 	b := newBanner(server, settings)
 	if d.onStart != nil {
 		d.onStart(b)
@@ -139,6 +149,12 @@ func (d *daemon) configFor(settings *config.Settings) proxy.Config {
 	cfg.OnReload = func(result proxy.ReloadResult) {
 		d.running.Store(settings) // only the configuration in force is told
 		d.reportReload(result, settings)
+		if d.onReload != nil {
+			d.onReload(result)
+		}
+	}
+	if d.started != nil {
+		cfg.ReloadOnRequest = d.reloadOnRequest
 	}
 	if settings.WatchFiles {
 		cfg.Watch = d.loadAgain

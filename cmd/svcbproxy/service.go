@@ -165,6 +165,12 @@ func describeService(status *service.Status, printLine func(label, text string))
 			printLine("proxy", "listening on "+listener)
 		}
 		printLine("admin", cmp.Or(status.Admin, "off"))
+		if status.ReloadError != "" {
+			printLine("reload", "failed, so the old configuration stays: "+status.ReloadError)
+		}
+		if status.RecordsError != "" {
+			printLine("reload", "failed, so the old records stay: "+status.RecordsError)
+		}
 	}
 	switch {
 	case status.ManagerError != nil:

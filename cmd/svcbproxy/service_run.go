@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/svcbproxy/svcbproxy/internal/tool/service"
+	"github.com/svcbproxy/svcbproxy/proxy"
 )
 
 // serviceRunCommand is what installed units and agents name, so its form must stay.
@@ -55,9 +56,16 @@ func (a *app) serveAsService(ctx context.Context, run *service.Run) error {
 		}
 	}
 	a.environ = os.Environ()
-	return a.serve(ctx, loader, func(b *banner) {
-		if err := run.Listening(b.listeners(), b.adminURL()); err != nil {
-			a.logWarning(fmt.Sprint("service status will not know that the proxy listens: ", err))
-		}
+	return a.serve(ctx, loader, serveHooks{
+		onStart: func(b *banner) {
+			if err := run.Listening(b.listeners(), b.adminURL()); err != nil {
+				a.logWarning(fmt.Sprint("service status will not know that the proxy listens: ", err))
+			}
+		},
+		onReload: func(result proxy.ReloadResult) {
+			if err := run.Reloaded(result.RecordsOnly, result.Err); err != nil {
+				a.logWarning(fmt.Sprint("service status will not know how the reload ended: ", err))
+			}
+		},
 	})
 }

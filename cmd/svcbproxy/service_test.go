@@ -63,9 +63,11 @@ func TestServiceKeepsItsFolderOnlyForRelativePaths(t *testing.T) {
 	}
 }
 
-func TestServiceRunReportsItsStart(t *testing.T) {
+func TestServiceRunReportsItsStartAndItsReloads(t *testing.T) {
 	dir := t.TempDir()
 	spec := service.Spec{Flags: []string{"--dns=off", "--listen=127.0.0.1:0,127.0.0.1:0", "--admin=127.0.0.1:0"}}
+	file := labtest.File(t, "c.yaml", "deny: a.test")
+	spec.Flags = append(spec.Flags, "--config="+file)
 	labtest.Check(t, host.WriteJSON(filepath.Join(dir, "service.json"), spec))
 	run := exec.CommandContext(t.Context(), "svcbproxy", "service", "run", dir)
 	labtest.Check(t, run.Start())
@@ -78,6 +80,22 @@ func TestServiceRunReportsItsStart(t *testing.T) {
 	})
 	labtest.Equal(t, "listeners", len(state.Listeners), 2)
 	labtest.Contains(t, state.Admin, "http://127.0.0.1:")
+
+	awaitStatus := func(text string, showsFailure bool) {
+		labtest.Check(t, os.Rename(labtest.File(t, "new", text), file))
+		labtest.Eventually(t, "the status follows the edit", func() bool {
+			state, _ = host.ReadJSON[service.State](filepath.Join(dir, "state.json"))
+			if state == nil {
+				return false
+			}
+			state.Running = true
+			var shown strings.Builder
+			describeService(&service.Status{State: *state, Spec: &spec}, func(_, text string) { shown.WriteString(text) })
+			return strings.Contains(shown.String(), "failed, so the old configuration stays: "+file) == showsFailure
+		})
+	}
+	awaitStatus("dney: a.test", true)
+	awaitStatus("deny: b.test", false)
 }
 
 func TestPACURLOfListeners(t *testing.T) {

@@ -48,7 +48,22 @@ func (l *Loader) Load(environ []string) (*Settings, error) {
 	return s, nil
 }
 
+// LoadAdmin returns the admin port's address and token. Unlike Load, it leaves the lists and the roots to the proxy, whose
+// user may be the only one who can read them.
+func (l *Loader) LoadAdmin(environ []string) (address, token string, err error) {
+	s := newSettings()
+	err = s.applySources(l, environ)
+	return s.Admin, s.AdminToken, err
+}
+
 func (s *Settings) load(l *Loader, environ []string) error {
+	if err := s.applySources(l, environ); err != nil {
+		return err
+	}
+	return s.finish()
+}
+
+func (s *Settings) applySources(l *Loader, environ []string) error {
 	if err := s.applyDefaults(l.defaults); err != nil {
 		return err
 	}
@@ -64,10 +79,7 @@ func (s *Settings) load(l *Loader, environ []string) error {
 	if err := s.checkUnknownVariables(environ); err != nil {
 		return err
 	}
-	if err := s.checkEmptyVariables(environ); err != nil {
-		return err
-	}
-	return s.finish()
+	return s.checkEmptyVariables(environ)
 }
 
 // given returns the names of the flags that have been set so far.
@@ -139,6 +151,7 @@ func (s *Settings) applyFile(root node, skip nameSet) error {
 		s.warnf("%s is empty", root.file)
 	}
 	s.warnOfSlipsInFile(root, skip)
+	s.keyHashes = hashKeys(root, skip)
 	for key, value := range root.entries() {
 		name := strings.ToLower(key.Value)
 		if !skip[name] && len(value.items()) > 0 {

@@ -36,6 +36,7 @@ type Settings struct {
 	// How the settings were written.
 	sources          map[string]string // by a flag's name: the flag, variable or line that set it
 	referenced       map[string]bool   // the variables that the file refers to
+	keyHashes        map[string]uint64 // of the values in the file
 	fileLines        []string
 	liftedConditions []liftedCondition
 	fileIsEmpty      bool

@@ -11,6 +11,7 @@ import (
 func (r *Reloader) noteApplied(files Files) {
 	running := r.cfg.Running()
 	addAuthority(files.others, running.caPath(running.Sources))
+	r.inForce = files.all()
 	if running.Watch == nil {
 		files.others = nil
 	}
@@ -106,6 +107,7 @@ func (r *Reloader) reloadRecords(edit *filewatch.Edit) {
 	if err == nil {
 		apply()
 		r.applied.records, r.applied.recordsOutlines = files, outlines
+		r.inForce = r.inForce.With(files)
 		for _, warning := range running.Records.Warnings() {
 			r.cfg.OnWarning(warning)
 		}

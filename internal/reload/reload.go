@@ -56,8 +56,9 @@ type Reloader struct {
 
 	mu      sync.Mutex
 	stopped bool
-	applied Files // what is in force
-	tried   Files // what was last read, whether or not it was good; an edit is a difference from this
+	applied Files              // what is in force
+	inForce filewatch.Snapshot // like applied, but also the files that are not followed
+	tried   Files              // what was last read, whether or not it was good; an edit is a difference from this
 }
 
 // New returns a Reloader that follows no file until Start.
@@ -135,6 +136,7 @@ func (r *Reloader) conclude(next attempt, edited []string) {
 	result := Result{Err: next.err}
 	if next.err == nil {
 		result = next.candidate.Apply()
+		result.Changed = r.inForce.Changed(next.files.all())
 		r.noteApplied(next.files)
 	} else {
 		r.noteRefused(next.files)

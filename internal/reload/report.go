@@ -9,6 +9,7 @@ type Result struct {
 	Err         error    // if it is not nil, nothing has changed
 
 	// What a reload of everything has done, if it has succeeded.
+	Changed      []string // the files that differ from when they were last applied
 	KeptDNSCache bool
 	KeptPool     bool
 	Revoked      int // the tunnels, flows and requests that it has ended

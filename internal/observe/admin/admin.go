@@ -44,7 +44,8 @@ type State struct {
 	Intercept   []string
 	CA          []byte // the interception CA's certificate in PEM, or nil
 
-	ReloadError  error // of the newest reload
+	Reload       func() (report []string, err error) // nil if the program takes no such request
+	ReloadError  error                               // of the newest reload
 	ReloadFailed time.Time
 }
 
@@ -75,6 +76,7 @@ func Handler(cfg Config) http.Handler {
 	mux.HandleFunc("GET /api/ca.pem", s.authorized(s.certificate))
 	mux.HandleFunc("POST /api/explain", s.authorized(s.explain))
 	mux.HandleFunc("POST /api/flush", s.authorized(s.flush))
+	mux.HandleFunc("POST /api/reload", s.authorized(s.reload))
 
 	// Not cmdline, which may hold a parent's password.
 	profiles := map[string]http.HandlerFunc{

@@ -142,3 +142,20 @@ func (s server) flush(w http.ResponseWriter, _ *http.Request) {
 	s.Current().Resolver.Flush()
 	w.WriteHeader(http.StatusNoContent)
 }
+
+func (s server) reload(w http.ResponseWriter, _ *http.Request) {
+	reload := s.Current().Reload
+	if reload == nil {
+		http.Error(w, "this proxy does not reload on request", http.StatusNotImplemented)
+		return
+	}
+	report, err := reload()
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusConflict)
+		return
+	}
+	writeJSON(w, struct {
+		Reloaded bool     `json:"reloaded"`
+		Report   []string `json:"report"`
+	}{true, report})
+}

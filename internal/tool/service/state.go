@@ -29,6 +29,10 @@ type State struct {
 	Listeners []string `json:"listeners"` // as in "127.0.0.1:3128 (HTTP and SOCKS)"
 	Admin     string   `json:"admin"`     // the live page's URL, if there is one
 	Error     string   `json:"error"`     // why it ended
+
+	// Why the newest reload failed, of everything and of the records alone.
+	ReloadError  string `json:"reload_error,omitempty"`
+	RecordsError string `json:"records_error,omitempty"`
 }
 
 // Listens reports whether the proxy is up.
@@ -116,6 +120,24 @@ func (r *Run) Spec() (*Spec, error) {
 // Listening records that the proxy is up.
 func (r *Run) Listening(listeners []string, admin string) error {
 	return r.update(func(s *State) { s.Listeners, s.Admin = listeners, admin })
+}
+
+// Reloaded records how a reload has ended. Records that apply say nothing about the rest.
+func (r *Run) Reloaded(recordsOnly bool, failure error) error {
+	reason := ""
+	if failure != nil {
+		reason = failure.Error()
+	}
+	return r.update(func(s *State) {
+		switch {
+		case recordsOnly:
+			s.RecordsError = reason
+		case failure != nil:
+			s.ReloadError = reason
+		default:
+			s.ReloadError, s.RecordsError = "", ""
+		}
+	})
 }
 
 // End records the failure that ends the run, if there is one.
