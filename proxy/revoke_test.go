@@ -186,6 +186,26 @@ func TestRecheckJudgesEarlierTunnelsByTheirUser(t *testing.T) {
 	kept.expectEcho("still")
 }
 
+func TestRecheckJudgesTransparentClients(t *testing.T) {
+	forEach(t, []string{"on from the start", "on later"}, func(_ *testing.T, f *fixture, when string) {
+		f.withUsers().withAdmin()
+		f.cfg.RecheckTunnels = when == "on from the start"
+		f.cfg.TransparentClients = networks("127.0.0.1/32")
+		site := f.Origin(&lab.Origin{Plain: true, Handler: http.HandlerFunc(echoBody)})
+		conn := f.withRoute("a.test=127.0.0.1:%d", site.Port).dialTransparent()
+		conn.send("POST / HTTP/1.1\r\nHost: a.test\r\nContent-Length: 1000\r\n\r\n1")
+		l := lastingBody(f, conn, conn.readHead().Body)
+
+		f.cfg.RecheckTunnels = true
+		f.reload()
+		l.expectAlive()
+		f.cfg.TransparentClients = networks("127.0.0.2/32")
+		f.reload()
+		l.expectEnded()
+		f.awaitLog(revokedInLog, "--transparent-clients")
+	})
+}
+
 func TestRecheckJudgesCertificates(t *testing.T) {
 	forEachDoor(t, tlsDoors, func(t *testing.T, f *fixture, door string) {
 		f.cfg.RecheckTunnels, f.cfg.TLSClientCA = true, f.CAFile()

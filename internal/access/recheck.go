@@ -1,10 +1,6 @@
 package access
 
-import (
-	"net/netip"
-
-	"github.com/svcbproxy/svcbproxy/internal/fault"
-)
+import "github.com/svcbproxy/svcbproxy/internal/fault"
 
 var errPasswordChanged = fault.Unauthenticated.Errorf("the user is gone, or has another password")
 
@@ -25,16 +21,16 @@ func (g *Gate) Reauthenticate(c *Client) (user string, err error) {
 
 // ReauthenticateByName is Reauthenticate for a client of which only the name was kept. Any change of its hash since the
 // previous Gate counts as another password. A certificate cannot be judged.
-func (g *Gate) ReauthenticateByName(from netip.AddrPort, user string, previous *Gate) error {
+func (g *Gate) ReauthenticateByName(c *Client, user string, previous *Gate) error {
 	if user == "" {
-		_, err := g.Authenticate(&Client{Addr: from})
+		_, err := g.Authenticate(c)
 		return err
 	}
 	oldHash := previous.Passwords.storedHash(user)
 	if oldHash != "" && g.Passwords != nil && g.Passwords.storedHash(user) != oldHash {
 		return errPasswordChanged
 	}
-	return g.CheckAddr(from.Addr())
+	return g.CheckAddr(c.Addr.Addr())
 }
 
 // storedHash is empty if the user is not listed, or p is nil.

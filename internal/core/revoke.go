@@ -123,7 +123,7 @@ func (r *Revoker) Recheck(previous *Engine) (revoked int) {
 			revoked++
 		}
 	}
-	for _, old := range listUngranted(engine.journal, granted) {
+	for _, old := range listUngranted(previous, granted) {
 		if revoke(old.holder, old.refusal(engine, previous.gate)) {
 			revoked++
 		}
@@ -158,20 +158,27 @@ type ungranted struct {
 	claim  claim
 }
 
-func listUngranted(j *journal.Journal, granted map[*journal.Entry]bool) (list []ungranted) {
-	j.Each(func(_ uint64, e *journal.Entry, live bool) bool {
+func listUngranted(previous *Engine, granted map[*journal.Entry]bool) (list []ungranted) {
+	previous.journal.Each(func(_ uint64, e *journal.Entry, live bool) bool {
 		if live && !granted[e] {
-			c := claimOf(e, content{})
-			c.contentUnknown = true
-			list = append(list, ungranted{holder: e.Holder(), client: access.Client{Addr: e.Client}, user: e.User, claim: c})
+			list = append(list, ungrantedOf(e, previous.gate))
 		}
 		return live
 	})
 	return list
 }
 
+func ungrantedOf(e *journal.Entry, previous *access.Gate) ungranted {
+	// An intercepted request does not say how its tunnel came in, but only a transparent one is spared the password.
+	sparedPassword := e.Door == journal.DoorIntercept && e.User == "" && previous.Passwords != nil
+	client := access.Client{Addr: e.Client, Transparent: e.Door == journal.DoorTransparent || sparedPassword}
+	c := claimOf(e, content{})
+	c.contentUnknown = true
+	return ungranted{holder: e.Holder(), client: client, user: e.User, claim: c}
+}
+
 func (u ungranted) refusal(engine *Engine, previous *access.Gate) error {
-	if err := engine.gate.ReauthenticateByName(u.client.Addr, u.user, previous); err != nil {
+	if err := engine.gate.ReauthenticateByName(&u.client, u.user, previous); err != nil {
 		return err
 	}
 	return engine.admission.readmit(u.client, u.user, u.claim)
