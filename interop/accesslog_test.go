@@ -107,3 +107,21 @@ func packagedRule(t *testing.T, folder string) string {
 		"/var/log/svcbproxy", folder, "/run/systemd/system", folder, "su svcbproxy svcbproxy", "su "+me.Username+" "+group.Name,
 	).Replace(string(rule))
 }
+
+// checkLogRotation runs the script of the package's rule against the system unit, which must be running on port 3128.
+func checkLogRotation(t *testing.T, m *systemdMachine) {
+	const path = "/var/log/svcbproxy/access.log"
+	rule, err := os.ReadFile("../deploy/deb/logrotate")
+	labtest.Check(t, err)
+	postrotate := regexp.MustCompile(`(?s)postrotate\n(.*)endscript`).FindSubmatch(rule)[1]
+	m.root("rm " + path + "\n" + string(postrotate))
+	awaitLog := func(text string) {
+		labtest.Eventually(t, "a new log with "+text, func() bool {
+			log, code := m.exec("root", nil, "cat "+path)
+			return code == 0 && strings.Contains(log, text)
+		})
+	}
+	awaitLog("")
+	m.user(0, "curl -s -x 127.0.0.1:3128 http://rotated.test/")
+	awaitLog("rotated.test")
+}

@@ -162,5 +162,6 @@ func testSystemUnit(t *testing.T, m *systemdMachine) {
 	labtest.Contains(t, m.root("echo 'history: 1' >>/etc/svcbproxy/config.yaml; ! systemctl reload svcbproxy 2>&1"), "failed")
 	m.root("echo 'dney: typo.test' >>/etc/svcbproxy/config.yaml; ! systemctl reload svcbproxy")
 	m.user(0, denies("3128", "reloaded.test"))
+	checkLogRotation(t, m)
 	labtest.Equal(t, "result", m.root("systemctl stop svcbproxy; systemctl show --value -p Result svcbproxy"), "success\n")
 }
