@@ -63,6 +63,8 @@ func parsePID(text string) (int, error) {
 func (a *app) reload(ctx context.Context, loader *config.Loader, pid int) error {
 	admin, token, err := loader.LoadAdmin(a.environ)
 	switch {
+	case err != nil && pid != 0: // the proxy meets the same fault, but then counts the failure and reopens its log
+		return errors.Join(usagef("nothing was reloaded: %w", err), hangUp(pid))
 	case err != nil:
 		return usagef("nothing was reloaded: %w", err)
 	case admin == "off" && pid == 0:

@@ -49,13 +49,17 @@ func TestReloadCommandSaysWhatWasApplied(t *testing.T) {
 
 func TestReloadCommandSaysWhyNothingWasApplied(t *testing.T) {
 	file := labtest.File(t, "c.yaml", "deny: ads.test")
-	_, banner, admin := startReloadable(t, file)
+	proxy, banner, admin := startReloadable(t, file)
 
 	overwrite(t, file, "deny: 127.0.0.1\nhistory: 1")
 	labtest.Contains(t, expectReload(t, exitFailed, admin), "history changes only with a restart")
 	overwrite(t, file, "dney: 127.0.0.1")
 	labtest.Contains(t, expectReload(t, exitFailed, admin), "c.yaml:1", "dney")
 	labtest.Contains(t, expectReload(t, exitUsage, admin, "--config="+file), "nothing was reloaded", "c.yaml:1")
+	expectReload(t, exitUsage, admin, "--config="+file, fmt.Sprint("--pid=", proxy.cmd.Process.Pid))
+	for range 3 { // the proxy has heard of all but the third
+		proxy.readThrough("svcbproxy: reload failed")
+	}
 	newTunneller(t, banner).expect("127.0.0.1", http.StatusOK)
 }
 
