@@ -84,6 +84,18 @@ func listenBoth(address string) (tcp net.Listener, udp net.PacketConn, err error
 
 func addrOf(a net.Addr) netip.AddrPort { return netip.MustParseAddrPort(a.String()) }
 
+// HoldClosedPort returns a port of 127.0.0.1 that refuses connections. The client end of a connection holds it until the
+// lab closes, so that no program can start to listen there.
+func (l *Lab) HoldClosedPort() (uint16, error) {
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}}
+	conn, err := dialer.Dial("tcp", l.DNS.Addr.String())
+	if err != nil {
+		return 0, err
+	}
+	l.closeLater(conn)
+	return addrOf(conn.LocalAddr()).Port(), nil
+}
+
 // ServeTCP starts a server that runs handle for each connection, and closes the connection afterwards.
 func (l *Lab) ServeTCP(address string, handle func(*net.TCPConn)) (netip.AddrPort, error) {
 	listener, err := net.Listen("tcp", address)

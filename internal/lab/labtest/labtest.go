@@ -66,15 +66,12 @@ func (l *Lab) TCP(handle func(*net.TCPConn)) uint16 {
 	return addr.Port()
 }
 
-// ClosedPort returns a port of 127.0.0.1 that refuses connections. The client end of a connection holds it for the
-// length of the test, so that no other test can start to listen there.
+// ClosedPort returns a port of 127.0.0.1 that refuses connections for the length of the test.
 func (l *Lab) ClosedPort() uint16 {
 	l.T.Helper()
-	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}}
-	conn, err := dialer.Dial("tcp", l.DNS.Addr.String())
+	port, err := l.HoldClosedPort()
 	Check(l.T, err)
-	l.T.Cleanup(func() { conn.Close() })
-	return uint16(conn.LocalAddr().(*net.TCPAddr).Port)
+	return port
 }
 
 // EncryptedDNS serves the zone over "tls", "https" or "quic" too, and returns the value for --dns.

@@ -85,13 +85,15 @@ func setUpExamples(l *lab.Lab) ([]example, error) {
 	app := &lab.Origin{Name: "the app"}
 	backup := &lab.Origin{Name: "the backup"}
 	modern := &lab.Origin{Name: "the modern server", Protocols: []string{"h3", "h2", "http/1.1"}}
-	dead := &lab.Origin{}
-	for _, origin := range []*lab.Origin{cdn, app, backup, modern, dead} {
+	for _, origin := range []*lab.Origin{cdn, app, backup, modern} {
 		if err := l.Start(origin); err != nil {
 			return nil, err
 		}
 	}
-	dead.Stop() // which leaves a port that refuses connections
+	closedPort, err := l.HoldClosedPort()
+	if err != nil {
+		return nil, err
+	}
 	echList, err := modern.RotateECH()
 	if err != nil {
 		return nil, err
@@ -107,7 +109,7 @@ func setUpExamples(l *lab.Lab) ([]example, error) {
 		"bank.test HTTPS 1 . port=%d\n"+
 			"bank.test HTTPS 2 . port=%d\n"+
 			"bank.test A     127.0.0.1",
-		dead.Port, backup.Port)
+		closedPort, backup.Port)
 	h3Records := fmt.Sprintf(
 		"modern.test HTTPS 1 . alpn=h3 no-default-alpn port=%d ech=%s\n"+
 			"modern.test A     127.0.0.1",
