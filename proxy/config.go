@@ -62,6 +62,7 @@ type Config struct {
 
 	// The way out.
 	Parent       string
+	Parents      []string // in place of Parent: URLs or "direct", to fail over between in this order
 	ParentBypass []string
 	Source       []netip.Addr
 	IPFamily     string // "auto", "prefer-ipv4", "ipv4" or "ipv6"
@@ -105,7 +106,7 @@ type Config struct {
 	// Watch should also return them with an error, so that the edit which corrects that is noticed.
 	Files map[string]fs.FileInfo
 	// OnReload, if not nil, is told how each reload ended, by the configuration that is then in force. It must not call
-	// Reload or Shutdown. With it, OnWarning is also told of edits and of a failing log; without it, package slog is.
+	// Reload or Shutdown. With it, OnWarning is also told of edits, a failing log and dead parents; without it, package slog is.
 	OnReload func(ReloadResult)
 	// ReloadOnRequest, if not nil, serves POST /api/reload on the admin port. It should call Reload, and return its error, or
 	// lines that tell a person what was applied.
@@ -113,9 +114,8 @@ type Config struct {
 }
 
 const (
-	auto         = "auto"
-	off          = "off"
-	parentDirect = "direct"
+	auto = "auto"
+	off  = "off"
 )
 
 // WithDefaults returns c with each zero field that has a default set to it.

@@ -31,7 +31,7 @@ type generation struct {
 	cfg      Config
 	inbound  *inbound.Settings
 	outbound *outbound.Stack
-	parents  map[string]*parent.Proxy
+	parents  parent.Set
 	issuer   *intercept.Issuer // nil without interception and routes
 }
 
@@ -45,6 +45,7 @@ type sharedParts struct {
 	isOwn     func(addr netip.AddrPort, udp bool) bool
 	adminAddr func() netip.AddrPort
 	onQuery   func(time.Duration, error)
+	warn      func(warning string) // from any goroutine
 }
 
 // newGeneration wires the ways in, the request path and the way out. Every error is the configuration's fault. A dry run
@@ -86,7 +87,7 @@ func newGeneration(cfg Config, shared sharedParts, previous *generation, dryRun 
 		HandshakeTimeout: cfg.HandshakeTimeout,
 		IdleTimeout:      cfg.IdleTimeout,
 	})
-	return &generation{cfg: cfg, inbound: settings, outbound: stack, parents: rules.Parents, issuer: interception.Issuer}, nil
+	return &generation{cfg: cfg, inbound: settings, outbound: stack, parents: rules.ParentsByURL, issuer: interception.Issuer}, nil
 }
 
 // warnOfRecords follows TakeOver, before which a resolver that is kept has its old records.
@@ -96,41 +97,37 @@ func (g *generation) warnOfRecords() {
 	}
 }
 
-func (c *Config) loadRules(knownParents map[string]*parent.Proxy) (core.Rules, error) {
+func (c *Config) loadRules(knownParents parent.Set) (core.Rules, error) {
 	noSVCB, noSVCBErr := hostname.NewSet(c.NoSVCB...)
 	bypass, bypassErr := hostname.NewBypass(c.ParentBypass...)
-	parents, parentsErr := c.loadParents(knownParents)
+	parents, parentsByURL, parentsErr := c.loadParents(knownParents)
 	routes, routesErr := routing.NewTable(c.Routes)
 	rules := core.Rules{
 		Policy:       c.Policy(),
 		Upgrade:      c.Upgrade,
 		NoSVCB:       noSVCB,
 		Routes:       routes,
-		Parent:       c.Parent,
-		ParentBypass: bypass,
 		Parents:      parents,
+		ParentBypass: bypass,
+		ParentsByURL: parentsByURL,
 	}
 	return rules, cmp.Or(noSVCBErr, bypassErr, parentsErr, routesErr)
 }
 
-// loadParents keeps the known ones, since the pool tells parents apart by identity.
-func (c *Config) loadParents(known map[string]*parent.Proxy) (map[string]*parent.Proxy, error) {
-	urls := []string{c.Parent}
+// loadParents returns the proxy's own list, and the set of all parents, among which it reuses the known ones.
+func (c *Config) loadParents(known parent.Set) (parent.List, parent.Set, error) {
+	urls, err := parent.Configured(c.Parent, c.Parents)
+	if err != nil {
+		return nil, nil, err
+	}
+	all := parent.Set{}
 	for _, rule := range c.Rules {
-		urls = append(urls, rule.Parent)
-	}
-	parents := map[string]*parent.Proxy{}
-	for _, url := range urls {
-		if url == "" || url == parentDirect {
-			continue
+		if _, err := all.Add(known, cmp.Or(rule.Parent, parent.Direct)); err != nil {
+			return nil, nil, err
 		}
-		parsed, err := parent.Parse(url)
-		if err != nil {
-			return nil, err
-		}
-		parents[url] = cmp.Or(known[url], parsed)
 	}
-	return parents, nil
+	list, err := all.Add(known, urls...)
+	return list, all, err
 }
 
 // loadInbound returns the settings of the ways in, without their Engine.
@@ -199,6 +196,7 @@ func (c *Config) outboundConfig(shared sharedParts) outbound.Config {
 			NoIPv6:       c.IPFamily == "ipv4",
 			PreferIPv4:   c.IPFamily == "prefer-ipv4",
 			IsOwn:        shared.isOwn,
+			OnWarning:    shared.warn,
 		},
 		PoolIdle: min(maxPoolIdle, c.IdleTimeout),
 	}

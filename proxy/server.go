@@ -92,6 +92,7 @@ func newServer(cfg *Config) *Server {
 		pseudonym: core.Name + "-" + strings.ToLower(rand.Text()[:8]),
 		isOwn:     s.isOwn,
 		adminAddr: func() netip.AddrPort { return s.Addrs().Admin },
+		warn:      s.warnInBackground,
 		onQuery:   s.metrics.Query,
 	}
 	if len(cfg.ListenTransparent) > 0 {

@@ -50,6 +50,7 @@ func newBanner(server *proxy.Server, settings *config.Settings) *banner {
 	}
 	b.add("admin", b.adminURL())
 	b.add("DNS", server.Resolver().Servers())
+	b.add("parent", settings.ParentList().String())
 	b.addRoutes()
 	b.add("records", settings.DNS.RecordsFile)
 	b.add("intercept", summarize(settings.Intercept))

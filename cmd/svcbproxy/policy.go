@@ -110,7 +110,22 @@ func (s *simulation) decideByName() policy.Decision {
 	if options != "" {
 		s.notes = append(s.notes, "with "+options)
 	}
+	s.noteParents(decision)
 	return decision
+}
+
+// noteParents says how the request would go out, unless its rule or a route has said so.
+func (s *simulation) noteParents(decision policy.Decision) {
+	parents := s.settings.ParentList()
+	if decision.Action == policy.Deny || decision.Parent != "" || s.target != nil || !parents.HasProxy() {
+		return
+	}
+	bypass, _ := hostname.NewBypass(s.settings.ParentBypass...) // the flag has checked the patterns
+	if bypass.Match(s.request.Host, s.request.Port) {
+		s.notes = append(s.notes, "direct, by parent-bypass")
+		return
+	}
+	s.notes = append(s.notes, "by way of "+parents.String())
 }
 
 // decideForRoute checks the addresses of a route's target, which the rules judge and the address guard does not.

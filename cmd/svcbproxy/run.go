@@ -154,7 +154,7 @@ func (r *runner) startProxy(settings *config.Settings) (*proxy.Server, error) {
 
 // inheritParent keeps the command behind the proxy that it would have used: a company's, or that of an outer run.
 func (r *runner) inheritParent(settings *config.Settings) (err error) {
-	if settings.Parent != "" {
+	if len(settings.ParentList()) > 0 {
 		return nil
 	}
 	own := settings.Config
@@ -178,7 +178,7 @@ func (r *runner) privateConfig(settings *config.Settings) proxy.Config {
 	}
 	cfg.Stdout = r.stderr // stdout is the command's
 	cfg.OnDenial = r.denials.Add
-	if cfg.Parent == "" {
+	if len(settings.ParentList()) == 0 {
 		cfg.Parent, cfg.ParentBypass = r.parent.URL, slices.Concat(cfg.ParentBypass, r.parent.Bypass)
 	}
 	inForce := *settings // what a reload reports, since the guard may be stricter than the settings say

@@ -85,9 +85,6 @@ func checkRoute(route string) error {
 }
 
 func checkParent(url string) error {
-	if url == "direct" {
-		return nil
-	}
-	_, err := parent.Parse(url)
+	_, err := parent.ParseList(url)
 	return err
 }

@@ -149,7 +149,7 @@ func (s *Settings) lockPlaceholderToken() {
 
 // warnOfPlaceholderPasswords warns of a parent whose password was never filled in. It is the parent's to refuse.
 func (s *Settings) warnOfPlaceholderPasswords() {
-	parents := []string{s.Parent}
+	parents := append([]string{s.Parent}, s.Parents...)
 	for _, rule := range s.fileRules {
 		parents = append(parents, rule.Parent)
 	}

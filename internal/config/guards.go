@@ -13,7 +13,7 @@ var (
 	// gates would open to everyone or everything if an empty value counted as none, so an empty value is an error.
 	gates = []string{
 		"allow", "allow-file", "clients", "clients-file", "htpasswd", "smokescreen-acl", "tls-client-ca", "admin-token", "parent",
-		"transparent-clients",
+		"parents", "transparent-clients",
 	}
 
 	// denials lose entries when one source replaces another's list.

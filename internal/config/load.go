@@ -79,7 +79,10 @@ func (s *Settings) applySources(l *Loader, environ []string) error {
 	if err := s.checkUnknownVariables(environ); err != nil {
 		return err
 	}
-	return s.checkEmptyVariables(environ)
+	if err := s.checkEmptyVariables(environ); err != nil {
+		return err
+	}
+	return s.settleParents()
 }
 
 // given returns the names of the flags that have been set so far.

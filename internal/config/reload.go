@@ -30,7 +30,7 @@ func (l *Loader) Reload(environ []string, running *Settings) (*Settings, error) 
 
 // warnOfLaxerDefaults warns where a setting has been taken out, and its default is laxer. That may well be meant.
 func (s *Settings) warnOfLaxerDefaults(running *Settings) {
-	if running.Parent != "" && s.Parent == "" {
+	if len(running.ParentList()) > 0 && len(s.ParentList()) == 0 {
 		s.warnf("parent is gone, so connections are now direct; write parent: direct if that is meant")
 	}
 	if running.Unmatched == policy.Deny && s.Unmatched == "" {

@@ -86,6 +86,8 @@ func (s *Settings) table() Flags {
 		group("The way out",
 			Text(&s.Parent, "parent", "URL",
 				"next proxy: http://, https:// or socks5://, with USER:PASSWORD@ if it needs them").checkedBy(checkParent),
+			stringList(&s.Parents, "parents", "URL|direct",
+				"in place of --parent: next proxies in order, of which the first that is alive is used", checkParent),
 			stringList(&s.ParentBypass, "parent-bypass", "PATTERN",
 				"hosts, or networks of IP literals, to reach without the parent", checkBypass),
 			listOf(&s.Source, "source", "IP", "address to connect from, one for each family", parseAddr),

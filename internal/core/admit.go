@@ -20,9 +20,9 @@ type Rules struct {
 	NoSVCB  *hostname.Set // hosts whose records are ignored
 	Routes  *routing.Table
 
-	Parent       string                   // a key of Parents, or empty
-	ParentBypass *hostname.Bypass         // hosts that do not go through Parent
-	Parents      map[string]*parent.Proxy // by URL; any other name, such as "direct", means no parent
+	Parents      parent.List      // empty for direct connections
+	ParentBypass *hostname.Bypass // hosts that do not go through Parents
+	ParentsByURL parent.Set       // has those of the policy's rules too
 }
 
 // admission is the first step of every service, and the only source of a permit.
@@ -67,12 +67,12 @@ func (a *admission) authorize(req *Request, origin Origin) (*permit, error) {
 		reporter: a.reporter,
 		useSVCB:  !decision.NoSVCB && !a.NoSVCB.Match(origin.Host, origin.Port),
 		upgrade:  cmp.Or(decision.Upgrade, a.Upgrade),
-		parent:   a.parentFor(origin, decision),
 	}
+	p.parent, p.parents = a.parentsFor(origin, decision)
 	if target := a.Routes.Find(origin.Host, origin.Port); target != nil {
 		p.routeTo(target, a.unguarded)
 	}
-	if p.parent != nil {
+	if p.mayUseParent() {
 		p.via = append(slices.Clip(req.Via), "1.1 "+a.pseudonym)
 	}
 	return p, nil
@@ -82,13 +82,15 @@ func (a *admission) hasLooped(via []string) bool {
 	return slices.ContainsFunc(via, func(hops string) bool { return strings.Contains(hops, a.pseudonym) })
 }
 
-// parentFor returns nil for a direct connection.
-func (a *admission) parentFor(origin Origin, decision policy.Decision) *parent.Proxy {
-	if decision.Parent != "" {
-		return a.Parents[decision.Parent]
+// parentsFor returns the preferred parent, which is nil for a direct connection, and the list if there is one to fail over in.
+func (a *admission) parentsFor(origin Origin, decision policy.Decision) (*parent.Proxy, parent.List) {
+	switch {
+	case decision.Parent != "":
+		return a.ParentsByURL[decision.Parent], nil
+	case !a.Parents.HasProxy() || a.ParentBypass.Match(origin.Host, origin.Port):
+		return nil, nil
+	case len(a.Parents) == 1:
+		return a.Parents.First(), nil
 	}
-	if a.Parent == "" || a.ParentBypass.Match(origin.Host, origin.Port) {
-		return nil
-	}
-	return a.Parents[a.Parent]
+	return a.Parents.First(), a.Parents
 }

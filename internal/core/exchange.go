@@ -102,7 +102,8 @@ func (x *exchange) inform(resp *message.Response) {
 func (x *exchange) check(resp *upstream.Response) error {
 	switch {
 	case x.out.Dial.Forward && resp.Status == http.StatusProxyAuthRequired:
-		return fault.Parent.Errorf("parent %s wants other credentials than its URL has", x.permit.parent)
+		next := x.out.Dial.Parent
+		return fault.Parent.Errorf("parent %s wants %s", next, next.Wants(resp.Header))
 	case resp.Switched != nil && !switchesAsOffered(&x.out.Request, &resp.Response):
 		resp.Switched.Close()
 		return fault.BadResponse.Errorf("the origin switched to a protocol that was not offered")

@@ -25,16 +25,20 @@ type permit struct {
 
 	useSVCB bool
 	upgrade string        // one of the upgrade modes
-	parent  *parent.Proxy // nil for a direct connection
+	parent  *parent.Proxy // the preferred one; nil for a direct connection
+	parents parent.List   // nil unless there are several ways to fail over between
 	via     []string      // for a CONNECT to the parent
 }
 
 // routeTo sends the request to a route's target. The operator has chosen that, so it is dialled as a parent would be:
 // directly, and past the address guard.
 func (p *permit) routeTo(target *routing.Target, unguarded *policy.Policy) {
-	p.target, p.policy, p.parent = target, unguarded, nil
+	p.target, p.policy = target, unguarded
+	p.parent, p.parents = nil, nil
 	p.request.Entry.RoutedTo = target.Authority()
 }
+
+func (p *permit) mayUseParent() bool { return p.parent != nil || p.parents != nil }
 
 // origin returns what to resolve under a scheme. Without a scheme, the resolver asks for addresses only.
 func (p *permit) origin(scheme string) Origin {
@@ -60,7 +64,7 @@ func (p *permit) resolved(ctx context.Context, plan *svcbresolve.Result, err err
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
-	case p.parent != nil && hasNoAddress(err):
+	case p.mayUseParent() && hasNoAddress(err):
 		return plan, nil
 	}
 	return plan, err
@@ -85,6 +89,7 @@ func (p *permit) dialRequest(plan *svcbresolve.Result, filter endpointFilter) di
 		Use:      filter,
 		Guard:    &p.guard,
 		Parent:   p.parent,
+		Parents:  p.parents,
 		Via:      p.via,
 		Attempts: &p.request.Entry.Attempts,
 	}
@@ -103,7 +108,5 @@ func (p *permit) connected(route dial.Route) {
 	entry := p.request.Entry
 	entry.Route = route
 	entry.Status = cmp.Or(entry.Status, p.request.OpenStatus)
-	if p.parent != nil {
-		entry.Parent = p.parent.String()
-	}
+	entry.NoteParent()
 }

@@ -100,6 +100,7 @@ func (r *Request) finishUnjoined(err error) {
 	failure := fault.From(err, fault.Terminated)
 	if failure.Kind == fault.Idle || !concernsDestination(failure) {
 		r.Entry.Status = r.OpenStatus
+		r.Entry.NoteParent()
 	}
 	r.journal.CloseRelayed(r.Entry, failure.Party(), failure)
 }

@@ -84,6 +84,7 @@ func (u *UDPForwarder) dial(ctx context.Context, permit *permit) (*dial.Conn, er
 		return nil, err
 	}
 	dialRequest := permit.dialRequest(plan, u.records.referrals.narrow(permit, datagrams, plan, overUDP))
+	dialRequest.Parents = nil // those behind "direct" carry no UDP
 	permit.reportDial(ctx, dialRequest)
 	return u.dialer.Dial(ctx, &dialRequest)
 }

@@ -69,6 +69,7 @@ func (s *Stack) Forget() {
 
 // Close ends the look-ups and empties the pool. Requests that have their connection go on.
 func (s *Stack) Close() {
+	s.Dialer.Close()
 	s.Resolver.Close()
 	s.Pool.Close()
 }

@@ -39,6 +39,9 @@ func (s *Stack) TakeOver() {
 
 // CloseExcept is Close for the parts that s does not share with other, which may be nil.
 func (s *Stack) CloseExcept(other *Stack) {
+	if other == nil || s.Dialer != other.Dialer {
+		s.Dialer.Close()
+	}
 	if other == nil || s.Resolver != other.Resolver {
 		s.Resolver.Close()
 	}

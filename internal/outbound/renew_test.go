@@ -10,7 +10,7 @@ import (
 // A setting that is added to either Config and not compared would be ignored by every reload.
 func TestEverySettingIsCompared(t *testing.T) {
 	expectEachFieldCompared(t, sameDNS, "OnQuery", "OnFlush")
-	expectEachFieldCompared(t, sameDial, "Network", "Resolver", "IsOwn")
+	expectEachFieldCompared(t, sameDial, "Network", "Resolver", "IsOwn", "OnWarning")
 }
 
 func expectEachFieldCompared[C any](t *testing.T, same func(a, b C) bool, noSettings ...string) {

@@ -73,8 +73,8 @@ func (f *jsonFormat) begin(e *journal.Entry) *zerolog.Event {
 		addText(event, "svcb", e.SVCB())
 		addText(event, "protocol", e.Protocol())
 		addText(event, "ech", string(e.Route.ECH))
-		addText(event, "parent", e.Parent)
 	}
+	addText(event, "parent", e.Parent)
 	addText(event, "route", e.RoutedTo)
 	addText(event, "upgrade", e.Upgrade)
 	addText(event, "not_intercepted", e.NotIntercepted)

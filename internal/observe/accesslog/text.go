@@ -60,9 +60,9 @@ func (f textFormat) begin(e *journal.Entry) []string {
 		if e.Route.Addr.IsValid() && e.Route.Addr.String() != endpoint.Target {
 			words = append(words, "("+e.Route.Addr.String()+")")
 		}
-		words = append(words, e.Protocol(), labelled("ech", string(e.Route.ECH)), labelled("parent", e.Parent))
+		words = append(words, e.Protocol(), labelled("ech", string(e.Route.ECH)))
 	}
-	words = append(words, labelled("route", e.RoutedTo), labelled("upgrade", e.Upgrade))
+	words = append(words, labelled("parent", e.Parent), labelled("route", e.RoutedTo), labelled("upgrade", e.Upgrade))
 	words = append(words, labelled("sni", e.ServerName), labelled("records_of", e.RecordsOf))
 	return append(words, strconv.Itoa(e.Status))
 }

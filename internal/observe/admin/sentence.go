@@ -188,7 +188,7 @@ func (a account) ending() string {
 	switch {
 	case a.Parent != "" && a.Reused:
 		return theRequest + " went through the parent proxy, on a connection that was already open"
-	case a.Parent != "":
+	case a.Parent != "" && a.connected():
 		return theRequest + " went through the parent proxy"
 	case a.Reused:
 		return theRequest + " used a connection that was already open"

@@ -52,7 +52,7 @@ type Entry struct {
 	Plan      *svcbresolve.Result
 	Attempts  []dial.Attempt
 	Route     dial.Route // its Endpoint is nil unless a connection was made
-	Parent    string
+	Parent    string     // that was used, or else the one that failed last
 	Reused    bool
 	EndedBy   fault.Party // set at the close of a tunnel or a flow
 	Upgrade   string      // "redirect" or "originate", if it was upgraded
@@ -94,6 +94,17 @@ type AbortFunc func(cause error)
 
 // Abort calls f.
 func (f AbortFunc) Abort(cause error) { f(cause) }
+
+// NoteParent sets Parent from the route, or if no connection was made, from the last attempt.
+func (e *Entry) NoteParent() {
+	route := e.Route
+	if route.Endpoint == nil && len(e.Attempts) > 0 {
+		route = e.Attempts[len(e.Attempts)-1].Route
+	}
+	if route.Parent != nil {
+		e.Parent = route.Parent.String()
+	}
+}
 
 // OriginText returns what was asked for, or nothing if the request did not get that far.
 func (e *Entry) OriginText() string {
@@ -200,6 +211,7 @@ func (j *Journal) CloseRelayed(e *Entry, endedBy fault.Party, err error) {
 	failure := fault.From(err, fault.Terminated)
 	if e.Status == 0 { // so it has not been published
 		e.Status = statusOf(failure)
+		e.NoteParent()
 	}
 	j.markClosed(e, time.Since(e.Start), endedBy, failure)
 	for _, sink := range j.sinks {

@@ -163,10 +163,13 @@ func (f facts) reroute(condition, scheme string) step {
 }
 
 func (f facts) parentFailed() advice {
-	wrongHTTPLogin := f.says("wants other credentials") || f.says("the parent answered 407")
+	wrongHTTPLogin := f.says("wants other credentials") || f.says("wants credentials") || f.says("the parent answered 407")
 	wrongSOCKSLogin := f.says("authentication failed") || f.says("no acceptable authentication")
 	socksReply := f.says(": unknown error ") // which is how x/net reports each reply code
 	switch {
+	case f.says("only Basic is supported"):
+		return lead("The next proxy on the way wants a kind of login that this proxy does not have").
+			try(f.operator("Have the parent accept Basic, or put a relay that speaks its scheme in between.", ""), f.askOperator())
 	case wrongHTTPLogin, wrongSOCKSLogin:
 		return lead("The next proxy on the way did not let this proxy log in").
 			try(f.operator("Check the user name and password in the parent's URL.", ""), f.askOperator())

@@ -151,7 +151,11 @@ func handshakeError(err error) error {
 // openStream opens a byte stream to the route's endpoint, through the parent proxy if there is one.
 func (d *Dialer) openStream(ctx context.Context, req *Request, route Route) (net.Conn, error) {
 	if req.Parent == nil {
-		return d.openSocket(ctx, route, time.Time{})
+		stream, err := d.openSocket(ctx, route, time.Time{})
+		if err == nil {
+			req.noteAnswer()
+		}
+		return stream, err
 	}
 	toParent, err := d.dialParent(ctx, req.Parent)
 	if err != nil {
@@ -160,7 +164,7 @@ func (d *Dialer) openStream(ctx context.Context, req *Request, route Route) (net
 	if req.Forward {
 		return toParent.Stream, nil
 	}
-	return req.Parent.Tunnel(ctx, toParent.Stream, route.Authority(), req.Via)
+	return req.Parent.Tunnel(ctx, toParent.Stream, route.Authority(), req.Via, req.noteAnswer)
 }
 
 // dialParent connects to a parent proxy itself. No Guard applies, since the operator chose its address.

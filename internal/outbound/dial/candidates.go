@@ -43,6 +43,7 @@ func (d *Dialer) listCandidates(req *Request, plan *svcbresolve.Result, buf []Ro
 			}
 			limit := len(list.routes) + maxAttemptsPerEndpoint
 			for route := range routesTo(e, addrs, transports) {
+				route.Parent = req.Parent
 				switch {
 				case route.in(list.routes), route.in(demoted): // a duplicate
 				case d.failedRecently(req, route):

@@ -4,11 +4,14 @@ package dial
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"net"
 	"net/http/httptrace"
 	"net/netip"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -43,9 +46,11 @@ type Config struct {
 	NoResumption bool                                     // every TLS handshake shows its certificate
 	Resolver     *svcbresolve.Resolver                    // finds parents
 	IsOwn        func(addr netip.AddrPort, udp bool) bool // the proxy's own ports, which are never dialled
+	OnWarning    func(warning string)                     // is told when a parent of a list goes down or comes back
 }
 
 // A Dialer connects to endpoints. It is safe for concurrent use, and holds nothing open between connections.
+// One that is given lists of parents must be closed.
 type Dialer struct {
 	cfg      Config
 	failures *lru.Cache[failureKey, time.Time] // until when a route is tried after all others
@@ -53,6 +58,11 @@ type Dialer struct {
 	sessions tls.ClientSessionCache
 	udp4     quicSocket
 	udp6     quicSocket
+
+	lifetime   context.Context // of the monitors' pings
+	stop       context.CancelFunc
+	monitorsMu sync.Mutex
+	monitors   map[*parent.Proxy]*monitor
 }
 
 // New returns a Dialer.
@@ -60,13 +70,20 @@ func New(cfg Config) *Dialer {
 	cfg.Network = cmp.Or[sock.Network](cfg.Network, sock.Portable{})
 	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
 	cfg.AttemptDelay = cmp.Or(cfg.AttemptDelay, DefaultAttemptDelay)
+	lifetime, stop := context.WithCancel(context.Background())
 	return &Dialer{
 		cfg:      cfg,
 		failures: lru.New[failureKey, time.Time](maxFailures),
 		demands:  lru.New[svcbresolve.Origin, notedDemand](maxDemands),
 		sessions: tls.NewLRUClientSessionCache(maxTLSSessions),
+		lifetime: lifetime,
+		stop:     stop,
+		monitors: map[*parent.Proxy]*monitor{},
 	}
 }
+
+// Close stops the pings of dead parents. Dials go on.
+func (d *Dialer) Close() { d.stop() }
 
 // Transports is a set of ways to reach an endpoint.
 type Transports uint8
@@ -115,7 +132,9 @@ type Request struct {
 	AnyFamily bool
 
 	Parent *parent.Proxy
-	Via    []string // for a CONNECT to the parent
+	// Parents, unless nil, are the ways to fail over between. Each takes the place of Parent in its turn.
+	Parents parent.List
+	Via     []string // for a CONNECT to the parent
 	// Forward asks for a connection to an HTTP parent itself, for plain requests in absolute form.
 	Forward bool
 
@@ -123,12 +142,15 @@ type Request struct {
 	Attempts *[]Attempt
 	// Trace, if set, is told of handshakes. Package net tells it of TCP connections, if it is in the context too.
 	Trace *httptrace.ClientTrace
+
+	answered *atomic.Bool // during a failover; see noteAnswer
 }
 
 // A Route is one way to reach an endpoint: an address and a transport. Protocol and ECH are set once it has connected.
 type Route struct {
 	Endpoint  *svcbresolve.Endpoint
-	Addr      netip.Addr // zero if a parent was handed the name
+	Addr      netip.Addr    // zero if a parent was handed the name
+	Parent    *parent.Proxy // nil for a direct connection
 	Transport Transports
 	Protocol  string // the ALPN id, where we are the TLS client
 	ECH       ECH

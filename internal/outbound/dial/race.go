@@ -14,6 +14,9 @@ const parentDelayFactor = 4
 
 // Dial returns the first connection that succeeds. Where we are the TLS client that includes the handshake.
 func (d *Dialer) Dial(ctx context.Context, req *Request) (*Conn, error) {
+	if req.Parents != nil {
+		return d.dialList(ctx, *req)
+	}
 	var buf [4]Route // keeps the usual short list off the heap
 	routes := d.listCandidates(req, req.Plan, buf[:]).routes
 	if len(routes) == 1 && req.Plan.Complete() {

@@ -69,14 +69,15 @@ func (p *Proxy) Authorize(header *message.Header) {
 }
 
 // Tunnel asks the parent, at the other end of conn, for a tunnel to authority. It closes conn if that fails.
-func (p *Proxy) Tunnel(ctx context.Context, conn net.Conn, authority string, via []string) (net.Conn, error) {
+// onAnswer is called when the parent sends anything.
+func (p *Proxy) Tunnel(ctx context.Context, conn net.Conn, authority string, via []string, onAnswer func()) (net.Conn, error) {
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	var early []byte
 	var err error
 	if p.SpeaksHTTP() {
-		early, err = p.httpConnect(conn, authority, via)
+		early, err = p.httpConnect(watchedConn{conn, onAnswer}, authority, via)
 	} else {
-		err = p.socksConnect(conn, authority)
+		err = p.socksConnect(watchedConn{conn, onAnswer}, authority)
 	}
 	cancelled := !stop()
 	if cancelled {
@@ -114,7 +115,7 @@ func (p *Proxy) httpConnect(conn net.Conn, authority string, via []string) (earl
 		case err != nil:
 			return nil, err
 		case resp.Status >= http.StatusMultipleChoices:
-			return nil, refusal(resp.Status)
+			return nil, p.refusal(resp.Status, resp.Header)
 		case resp.Status >= http.StatusOK:
 			return nil, nil
 		}
@@ -122,9 +123,11 @@ func (p *Proxy) httpConnect(conn net.Conn, authority string, via []string) (earl
 }
 
 // refusal is the error for a parent's HTTP status. A 407 is about our credentials, so the client does not get one.
-func refusal(status int) error {
+func (p *Proxy) refusal(status int, header message.Header) error {
 	kind := fault.Parent
 	switch status {
+	case http.StatusProxyAuthRequired:
+		return kind.Errorf("the parent answered 407: it wants %s", p.Wants(header))
 	case http.StatusForbidden:
 		kind = fault.Denied
 	case http.StatusLoopDetected:

@@ -103,7 +103,7 @@ func NewPool(dialer *dial.Dialer, idle time.Duration) *Pool {
 func (p *Pool) Warm(ctx context.Context, req *Request) (Warmed, error) {
 	p.prepare(ctx, req)
 	req.needs.repeatable, req.needs.warming = true, true
-	lease, err := p.acquire(ctx, req)
+	lease, err := p.acquireByAnyWay(ctx, req)
 	if err != nil {
 		return Warmed{}, err
 	}

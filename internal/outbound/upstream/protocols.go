@@ -24,6 +24,14 @@ var (
 // prepare works out what a request needs of its connection, and chooses the protocols.
 func (p *Pool) prepare(ctx context.Context, req *Request) {
 	req.needs = needsOf(req)
+	if req.Dial.Parents == nil { // or else that waits until one of them is chosen
+		p.chooseProtocols(ctx, req)
+	}
+}
+
+// chooseProtocols readies a request for its parent, or for a direct connection.
+func (p *Pool) chooseProtocols(ctx context.Context, req *Request) {
+	req.needs.http1 = false
 	parent := req.Dial.Parent
 	if !req.Secure && parent != nil && parent.SpeaksHTTP() && !req.Switch {
 		addressToParent(req)
@@ -45,19 +53,6 @@ func (p *Pool) prepare(ctx context.Context, req *Request) {
 	// A record's ALPN set picks the transports, and on each we offer all that we speak there (RFC 9460 §7.1.2).
 	req.Dial.ALPN, req.Dial.Use = alpnAll, overAnyHTTP
 	req.Dial.Alternatives = p.alternatives(ctx, req)
-}
-
-// addressToParent sends a plain request to an HTTP parent in absolute form, since few allow a CONNECT to port 80.
-func addressToParent(req *Request) {
-	req.Dial.Forward = true
-	if req.Target == "*" {
-		req.Target = ""
-	}
-	// The URL has the name that policy judged, whichever way the client spelled it.
-	judged := req.origin()
-	judged.Scheme = "http"
-	req.Target = judged.String() + req.Target
-	req.Dial.Parent.Authorize(&req.Header)
 }
 
 func useHTTP1(req *Request) {

@@ -61,6 +61,8 @@ type Request struct {
 	content  *replayBody // nil if there is no body
 	interims interims
 
+	originTarget string // Target as it was before it was addressed to a parent
+
 	bodySent atomic.Bool // a try has sent the body, or has failed to
 
 	mu         sync.Mutex
@@ -111,7 +113,7 @@ func (p *Pool) rewind(req *Request) bool {
 
 // send makes one try, and reports whether another is both safe and likely to do better.
 func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bool, err error) {
-	lease, err := p.acquire(ctx, req)
+	lease, err := p.acquireByAnyWay(ctx, req)
 	if err != nil {
 		return nil, false, err
 	}
@@ -130,6 +132,7 @@ func (p *Pool) send(ctx context.Context, req *Request) (resp *Response, again bo
 	resp = &Response{Reused: lease.reused, req: req, conn: lease.conn}
 	err = resp.exchange(ctx)
 	lease.way.stop()
+	p.dialer.NoteExchange(&req.Dial, err == nil)
 	if err != nil {
 		again = p.retriesAfterError(ctx, req, resp, err)
 		resp.Close()
