@@ -14,15 +14,13 @@ import (
 	"github.com/svcbproxy/svcbproxy/internal/lab/labtest"
 )
 
-// awaitFile waits until a file holds the text as often as that, and returns its content.
-func awaitFile(t *testing.T, path, text string, times int) (content string) {
+// awaitFile waits until a file holds the text as often as that.
+func awaitFile(t *testing.T, path, text string, times int) {
 	t.Helper()
 	labtest.Eventually(t, fmt.Sprintf("%q %d times in %s", text, times, path), func() bool {
-		raw, _ := os.ReadFile(path)
-		content = string(raw)
-		return strings.Count(content, text) == times
+		content, _ := os.ReadFile(path)
+		return strings.Count(string(content), text) == times
 	})
-	return content
 }
 
 // writeLog returns a log of five requests: two tunnels to good.test, a GET, a denied tunnel, and one that names no site.

@@ -88,7 +88,8 @@ func TestReportLearnEnforceWithRun(t *testing.T) {
 	local := u.Origin(&lab.Origin{Plain: true, Handler: greeting}).Port
 	job := fmt.Sprintf("curl -fsS http://shop.test/ https://shop.test/ http://app.test/ http://localhost:%d/", local)
 	for _, format := range []string{"json", "text", "squid", "combined"} {
-		reported := u.sh(fmt.Sprintf("svcbproxy run %s --unmatched report --log-format %s --access-log %[2]s.log -- %s", route, format, job))
+		report := fmt.Sprintf("svcbproxy run %s --unmatched report --log-format %s --access-log %[2]s.log -- ", route, format)
+		reported := u.sh(report + job)
 		labtest.Equal(t, "answers", strings.Count(reported.stdout, "hello"), 4)
 		u.sh(fmt.Sprintf("gzip < %s.log | svcbproxy policy learn - > policy.yaml", format))
 
