@@ -15,8 +15,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		defer withdraw()
 	}
 	s.reloader.Stop()
+	s.handler.DisableKeepAlives() // first, so that it holds for whoever has seen /readyz fail
 	s.draining.Store(true)
-	s.handler.DisableKeepAlives()
 	select {
 	case <-time.After(s.current.Load().cfg.DrainDelay):
 	case <-ctx.Done():
