@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"testing"
 	"time"
 
@@ -130,7 +131,10 @@ func TestClientResetReachesAServerThatDoesNotRead(t *testing.T) {
 
 		tunnel.resetClient()
 
-		f.awaitLog(`"ended_by":"client","outcome":"client_gone"`)
+		// If all that the client sent happens to fit in the send queue, the server is given 30 seconds to read it.
+		labtest.EventuallyWithin(t, time.Minute, "the tunnel is logged", func() bool {
+			return strings.Contains(f.log.String(), `"ended_by":"client","outcome":"client_gone"`)
+		})
 		labtest.Eventually(t, "the server's write fails", func() bool {
 			_, err := tunnel.server.Write([]byte("x"))
 			return err != nil

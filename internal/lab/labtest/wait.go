@@ -23,7 +23,7 @@ func Main(m *testing.M) {
 	}
 	// goleak alone waits for less than the 500 ms that net/http lingers before it closes a connection.
 	var leak error
-	poll(func() bool {
+	poll(Patience, func() bool {
 		leak = goleak.Find()
 		return leak == nil
 	})
@@ -36,15 +36,21 @@ func Main(m *testing.M) {
 // Eventually waits until done returns true.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	if !poll(done) {
+	EventuallyWithin(t, Patience, what, done)
+}
+
+// EventuallyWithin is Eventually for an event that a fixed timer of the product may hold back for longer than Patience.
+func EventuallyWithin(t testing.TB, limit time.Duration, what string, done func() bool) {
+	t.Helper()
+	if !poll(limit, done) {
 		t.Fatalf("never happened: %s", what)
 	}
 }
 
-// poll reports whether done returned true within Patience. The last call begins after that time, so a process that was
+// poll reports whether done returned true within the limit. The last call begins after that time, so a process that was
 // not scheduled for a while still gets a fresh look.
-func poll(done func() bool) bool {
-	deadline := time.Now().Add(Patience)
+func poll(limit time.Duration, done func() bool) bool {
+	deadline := time.Now().Add(limit)
 	for {
 		last := time.Now().After(deadline)
 		if done() {
